@@ -1,0 +1,1 @@
+"""Experiments, rival methods and their data. Run each as ``python -m benchmarks.<name>``."""

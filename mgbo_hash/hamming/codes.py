@@ -1,0 +1,141 @@
+"""The two forms of binary codes: one bit a column, or packed into bytes."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
+
+from mgbo_hash._blocks import BLOCK_ROWS, row_blocks
+from mgbo_hash._checks import check_integer
+
+
+def pack_codes(codes: ArrayLike) -> np.ndarray:
+    """Pack codes eight bits to a byte, in the order of ``np.packbits``.
+
+    Parameters
+    ----------
+    codes : array-like of shape (n, n_bits)
+        Values of -1 and +1, or of 0 and 1. A uint8 array counts as packed already, and is copied.
+
+    Returns
+    -------
+    uint8 ndarray of shape (n, ceil(n_bits / 8))
+        The first bit is the highest of the first byte. Each row is padded with zeros.
+
+    Examples
+    --------
+    >>> pack_codes([[1, -1, -1, -1, -1, -1, -1, 1, 1, -1]])
+    array([[129, 128]], dtype=uint8)
+    """
+    return np.array(Codes.read(codes, "codes").packed, order="C")
+
+
+def unpack_codes(packed: ArrayLike, n_bits: int) -> np.ndarray:
+    """Undo `pack_codes`.
+
+    Parameters
+    ----------
+    packed : uint8 ndarray of shape (n, ceil(n_bits / 8))
+        Codes that have one bit a column are taken too.
+    n_bits : int
+
+    Returns
+    -------
+    int8 ndarray of shape (n, n_bits)
+        Values of -1 and +1.
+
+    Examples
+    --------
+    >>> unpack_codes(pack_codes([[1, 0, 1]]), 3)
+    array([[ 1, -1,  1]], dtype=int8)
+    """
+    check_integer("n_bits", n_bits, 1)
+    codes = Codes.read(packed, "packed")
+    if not codes.can_have(n_bits):
+        raise ValueError(f"n_bits is {n_bits}, but packed has {codes.describe(n_bits)}.")
+    return np.unpackbits(codes.packed, axis=1, count=n_bits).view(np.int8) * 2 - 1
+
+
+@dataclass(frozen=True)
+class Codes:
+    """Checked codes in packed form. ``n_bits`` is None where they came packed."""
+
+    packed: np.ndarray
+    n_bits: int | None
+
+    @classmethod
+    def read(cls, codes: Any, name: str) -> "Codes":
+        """Take codes in either form; ``name`` is for error messages."""
+        if sparse.issparse(codes):
+            raise TypeError(f"{name} must be a dense array; got a sparse matrix.")
+        array = np.asarray(codes)
+        if array.ndim != 2 or array.shape[1] == 0:
+            raise ValueError(
+                f"{name} must be a 2-D array with one code a row; got shape {array.shape}."
+            )
+        if array.dtype == np.uint8 and not hasattr(codes, "columns"):
+            return cls(array, None)
+        return cls(_pack(array, name), array.shape[1])
+
+    def __len__(self) -> int:
+        return len(self.packed)
+
+    @property
+    def max_bits(self) -> int:
+        """The number of bits, counting the padding if it is not known."""
+        return self.n_bits or 8 * self.packed.shape[1]
+
+    def can_have(self, n_bits: int) -> bool:
+        """Whether these can be codes of ``n_bits`` bits."""
+        if self.n_bits is not None:
+            return self.n_bits == n_bits
+        n_padding = self.max_bits - n_bits
+        return 0 <= n_padding < 8 and not (self.packed[:, -1] & (2**n_padding - 1)).any()
+
+    def describe(self, other_bits: int) -> str:
+        """The width in words, for a message that sets it against another."""
+        if self.n_bits is not None:
+            return f"{self.n_bits} bits"
+        text = f"{self.max_bits} bits ({self.packed.shape[1]} bytes, as uint8 means packed)"
+        if 0 < self.max_bits - other_bits < 8:
+            text += f", with bits set past the first {other_bits}"
+        return text
+
+    def words(self) -> np.ndarray:
+        """The bits as a (n_words, n) array of the narrowest unsigned type that suits them."""
+        n_bytes = self.packed.shape[1]
+        size = 4 if n_bytes <= 4 else 8
+        padded = np.pad(self.packed, [(0, 0), (0, -n_bytes % size)]) if n_bytes % size else self.packed
+        return np.ascontiguousarray(np.ascontiguousarray(padded).view(f"u{size}").T)
+
+
+def common_width(queries: Codes, database: Codes) -> int:
+    """The number of bits in two sets of codes, which must agree."""
+    n_bits = queries.n_bits or database.max_bits
+    if not (queries.can_have(n_bits) and database.can_have(n_bits)):
+        raise ValueError(
+            f"The codes differ in width: the queries have {queries.describe(n_bits)} "
+            f"and the database has {database.describe(n_bits)}."
+        )
+    return n_bits
+
+
+def _pack(bits: np.ndarray, name: str) -> np.ndarray:
+    allowed = f"{name} must hold only -1 and +1, or only 0 and 1, or be packed as uint8"
+    if bits.dtype.kind not in "biufO":
+        raise TypeError(f"{allowed}; got dtype {bits.dtype}.")
+    packed = np.empty((len(bits), -(-bits.shape[1] // 8)), np.uint8)
+    off = 0 if bits.dtype.kind in "bu" else None
+    for rows in row_blocks(len(bits), 4 * BLOCK_ROWS):
+        block = bits[rows]
+        on = block == 1
+        if off is None and not on.all():
+            off = 0 if block.flat[on.argmin()] == 0 else -1
+        if not (valid := on | (block == off)).all():
+            stray = block.flat[valid.argmin()]
+            found = "both -1 and 0" if stray in (-1, 0) else stray
+            raise ValueError(f"{allowed}; got {found}.")
+        packed[rows] = np.packbits(on, axis=1)
+    return packed

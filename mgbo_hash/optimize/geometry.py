@@ -1,0 +1,149 @@
+"""Geometry of the restricted Stiefel manifold in row blocks, as the solver needs it."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from mgbo_hash._blocks import map_blocks, row_blocks, sum_blocks
+
+RETRACTIONS = ("qr", "polar", "cayley", "exp")
+# Cholesky QR loses orthogonality as the square of the condition number; this costs two digits.
+MAX_CHOLESKY_CONDITION = 10.0
+
+
+class Geometry:
+    """The n x r matrices X with ``X'X = I`` and ``X'v = 0``. Methods trust their arguments."""
+
+    def __init__(self, n: int, r: int, balance: Any) -> None:
+        self.n, self.r = int(n), int(r)
+        self.normal = _unit_normal(balance, self.n)
+        self._is_uniform = bool(np.ptp(self.normal) == 0)
+        self._blocks = row_blocks(self.n)
+        room = self.n - bool(self.normal.any())
+        if r > room:
+            raise ValueError(
+                f"{n} rows have room for at most {room} orthogonal columns (bits); got {r}."
+            )
+
+    def random_point(self, rng: np.random.Generator, dtype: Any) -> np.ndarray:
+        """A point drawn uniformly."""
+        return self.orthonormalize(rng.standard_normal((self.n, self.r), dtype=dtype))
+
+    def projection(self, point: np.ndarray, matrix: np.ndarray) -> np.ndarray:
+        """The part of a matrix that is tangent at a point."""
+        whole = slice(None)
+        return matrix - self.normal_part(point, *self.moments(point, matrix, whole), whole)
+
+    def retract_step(
+        self, point: np.ndarray, direction: np.ndarray, step: float, method: str
+    ) -> np.ndarray:
+        """Retract ``step * direction``, with ``X'X = I`` and ``X'v = 0`` imposed afresh."""
+        if method != "qr":
+            # These formulas trust that the point is on the manifold, so their errors would add up.
+            curve = {"polar": _polar, "cayley": _cayley, "exp": _geodesic}[method]
+            return self.orthonormalize(curve(point, step * direction).astype(point.dtype))
+        moved = np.empty_like(point)
+
+        def advance(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            np.multiply(direction[rows], step, out=moved[rows])
+            moved[rows] += point[rows]
+            return self.moments(moved[rows], moved[rows], rows)
+
+        return self._q_factor(moved, *sum_blocks(advance, self._blocks))
+
+    def orthonormalize(self, matrix: np.ndarray) -> np.ndarray:
+        """Overwrite a matrix with the Q factor of its part orthogonal to v."""
+        moments = sum_blocks(
+            lambda rows: self.moments(matrix[rows], matrix[rows], rows), self._blocks
+        )
+        return self._q_factor(matrix, *moments)
+
+    def _q_factor(self, matrix: np.ndarray, gram: np.ndarray, drift: np.ndarray) -> np.ndarray:
+        """Cholesky QR in place, given the matrix's moments; Householder QR where that is unsafe."""
+        inverse = _inverse_cholesky(gram - np.outer(drift, drift), np.trace(gram) / self.r)
+        if inverse is None:
+            return self._householder(matrix)
+        inverse = inverse.astype(matrix.dtype)
+        # A drift below rounding error cannot be taken out, and trying would cost a pass.
+        has_drifted = np.abs(drift @ inverse).max() > np.finfo(matrix.dtype).eps
+
+        def finish(rows: slice) -> None:
+            block = matrix[rows]
+            source = block - self._along_normal(drift, rows, block) if has_drifted else block.copy()
+            np.matmul(source, inverse, out=block)
+
+        map_blocks(finish, self._blocks)
+        return matrix
+
+    def _householder(self, matrix: np.ndarray) -> np.ndarray:
+        # With v as the first column, even the columns that fill up a short rank are normal to it.
+        columns = np.column_stack([self.normal, matrix]) if self.normal.any() else matrix
+        q, r = np.linalg.qr(columns.astype(np.float64, copy=False))
+        matrix[:] = (q * np.where(np.diag(r) < 0, -1, 1))[:, -self.r :]
+        return matrix
+
+    def moments(
+        self, point: np.ndarray, matrix: np.ndarray, rows: slice
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The share of ``X'Z`` and of ``v'Z`` that falls to these rows of X and Z."""
+        return point.T @ matrix, self.normal[rows].astype(matrix.dtype) @ matrix
+
+    def normal_part(
+        self, point: np.ndarray, overlap: np.ndarray, drift: np.ndarray, rows: slice
+    ) -> np.ndarray:
+        """These rows of the part of Z that is normal to the manifold, from Z's summed moments."""
+        part = point @ ((overlap + overlap.T) / 2).astype(point.dtype)
+        part += self._along_normal(drift, rows, part)
+        return part
+
+    def _along_normal(self, amounts: np.ndarray, rows: slice, like: np.ndarray) -> np.ndarray:
+        """These rows of ``v amounts'``; one row stands for all where they are equal."""
+        normal = self.normal[:1] if self._is_uniform else self.normal[rows]
+        return np.outer(normal, amounts).astype(like.dtype)
+
+
+def _unit_normal(balance: Any, n: int) -> np.ndarray:
+    if isinstance(balance, bool | np.bool_):
+        return np.full(n, float(balance) / np.sqrt(n))
+    vector = np.asarray(balance)
+    if vector.shape != (n,) or vector.dtype.kind not in "biuf" or not np.isfinite(vector).all():
+        raise ValueError(
+            f"balance must be True, False or a vector of {n} finite numbers; "
+            f"got an array of shape {vector.shape} and dtype {vector.dtype}."
+        )
+    vector = vector.astype(np.float64)
+    return vector / (linalg.norm(vector) or 1.0)
+
+
+def _inverse_cholesky(gram: np.ndarray, scale: float) -> np.ndarray | None:
+    """The inverse of R in ``gram = R'R``, or None if it would magnify rounding errors too much."""
+    try:
+        inverse = np.linalg.inv(np.linalg.cholesky(gram)).T
+    except np.linalg.LinAlgError:
+        return None
+    magnification = np.sqrt(scale * np.square(inverse).sum(axis=0).max())
+    return inverse if magnification <= MAX_CHOLESKY_CONDITION else None
+
+
+def _polar(point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+    left, _, right = np.linalg.svd(point + tangent, full_matrices=False)
+    return left @ right
+
+
+def _cayley(point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+    """``(I - W/2)^-1 (I + W/2) X`` for the skew ``W = left right'``, by the Woodbury identity."""
+    half = tangent - point @ (point.T @ tangent) / 2
+    left = np.hstack([half, point], dtype=np.float64)
+    right = np.hstack([point, -half], dtype=np.float64)
+    core = np.eye(left.shape[1]) - right.T @ left / 2
+    return point + left @ np.linalg.solve(core, right.T @ point)
+
+
+def _geodesic(point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+    r = point.shape[1]
+    tangent = tangent.astype(np.float64)
+    turn = point.T @ tangent
+    turn = (turn - turn.T) / 2
+    flow = linalg.expm(np.block([[turn, -tangent.T @ tangent], [np.eye(r), turn]]))
+    return np.hstack([point, tangent]) @ (flow[:, :r] @ linalg.expm(-turn))

@@ -1,0 +1,126 @@
+"""Flip bits that cost the objective little, until rounded codes meet the constraints."""
+
+import numpy as np
+
+from mgbo_hash.optimize.flips import POOL_ROWS, Flips
+from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.objectives import Objective, check_finite, evaluate
+from mgbo_hash.optimize.result import unit_scale
+
+# Once the codes are balanced, v gets this squared weight per bit, so that swaps keep them so.
+BALANCE_WEIGHT = 16
+# Sweeps over the bits: runs get this many for each pool's worth of rows, swaps this many in all.
+MAX_SWEEPS = 60
+# Swaps end after this many sweeps in a row that leave more than this share of the energy.
+PATIENCE, SLOW_PROGRESS = 2, 0.95
+# The last error is mended by two rows that differ in just two bits, of which there are about
+# n^2 / 2^r. Below this many, the search for zero is not worth starting.
+MIN_CLOSING_PAIRS = 1 / 32
+# Tabu search: steps before a restart, restarts, steps a flip stays fixed, chance to go uphill.
+TABU_STEPS, RESTARTS, TENURE, UPHILL_CHANCE = 1000, 12, 12, 0.1
+# Tiny problems close in a few steps, so they try again, and keep the best objective.
+TINY_ROWS, TINY_ATTEMPTS = 64, 4
+
+
+def repair_codes(
+    codes: np.ndarray,
+    objective: Objective,
+    manifold: Geometry,
+    dtype: np.dtype,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Codes near the given ones that are as balanced as can be, and nearly or fully orthogonal."""
+    n, r = codes.shape
+    slope = _slope(objective, manifold, unit_scale(codes, dtype))
+    v = manifold.normal * n**0.5
+    weight = np.ceil(np.sqrt(BALANCE_WEIGHT * (r + 1)))
+    # Three orthogonal sign vectors need n divisible by 4, and an uneven v has no exact zero.
+    zero_in_reach = (
+        n % 4 == 0
+        and np.ptp(np.abs(v)) == 0
+        and np.log2(n * n / MIN_CLOSING_PAIRS) >= r
+    )
+
+    best, best_rank = codes, (np.inf, np.inf)
+    for attempt in range(1, RESTARTS + 1):
+        flips = Flips(codes.copy(), v, slope, rng)
+        _flip_runs(flips)
+        flips = Flips(flips.codes, weight * v, slope, rng)
+        _restore_balance(flips)
+        _swap_downhill(flips)
+        if zero_in_reach and not _tabu_search(flips):
+            _swap_downhill(flips)
+        _restore_balance(flips)
+        if not zero_in_reach:
+            return flips.codes
+        rank = flips.energies().sum(), evaluate(objective, unit_scale(flips.codes, dtype))[0]
+        if rank < best_rank:
+            best, best_rank = flips.codes, rank
+        if best_rank[0] == 0 and (n > TINY_ROWS or attempt >= TINY_ATTEMPTS):
+            break
+    return best
+
+
+def _slope(objective: Objective, manifold: Geometry, x: np.ndarray) -> np.ndarray:
+    """The gradient along the manifold: its normal part cancels once the codes are feasible."""
+    gradient = evaluate(objective, x)[1]
+    check_finite("gradient", gradient)
+    slope = manifold.projection(x, gradient)
+    slope /= np.abs(slope).max() or 1.0
+    slope /= slope.std() or 1.0
+    return slope.astype(np.float32, copy=False)
+
+
+def _flip_runs(flips: Flips) -> None:
+    """Remove the bulk of the violation, many rows at a time."""
+    n, r = flips.codes.shape
+    for _ in range(MAX_SWEEPS * (1 + n // POOL_ROWS)):
+        n_flipped = 0
+        for bit in range(r):
+            rows = flips.best_run(bit)
+            flips.flip(rows, bit)
+            n_flipped += len(rows)
+        if n_flipped < 2 * r:
+            return
+        flips.draw_pool()
+
+
+def _restore_balance(flips: Flips) -> None:
+    """Flip until no single flip brings a bit nearer to balance: for v = e, to 0, or 1 for odd n."""
+    for bit in np.flatnonzero(flips.errors[:, -1]):
+        while len(rows := flips.balancing_run(bit)):
+            flips.flip(rows, bit)
+            if len(rows) > POOL_ROWS // 16:  # The pool may be running out of this sign.
+                flips.draw_pool()
+
+
+def _swap_downhill(flips: Flips) -> None:
+    """Swap signs within a bit, which keeps its balance, while that lowers the violation."""
+    slow_sweeps = 0
+    for _ in range(MAX_SWEEPS):
+        energies = flips.energies()
+        for bit in np.flatnonzero(energies):
+            rows, change = flips.best_swap(bit, slack=0.5)
+            if change < 0:
+                flips.flip(rows, bit)
+        is_slow = flips.energies().sum() >= SLOW_PROGRESS * energies.sum()
+        slow_sweeps = slow_sweeps + 1 if is_slow else 0
+        if slow_sweeps == PATIENCE:
+            return
+        flips.draw_pool()
+
+
+def _tabu_search(flips: Flips) -> bool:
+    """Wander by swaps, never undoing a recent one, and say whether that reached zero."""
+    rng = flips.rng
+    fixed_until = np.zeros(flips.pool.shape, dtype=int)
+    for step in range(TABU_STEPS):
+        energies = flips.energies().cumsum()
+        if energies[-1] == 0:
+            return True
+        bit = int(energies.searchsorted(rng.random() * energies[-1], side="right"))
+        rows, change = flips.best_swap(bit, allowed=fixed_until[:, bit] <= step)
+        if len(rows) and (change <= 0 or rng.random() < UPHILL_CHANCE):
+            flips.flip(rows, bit)
+            fixed_until[rows[rng.integers(len(rows))], bit] = step + 2 + rng.integers(TENURE)
+    return False

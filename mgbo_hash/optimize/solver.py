@@ -1,0 +1,159 @@
+"""From an objective to binary codes: start, rising rho, rounding and repair."""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from mgbo_hash._blocks import serial_blas
+from mgbo_hash._checks import as_generator, check_flag, check_integer, check_memory
+from mgbo_hash._progress import stage
+from mgbo_hash.optimize.descent import check_settings, copy_start, descend, tolerance
+from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic
+from mgbo_hash.optimize.problem import PenalizedProblem
+from mgbo_hash.optimize.repair import repair_codes
+from mgbo_hash.optimize.result import Result, StopReason, signs, summarize
+from mgbo_hash.optimize.start import (
+    add_noise,
+    relaxed_optimum,
+    spectral_norm,
+    turn_toward_corners,
+)
+
+# The shares of rho in each stage. A weak penalty lets the objective choose the signs first.
+RHO_SCHEDULE = np.geomspace(0.01, 1, 5).tolist()
+# A stage has settled once a window of iterations changes less than this share of the signs.
+SETTLING_WINDOW, SETTLED_SHARE = 4, 0.005
+# The descent holds about this many n x r arrays at a time.
+WORKING_ARRAYS = 8
+
+
+@serial_blas
+def solve(
+    objective: Objective,
+    n_samples: int,
+    n_bits: int,
+    *,
+    balance: bool | ArrayLike = True,
+    rho: float = 10.0,
+    gamma: float = 0.2,
+    x0: ArrayLike | None = None,
+    repair: bool = True,
+    random_state: Any = None,
+    tol: float | None = None,
+    max_iter: int = 500,
+    retraction: str = "qr",
+    verbose: bool = False,
+) -> Result:
+    """Find codes B with ``B'B = nI`` and ``B'v = 0`` that make ``objective(B / sqrt(n))`` small.
+
+    It starts from the optimum without the box, runs `mgbo` in five stages of rising rho, rounds
+    to signs, and flips cheap bits until the constraints hold as nearly as it can make them.
+
+    Parameters
+    ----------
+    objective : callable
+        ``X -> (value, gradient)``, for X of shape (n_samples, n_bits) with unit columns.
+    n_samples, n_bits : int
+        The shape of the codes. ``n_bits < n_samples``, or equal where ``v = 0``.
+    balance : bool or array-like of shape (n_samples,), default=True
+        True for ``v = e``, False for ``v = 0``, or the vector ``v``.
+    rho : float, default=10.0
+        The final weight of the box penalty, in units of the objective's spectral norm, so that it
+        means the same for every objective.
+    gamma : float, default=0.2
+        The smoothing of that penalty.
+    x0 : array-like of shape (n_samples, n_bits) or None, default=None
+        A start of your own, such as earlier codes. It also sets the dtype of the descent.
+    repair : bool, default=True
+        False leaves the plain signs of ``x``, as in the paper.
+    random_state : int, RandomState, Generator or None, default=None
+    tol : float or None, default=None
+        A stage ends at this gradient norm, in the same units as rho, if its signs have not settled
+        before. None means ``1e-5 * sqrt(n_samples)``.
+    max_iter : int, default=500
+        The most iterations in all stages together.
+    retraction : {"qr", "polar", "cayley", "exp"}, default="qr"
+    verbose : bool, default=False
+        Show each stage with its time.
+
+    Returns
+    -------
+    Result
+        Values and gradient norms are in the objective's own units.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> F = np.random.default_rng(0).normal(size=(64, 6))
+    >>> B = solve(LowRank(F), 64, 4, random_state=0).codes.astype(int)
+    >>> B.sum(axis=0).tolist(), np.array_equal(B.T @ B, 64 * np.eye(4))
+    ([0, 0, 0, 0], True)
+    """
+    check_integer("n_samples", n_samples, 1)
+    check_integer("n_bits", n_bits, 1)
+    check_settings(rho, gamma, tol, max_iter, retraction)
+    check_flag("repair", repair)
+    rng = as_generator(random_state)
+    dtype = objective.dtype if isinstance(objective, LowRank | Quadratic) else np.dtype(np.float64)
+    if x0 is not None:
+        x0 = copy_start(x0)
+        dtype = x0.dtype
+        if x0.shape != (n_samples, n_bits):
+            raise ValueError(f"x0 must have shape {(n_samples, n_bits)}; got {x0.shape}.")
+    check_size(n_samples, n_bits, dtype, "Lower n_samples or n_bits.")
+    manifold = Geometry(n_samples, n_bits, balance)
+
+    with stage("start", verbose):
+        norm = spectral_norm(objective, manifold, rng, dtype)
+        if x0 is None:
+            x = turn_toward_corners(relaxed_optimum(objective, manifold, norm, rng, dtype), rng)
+        else:
+            x = manifold.orthonormalize(x0)
+        x = add_noise(x, manifold, rng)
+
+    records: list[dict[str, float]] = []
+    stop_reason: StopReason = "max_iter"
+    schedule = RHO_SCHEDULE[-max_iter:]
+    for done, share in enumerate(schedule):
+        problem = PenalizedProblem(objective, manifold, float(share * rho * norm), float(gamma), retraction)
+        budget = (max_iter - len(records)) // (len(schedule) - done)
+        with stage(f"descent, rho = {share * rho:.3g}", verbose, budget) as tick:
+            x, stage_records, stop_reason = descend(
+                problem, x, norm * tolerance(tol, n_samples), budget, _SignsSettled(x, tick)
+            )
+        records += [record | {"rho": share * rho} for record in stage_records]
+
+    codes = signs(x)
+    if repair:
+        with stage("repair", verbose):
+            codes = repair_codes(codes, objective, manifold, dtype, rng)
+    stop_reason = "settled" if stop_reason == "callback" else stop_reason
+    return summarize(objective, x, codes, records, stop_reason)
+
+
+def check_size(n_samples: int, n_bits: int, dtype: Any, remedy: str) -> None:
+    """Refuse a problem whose working arrays would exhaust memory."""
+    n_bytes = WORKING_ARRAYS * int(n_samples) * int(n_bits) * np.dtype(dtype).itemsize
+    check_memory(n_bytes, f"Solving for {n_samples:,} rows of {n_bits:,} bits", remedy)
+
+
+class _SignsSettled:
+    """A callback that ends a stage when its signs have all but stopped changing."""
+
+    def __init__(self, x: np.ndarray, tick: Callable[[], object]) -> None:
+        self._tick = tick
+        self._signs = x >= 0
+        self._n_calls = 0
+
+    def __call__(self, x: np.ndarray, record: dict[str, float]) -> bool:
+        self._tick()
+        self._n_calls += 1
+        if self._n_calls % SETTLING_WINDOW:
+            return False
+        before, self._signs = self._signs, x >= 0
+        # The first window opens with a cautious step, and says little.
+        is_warm = self._n_calls > SETTLING_WINDOW
+        return is_warm and bool(np.count_nonzero(before != self._signs) <= SETTLED_SHARE * x.size)

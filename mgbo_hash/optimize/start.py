@@ -1,0 +1,127 @@
+"""Where `solve` starts: the optimum without the box, turned toward the box's corners."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from scipy.sparse.linalg import LinearOperator
+
+from mgbo_hash._blocks import row_blocks, stack_blocks, sum_blocks
+from mgbo_hash.optimize.descent import descend
+from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate
+from mgbo_hash.optimize.problem import PenalizedProblem
+
+# Up to this size a dense eigendecomposition is quicker than descent at rho = 0.
+MAX_DENSE_EIGEN = 1024
+# The descent at rho = 0 need not be exact: the stages that follow go on with it.
+RELAXED_TOLERANCE, RELAXED_MAX_ITER = 1e-3, 200
+# Eigenvalues below this share of the largest are rounding error in float32.
+RANK_TOLERANCE = 1e-5
+POWER_STEPS = 12
+# An r x r rotation is well determined by a sample of this many rows.
+ROTATION_ROWS, ROTATION_STEPS = 4096, 20
+# Equal rows get equal gradients for ever, unless noise tells them apart.
+NOISE = 0.1
+
+
+def spectral_norm(
+    objective: Objective, manifold: Geometry, rng: np.random.Generator, dtype: np.dtype
+) -> float:
+    """Estimate ``||A||`` for ``tr(X'AX)``; in general, half the largest curvature or slope."""
+    if isinstance(objective, LowRank | Quadratic):
+        manifold = Geometry(manifold.n, 1, manifold.normal)  # All columns see the same matrix.
+    point = manifold.random_point(rng, dtype)
+    gradient = evaluate(objective, point)[1].copy()
+    check_finite("gradient", gradient)
+    normal = manifold.normal.astype(dtype)
+
+    def length_in_subspace(matrix: np.ndarray) -> float:
+        matrix -= np.outer(normal, normal @ matrix)
+        return float(linalg.norm(matrix.ravel()))
+
+    norm = length_in_subspace(gradient.copy()) / (2 * manifold.r**0.5)
+    probe, reach = manifold.random_point(rng, dtype), 0.1
+    for _ in range(POWER_STEPS):
+        probe *= reach / (length_in_subspace(probe) or 1.0)
+        probe = evaluate(objective, point + probe)[1] - gradient
+        check_finite("gradient", probe)
+        norm = max(norm, length_in_subspace(probe) / (2 * reach))
+    return norm or 1.0
+
+
+def relaxed_optimum(
+    objective: Objective, manifold: Geometry, norm: float, rng: np.random.Generator, dtype: np.dtype
+) -> np.ndarray:
+    """The minimum on the manifold without any penalty."""
+    if isinstance(objective, LowRank):
+        return _leading_directions(objective.F, manifold, norm, rng)
+    problem = PenalizedProblem(objective, manifold, rho=0.0, gamma=1.0)
+    tol = RELAXED_TOLERANCE * norm * manifold.r**0.5
+    return descend(problem, manifold.random_point(rng, dtype), tol, RELAXED_MAX_ITER)[0]
+
+
+def _leading_directions(
+    F: Any, manifold: Geometry, norm: float, rng: np.random.Generator
+) -> np.ndarray:
+    """F's leading left singular vectors normal to v, and random ones where its rank is short."""
+    n, m = F.shape
+    normal = manifold.normal.astype(F.dtype)
+    drift = F.T @ normal
+    if m <= max(MAX_DENSE_EIGEN, manifold.r):
+        gram = _gram(F) - np.outer(drift, drift)
+        # Among equal eigenvalues LAPACK would pick unit vectors: one bit for each single class.
+        tie_break = rng.standard_normal((m, m)) * (0.1 * RANK_TOLERANCE * norm / m**0.5)
+        values, vectors = linalg.eigh(gram + tie_break, subset_by_index=(max(m - manifold.r, 0), m - 1))
+    else:
+        operator = _negative_gram_operator(F, drift)
+        space = Geometry(m, manifold.r, False)
+        vectors = relaxed_optimum(Quadratic(operator), space, norm, rng, F.dtype)
+        values, rotation = linalg.eigh(-vectors.T @ (operator @ vectors))
+        vectors = vectors @ rotation
+    kept = values > RANK_TOLERANCE * norm
+    weights = (vectors[:, kept] / np.sqrt(values[kept])).astype(F.dtype)
+    x = np.empty((n, manifold.r), F.dtype)
+    rank = weights.shape[1]
+    x[:, :rank] = F @ weights - np.outer(normal, drift @ weights)
+    x[:, rank:] = rng.standard_normal((n, manifold.r - rank), dtype=F.dtype) * n**-0.5
+    return manifold.orthonormalize(x)
+
+
+def _gram(F: Any) -> np.ndarray:
+    if sparse.issparse(F):
+        F = F.astype(np.float64)
+        return (F.T @ F).toarray()
+    return sum_blocks(lambda rows: (F[rows].T @ F[rows],), row_blocks(len(F)))[0]
+
+
+def _negative_gram_operator(F: Any, drift: np.ndarray) -> LinearOperator:
+    # With few entries in each row, as for labels and anchor graphs, F'F is sparse too.
+    is_thin = sparse.issparse(F) and np.diff(F.indptr).max() <= 16
+    gram = F.T @ F if is_thin else None
+
+    def multiply(x: np.ndarray) -> np.ndarray:
+        product = F.T @ (F @ x) if gram is None else gram @ x
+        return np.multiply.outer(drift, drift @ x) - product
+
+    return LinearOperator((F.shape[1],) * 2, matvec=multiply, matmat=multiply, dtype=F.dtype)
+
+
+def turn_toward_corners(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Rotate the columns so that rounding to signs loses little, by Procrustes steps."""
+    n, r = x.shape
+    sample = x[rng.choice(n, min(n, ROTATION_ROWS), replace=False)]
+    rotation = Geometry(r, r, False).random_point(rng, x.dtype)
+    for _ in range(ROTATION_STEPS):
+        corners = np.sign(sample @ rotation)
+        rotation = linalg.orthogonal_procrustes(sample, corners, check_finite=False)[0]
+    return stack_blocks(lambda rows: x[rows] @ rotation, x.shape, x.dtype)
+
+
+def add_noise(x: np.ndarray, manifold: Geometry, rng: np.random.Generator) -> np.ndarray:
+    """A point of the manifold near ``x``, in which no two rows are equal."""
+    noisy = rng.random(x.shape, dtype=x.dtype)
+    noisy -= 0.5
+    noisy *= NOISE * (12 / len(x)) ** 0.5
+    noisy += x
+    return manifold.orthonormalize(noisy)
