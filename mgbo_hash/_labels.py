@@ -35,7 +35,10 @@ class Labels:
     def in_columns_of(self, other: "Labels") -> sparse.csr_array:
         """These query labels in the database's columns; a label that it lacks is dropped."""
         if self.classes is None or other.classes is None:
-            if self.classes is not other.classes or self.indicator.shape[1] != other.indicator.shape[1]:
+            if (
+                self.classes is not other.classes
+                or self.indicator.shape[1] != other.indicator.shape[1]
+            ):
                 raise ValueError(
                     "query_labels and database_labels must both be 1-D, or indicator matrices of "
                     f"one width; got {self._describe()} and {other._describe()}."

@@ -107,7 +107,9 @@ class Codes:
         """The bits as a (n_words, n) array of the narrowest unsigned type that suits them."""
         n_bytes = self.packed.shape[1]
         size = 4 if n_bytes <= 4 else 8
-        padded = np.pad(self.packed, [(0, 0), (0, -n_bytes % size)]) if n_bytes % size else self.packed
+        padded = (
+            np.pad(self.packed, [(0, 0), (0, -n_bytes % size)]) if n_bytes % size else self.packed
+        )
         return np.ascontiguousarray(np.ascontiguousarray(padded).view(f"u{size}").T)
 
 

@@ -13,7 +13,9 @@ TILE_WORDS = 2**17
 BLOCK_DISTANCES = 2**21
 
 
-def hamming_distances(query_codes: ArrayLike, database_codes: ArrayLike | None = None) -> np.ndarray:
+def hamming_distances(
+    query_codes: ArrayLike, database_codes: ArrayLike | None = None
+) -> np.ndarray:
     """The number of bits in which each query differs from each database code.
 
     Parameters

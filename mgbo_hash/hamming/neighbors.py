@@ -177,7 +177,9 @@ class HammingNeighbors(StoredModel):
             keys = _without_self(keys, rows) if X is None else keys
             query, distance, item = search.split_keys(np.sort(keys))
             bounds = query.searchsorted(np.arange(rows.stop - rows.start + 1))
-            for row, start, stop in zip(range(rows.start, rows.stop), bounds, bounds[1:], strict=False):
+            for row, start, stop in zip(
+                range(rows.start, rows.stop), bounds, bounds[1:], strict=False
+            ):
                 order = slice(None) if sort_results else np.argsort(item[start:stop])
                 distances[row] = distance[start:stop][order].astype(np.int32)
                 indices[row] = item[start:stop][order]

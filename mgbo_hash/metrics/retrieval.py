@@ -35,12 +35,19 @@ class Retrieval:
         return cls(queries, database, n_bits, asked.in_columns_of(held), held.indicator.T.tocsr())
 
     @classmethod
-    def by_neighbors(cls, query_codes: Any, database_codes: Any, true_neighbors: Any) -> "Retrieval":
+    def by_neighbors(
+        cls, query_codes: Any, database_codes: Any, true_neighbors: Any
+    ) -> "Retrieval":
         """An item is relevant if the query's row of ``true_neighbors`` lists it."""
         queries, database, n_bits = _read_codes(query_codes, database_codes)
         n_queries, n_items = queries.shape[1], database.shape[1]
         listed = np.asarray(true_neighbors)
-        if listed.ndim != 2 or len(listed) != n_queries or listed.dtype.kind not in "iu" or not listed.size:
+        if (
+            listed.ndim != 2
+            or len(listed) != n_queries
+            or listed.dtype.kind not in "iu"
+            or not listed.size
+        ):
             raise ValueError(
                 f"true_neighbors must be a 2-D array of indices with a row for each of the "
                 f"{n_queries} queries; got shape {listed.shape} and dtype {listed.dtype}."
@@ -69,7 +76,9 @@ class Retrieval:
         def count(rows: np.ndarray, hits: np.ndarray) -> None:
             hit_codes, hit_sizes = np.unique(groups[hits], return_counts=True)
             hit_weights = hit_sizes.astype(np.float64)
-            for row, distances in zip(rows, word_distances(self.queries[:, rows], codes), strict=True):
+            for row, distances in zip(
+                rows, word_distances(self.queries[:, rows], codes), strict=True
+            ):
                 items[row] = np.bincount(distances, sizes, n_bins)
                 relevant[row] = np.bincount(distances.take(hit_codes), hit_weights, n_bins)
 

@@ -36,9 +36,7 @@ def repair_codes(
     weight = np.ceil(np.sqrt(BALANCE_WEIGHT * (r + 1)))
     # Three orthogonal sign vectors need n divisible by 4, and an uneven v has no exact zero.
     zero_in_reach = (
-        n % 4 == 0
-        and np.ptp(np.abs(v)) == 0
-        and np.log2(n * n / MIN_CLOSING_PAIRS) >= r
+        n % 4 == 0 and np.ptp(np.abs(v)) == 0 and np.log2(n * n / MIN_CLOSING_PAIRS) >= r
     )
 
     best, best_rank = codes, (np.inf, np.inf)

@@ -118,7 +118,9 @@ def solve(
     stop_reason: StopReason = "max_iter"
     schedule = RHO_SCHEDULE[-max_iter:]
     for done, share in enumerate(schedule):
-        problem = PenalizedProblem(objective, manifold, float(share * rho * norm), float(gamma), retraction)
+        problem = PenalizedProblem(
+            objective, manifold, float(share * rho * norm), float(gamma), retraction
+        )
         budget = (max_iter - len(records)) // (len(schedule) - done)
         with stage(f"descent, rho = {share * rho:.3g}", verbose, budget) as tick:
             x, stage_records, stop_reason = descend(

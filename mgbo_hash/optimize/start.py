@@ -72,7 +72,9 @@ def _leading_directions(
         gram = _gram(F) - np.outer(drift, drift)
         # Among equal eigenvalues LAPACK would pick unit vectors: one bit for each single class.
         tie_break = rng.standard_normal((m, m)) * (0.1 * RANK_TOLERANCE * norm / m**0.5)
-        values, vectors = linalg.eigh(gram + tie_break, subset_by_index=(max(m - manifold.r, 0), m - 1))
+        values, vectors = linalg.eigh(
+            gram + tie_break, subset_by_index=(max(m - manifold.r, 0), m - 1)
+        )
     else:
         operator = _negative_gram_operator(F, drift)
         space = Geometry(m, manifold.r, False)

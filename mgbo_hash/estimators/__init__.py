@@ -1,0 +1,1 @@
+"""The scikit-learn transformers, and the parts that they are fitted from."""

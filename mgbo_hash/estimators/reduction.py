@@ -1,0 +1,106 @@
+"""The few principal directions in which distances to anchors are measured."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from sklearn.utils.extmath import randomized_svd
+
+from mgbo_hash._blocks import row_blocks, rowwise_product, stack_blocks, sum_blocks
+from mgbo_hash._checks import check_memory
+from mgbo_hash.estimators.sampling import block_rows, distinct_rows, random_rows
+from mgbo_hash.estimators.scaling import Scaler
+
+# Enough rows to find a few hundred directions, and a cap on their values when they are dense.
+SAMPLE_ROWS, SAMPLE_VALUES = 16_384, 2**26
+# Sparse rows say little each and are cheap, so many more are read.
+SPARSE_SAMPLE_ROWS = 200_000
+# Up to this width the covariance matrix is quicker than a randomized SVD.
+MAX_COVARIANCE_WIDTH = 1500
+# Directions with less than this share of the largest variance are rounding error.
+RANK_TOLERANCE = 1e-7
+
+
+@dataclass(frozen=True)
+class Dimensions:
+    """Keep the directions that hold a ``share`` of the variance, within two bounds."""
+
+    least: int
+    most: int
+    share: float = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Reduction:
+    """Computes ``rows @ components - offset`` for scaled rows, at unit length if ``normalize``."""
+
+    components: np.ndarray
+    offset: np.ndarray
+    normalize: bool
+
+    def __call__(self, rows: Any) -> np.ndarray:
+        reduced = rowwise_product(rows, self.components) - self.offset
+        if self.normalize:
+            reduced /= np.maximum(np.linalg.norm(reduced, axis=1, keepdims=True), 1e-12)
+        return reduced
+
+
+def fit_reduction(
+    X: Any, scaler: Scaler, dimensions: Dimensions, rng: np.random.Generator, *, normalize: bool
+) -> Reduction:
+    """Principal components of the distinct rows of a sample, so that no duplicate dominates."""
+    n, width = X.shape
+    size = (
+        SPARSE_SAMPLE_ROWS if sparse.issparse(X) else min(SAMPLE_ROWS, SAMPLE_VALUES // width + 2)
+    )
+    rows = scale_rows(X, scaler, random_rows(n, size, rng))
+    rows = rows[distinct_rows(rows, rng)[0]]
+    most = min(dimensions.most, *rows.shape)
+    check_memory(
+        16 * most * max(rows.shape),
+        f"Finding {most:,} directions in {rows.shape[1]:,} columns",
+        "Lower n_components, or use fewer features.",
+    )
+    mean = np.asarray(rows.mean(axis=0, dtype=np.float64), dtype=np.float32).ravel()
+    variances, directions, total = _principal_directions(rows, mean, most, rng)
+    wanted = np.searchsorted(variances.cumsum(), dimensions.share * total) + 1
+    rank = np.count_nonzero(variances > RANK_TOLERANCE * variances[0])
+    kept = max(min(max(wanted, dimensions.least), rank), 1)
+    components = np.ascontiguousarray(directions[:, :kept], dtype=np.float32)
+    return Reduction(components, mean @ components, normalize)
+
+
+def scale_rows(X: Any, scaler: Scaler, rows: np.ndarray) -> Any:
+    """Some rows of X, scaled."""
+    if sparse.issparse(X):
+        return scaler(X[rows])
+    shape = len(rows), X.shape[1]
+    return stack_blocks(lambda part: scaler(X[rows[part]]), shape, np.float32, block_rows(X))
+
+
+def reduce_all(X: Any, scaler: Scaler, reduction: Reduction) -> np.ndarray:
+    """All of X, scaled and reduced block by block."""
+    shape = X.shape[0], len(reduction.offset)
+    return stack_blocks(lambda rows: reduction(scaler(X[rows])), shape, np.float32, block_rows(X))
+
+
+def _principal_directions(
+    rows: Any, mean: np.ndarray, count: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, float]:
+    """Sums of squares along the leading directions, those directions, and the sum along all."""
+    n, width = rows.shape
+    if sparse.issparse(rows):
+        # Centring would fill the matrix, so the mean takes up about one direction instead.
+        _, _, right = randomized_svd(rows, count, n_iter=4, random_state=rng.integers(2**31))
+        projected = rows @ right.T - mean @ right.T
+        variances, rotation = linalg.eigh(projected.T @ projected)
+        total = float(np.square(rows.data, dtype=float).sum() - n * float(mean @ mean))
+        return variances[::-1], right.T @ rotation[:, ::-1], total
+    rows -= mean
+    if width > MAX_COVARIANCE_WIDTH:
+        _, singular, right = randomized_svd(rows, count, n_iter=4, random_state=rng.integers(2**31))
+        return singular**2, right.T, float(linalg.norm(rows.ravel())) ** 2
+    (scatter,) = sum_blocks(lambda part: (rows[part].T @ rows[part],), row_blocks(n))
+    variances, directions = linalg.eigh(scatter, driver="evd")
+    return variances[::-1][:count], directions[:, ::-1][:, :count], float(np.trace(scatter))

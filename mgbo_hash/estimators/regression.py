@@ -1,0 +1,129 @@
+"""Fitting hash functions that regress target codes on the rows."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.base import clone, is_classifier
+from sklearn.multioutput import MultiOutputClassifier, MultiOutputRegressor
+
+from mgbo_hash._checks import check_memory
+from mgbo_hash.estimators.anchors import closeness, rbf_features
+from mgbo_hash.estimators.hash_functions import (
+    EstimatorHash,
+    LinearHash,
+    RBFHash,
+    estimator_input,
+)
+from mgbo_hash.estimators.reduction import Reduction, scale_rows
+from mgbo_hash.estimators.ridge import blockwise_ridge, sparse_ridge
+from mgbo_hash.estimators.sampling import distinct_rows, random_rows
+from mgbo_hash.estimators.scaling import Scaler
+
+# The ridge at alpha = 1: for rows of about unit length, and for similarities from 0 to 1.
+LINEAR_RIDGE, RBF_RIDGE = 0.5, 0.005
+# The widest kernel, as a share of the median squared distance from rows to anchors.
+MAX_BANDWIDTH = 0.4
+
+
+def fit_linear(X: Any, scaler: Scaler, targets: Any, alpha: float) -> LinearHash:
+    """Ridge regression on all columns."""
+    n, width = X.shape
+    if sparse.issparse(X):
+        rows = scaler(X)
+        check_memory(
+            8 * rows.shape[1] * targets.shape[1],
+            f"Weights for {rows.shape[1]:,} columns",
+            "Lower n_bits, or use fewer features.",
+        )
+        return sparse_ridge(rows, targets, alpha * LINEAR_RIDGE)
+    check_memory(
+        32 * width**2,
+        f"A linear hash function of {width:,} dense columns",
+        "Use hash_function='rbf', or reduce the features first.",
+    )
+    return blockwise_ridge(
+        lambda rows: scaler(X[rows]),
+        lambda rows: targets[rows].astype(np.float32),
+        n,
+        alpha * LINEAR_RIDGE,
+    )
+
+
+def fit_rbf(
+    X: Any,
+    scaler: Scaler,
+    reduction: Reduction,
+    points: np.ndarray,
+    anchors: np.ndarray,
+    targets: Any,
+    class_codes: np.ndarray | None,
+    alpha: float,
+    rng: np.random.Generator,
+) -> RBFHash:
+    """Ridge regression on similarities to anchors; for sparse X, of what a linear fit leaves."""
+    bandwidth = rbf_bandwidth(points, anchors, rng)
+    direct = fit_linear(X, scaler, targets, alpha) if sparse.issparse(X) else None
+
+    def unexplained(rows: slice) -> Any:
+        wanted = targets[rows].astype(np.float32)
+        return wanted if direct is None else wanted - direct(scaler(X[rows]))
+
+    readout = blockwise_ridge(
+        lambda rows: rbf_features(points[rows], anchors, bandwidth),
+        unexplained,
+        len(points),
+        alpha * RBF_RIDGE,
+    )
+    return RBFHash(reduction, anchors, bandwidth, readout, direct, class_codes)
+
+
+def rbf_bandwidth(points: np.ndarray, anchors: np.ndarray, rng: np.random.Generator) -> float:
+    """A squared width between that of the data and the spacing of the anchors.
+
+    In many dimensions the two are close. In few, a kernel as wide as the data misses the detail.
+    """
+    sample = points[random_rows(len(points), 1000, rng)]
+    squared = -closeness(sample[distinct_rows(sample, rng)[0]], anchors)
+    overall = max(float(np.median(squared)), 1e-6)
+    second = min(1, len(anchors) - 1)  # The nearest anchor may be the row itself.
+    spacing = max(float(np.median(np.partition(squared, second, axis=1)[:, second])), 1e-6)
+    return min(MAX_BANDWIDTH * overall, (spacing * overall) ** 0.5)
+
+
+def fit_estimator(
+    estimator: Any, X: Any, scaler: Scaler, targets: np.ndarray, rng: np.random.Generator
+) -> EstimatorHash:
+    """Fit a clone of a user's estimator to the bits that vary."""
+    estimator = clone(estimator)
+    unseeded = [
+        name
+        for name, value in estimator.get_params().items()
+        if name.split("__")[-1] == "random_state" and value is None
+    ]
+    estimator.set_params(**{name: int(rng.integers(2**31)) for name in unseeded})
+
+    varies = (targets != targets[0]).any(axis=0)
+    outputs = np.where(varies, varies.cumsum() - 1, -1)
+    signs = np.where(varies, 1, targets[0]).astype(np.float32)
+    rows = scale_rows(X, scaler, np.arange(len(targets)))
+    # Estimators' defaults expect dense columns of about unit variance, or sparse unit rows.
+    gain = 1.0 if sparse.issparse(rows) else (rows.size / (float(np.vdot(rows, rows)) or 1)) ** 0.5
+    if varies.any():
+        # One column alone would be taken for a single-output problem.
+        learned = np.tile(targets[:, varies], 2 if varies.sum() == 1 else 1)
+        estimator = _fit_outputs(estimator, estimator_input(rows, gain), learned)
+    return EstimatorHash(estimator, gain, outputs, signs)
+
+
+def _fit_outputs(estimator: Any, rows: Any, bits: np.ndarray) -> Any:
+    classifies = is_classifier(estimator)
+    wanted = (bits > 0).astype(np.int8) if classifies else bits.astype(np.float32)
+    try:
+        return estimator.fit(rows, wanted)
+    except ValueError as error:
+        # Tags cannot tell us beforehand: MLPRegressor, for one, takes many outputs without them.
+        if "should be a 1d array" not in str(error):
+            raise
+    one_for_each = MultiOutputClassifier if classifies else MultiOutputRegressor
+    return one_for_each(estimator).fit(rows, wanted)

@@ -1,0 +1,49 @@
+"""Choosing rows: at random, by class, distinct ones, or a block's worth."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mgbo_hash._blocks import TILE_ROWS, rowwise_product
+
+# A block of dense input holds about this many values, and at most this many rows.
+BLOCK_VALUES, MAX_BLOCK_ROWS = 2**19, 960
+
+
+def block_rows(X: Any) -> int:
+    """How many rows of X to encode at a time: whole tiles, so that none needs padding."""
+    wanted = MAX_BLOCK_ROWS if sparse.issparse(X) else BLOCK_VALUES // X.shape[1]
+    return max(min(wanted, MAX_BLOCK_ROWS) // TILE_ROWS, 1) * TILE_ROWS
+
+
+def random_rows(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """At most ``size`` of n row numbers, sorted so that a memory map is read in one sweep."""
+    return np.arange(n) if n <= size else np.sort(rng.choice(n, size, replace=False))
+
+
+def rows_of_every_class(
+    labels: sparse.csr_array, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """``size`` random rows, among which each label of the indicator matrix appears."""
+    order = rng.permutation(labels.shape[0])
+    by_class = labels[order].tocsc()
+    by_class.sort_indices()
+    firsts = np.unique(by_class.indices[by_class.indptr[:-1][np.diff(by_class.indptr) > 0]])
+    if len(firsts) > size:
+        raise ValueError(
+            f"max_samples gives {size} rows, but it takes {len(firsts)} to keep every class. "
+            "Raise max_samples."
+        )
+    return np.sort(np.append(order[firsts], np.delete(order, firsts)[: size - len(firsts)]))
+
+
+def distinct_rows(rows: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """One row number for each distinct float32 row, and the number of copies of every row."""
+    # Rows that agree on two random projections, to the last bit, are equal for any purpose here.
+    probes = rng.standard_normal((rows.shape[1], 2), dtype=np.float32)
+    keys = np.ascontiguousarray(rowwise_product(rows, probes)).view(np.uint64).ravel()
+    _, firsts, groups, counts = np.unique(
+        keys, return_index=True, return_inverse=True, return_counts=True
+    )
+    return np.sort(firsts), counts[groups]

@@ -1,0 +1,189 @@
+"""Hashing without labels."""
+
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mgbo_hash._blocks import row_blocks, stack_blocks, sum_blocks
+from mgbo_hash._checks import check_integer, check_option
+from mgbo_hash._progress import stage
+from mgbo_hash.estimators.anchors import find_anchors
+from mgbo_hash.estimators.base import BaseHashing
+from mgbo_hash.estimators.graph import AnchorGraph
+from mgbo_hash.estimators.hash_functions import AnchorHash, HashFunction, LinearHash
+from mgbo_hash.estimators.reduction import Dimensions
+from mgbo_hash.estimators.regression import fit_estimator
+from mgbo_hash.estimators.sampling import distinct_rows
+from mgbo_hash.estimators.scaling import Scaler
+from mgbo_hash.optimize.result import signs
+
+# Text spreads its variance over far more directions than pixels or embeddings do.
+DENSE_DIMENSIONS = Dimensions(least=32, most=128, share=0.85)
+SPARSE_DIMENSIONS = Dimensions(least=32, most=256, share=0.85)
+MAX_NEIGHBORS, MAX_DIFFUSION = 256, 100_000
+
+
+class SpectralHashing(BaseHashing):
+    """Binary codes under which similar rows are near each other, learned without labels.
+
+    It maximises ``tr(B'AB)`` over balanced, uncorrelated codes B, for an affinity A of low rank.
+
+    Parameters
+    ----------
+    n_bits : int, default=32
+        At most 4,096.
+    affinity : {"anchors", "linear"}, default="anchors"
+        "anchors" is a neighbourhood graph, for finding items of the same kind. "linear" is the
+        inner product of the centred rows, for finding the true nearest neighbours.
+    n_neighbors : int, default=3
+        The anchors that each row is linked to; at most 256, and capped by the anchors.
+    diffusion : int or "auto", default="auto"
+        Steps of smoothing over the anchor graph. They bring whole clusters together, which raises
+        MAP, at the price of correlated bits. 0 is the plain extension of the training codes.
+    hash_function : "auto" or estimator, default="auto"
+        "auto" follows the affinity. A scikit-learn regressor or classifier is cloned, and fitted
+        to centred and scaled rows, with the codes that "auto" would give them as its targets.
+    rho : float, default=10.0
+        The weight of the penalty that pulls the relaxed codes to -1 and +1, relative to the
+        objective. A lower one favours the objective, and leaves more to the repair.
+    gamma : float, default=0.2
+        The smoothing of that penalty. Above about ``1 / sqrt(n_samples)``, only ``rho / gamma``
+        matters.
+    max_iter : int, default=500
+        The most iterations of the solver.
+    tol : float or None, default=None
+        The gradient norm that ends a stage of the solver whose signs have not settled first. None
+        means ``1e-5 * sqrt(n_samples)``.
+    repair : bool, default=True
+        Flip cheap bits of the rounded codes until they are balanced and nearly orthogonal.
+    n_anchors : int or "auto", default="auto"
+        At most 20,000, and capped by the distinct rows. "auto" is a third of the rows, up to 2,000.
+    n_components : int or "auto", default="auto"
+        The principal directions that are kept, at most 8,192. "auto" chooses by their variance.
+    metric : {"auto", "euclidean", "cosine"}, default="auto"
+        "auto" is cosine for wide data that are mostly zeros, such as text, and else Euclidean.
+    max_samples : int, float or None, default=None
+        Fit on a random subset of this many rows, or this share of them.
+    random_state : int, RandomState, Generator or None, default=None
+    verbose : bool, default=False
+        Show each stage of the fit with its time.
+
+    Attributes
+    ----------
+    training_codes_ : int8 ndarray of shape (n_training_rows, n_bits)
+        The solver's B. The constraints hold for these, and only roughly for `transform`.
+    training_indices_ : ndarray of shape (n_training_rows,), or None
+        The rows that ``max_samples`` chose, or None if all were used.
+    violation_ : named tuple
+        ``balance`` and ``orthogonality`` of ``training_codes_``.
+    objective_ : float
+        Their objective per bit at unit scale: lower is better, and random codes get nearly 1.
+    n_iter_ : int
+    history_ : dict of ndarrays of shape (n_iter_,)
+        As in `mgbo_hash.optimize.Result`.
+    scaler_, hash_function_ : callables
+        The stored encoder, which is ``hash_function_(scaler_(X))``.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Only if X had column names.
+    format_version_ : int
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> X, y = load_digits(return_X_y=True)
+    >>> hasher = SpectralHashing(16, random_state=0).fit(X)
+    >>> hasher.transform(X).shape, hasher.score(X, y) > 0.7
+    ((1797, 16), True)
+    """
+
+    def __init__(
+        self,
+        n_bits: int = 32,
+        *,
+        affinity: str = "anchors",
+        n_neighbors: int = 3,
+        diffusion: int | str = "auto",
+        hash_function: Any = "auto",
+        rho: float = 10.0,
+        gamma: float = 0.2,
+        max_iter: int = 500,
+        tol: float | None = None,
+        repair: bool = True,
+        n_anchors: int | str = "auto",
+        n_components: int | str = "auto",
+        metric: str = "auto",
+        max_samples: int | float | None = None,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_bits = n_bits
+        self.affinity = affinity
+        self.n_neighbors = n_neighbors
+        self.diffusion = diffusion
+        self.hash_function = hash_function
+        self.rho = rho
+        self.gamma = gamma
+        self.max_iter = max_iter
+        self.tol = tol
+        self.repair = repair
+        self.n_anchors = n_anchors
+        self.n_components = n_components
+        self.metric = metric
+        self.max_samples = max_samples
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def _learn(self, X: Any, labels: Any, scaler: Scaler, rng: np.random.Generator) -> HashFunction:
+        learn = self._learn_graph if self.affinity == "anchors" else self._learn_linear
+        hash_function = learn(X, rng)
+        if isinstance(self.hash_function, str):
+            return hash_function
+        with stage("estimator", self.verbose):
+            shape = self.training_codes_.shape
+            targets = stack_blocks(
+                lambda rows: signs(hash_function(scaler(X[rows]))), shape, np.int8
+            )
+            return fit_estimator(self.hash_function, X, scaler, targets, rng)
+
+    def _learn_graph(self, X: Any, rng: np.random.Generator) -> AnchorHash:
+        dimensions = SPARSE_DIMENSIONS if sparse.issparse(X) else DENSE_DIMENSIONS
+        reduction, points = self._reduce(X, dimensions, rng, normalize=self.scaler_.cosine)
+        with stage("anchors", self.verbose):
+            mass = _mass(points, rng)
+            count = self._anchor_count(max(round(mass.sum()) // 3, 16))
+            anchors = find_anchors(points, count, rng)
+            graph = AnchorGraph.build(points, mass, anchors, self.n_neighbors)
+        del points  # The solver needs the memory.
+        codes = self._solve(graph.factor(), rng)
+        with stage("hash function", self.verbose):
+            anchor_codes = graph.anchor_codes(codes, self.diffusion)
+        return AnchorHash(
+            reduction, graph.anchors, graph.n_neighbors, graph.bandwidth, anchor_codes
+        )
+
+    def _learn_linear(self, X: Any, rng: np.random.Generator) -> LinearHash:
+        dimensions = Dimensions(self.n_bits, self.n_bits)
+        reduction, F = self._reduce(X, dimensions, rng, normalize=False)
+        F *= np.sqrt(_mass(F, rng))[:, None]
+        blocks = row_blocks(len(F))
+        (scatter,) = sum_blocks(lambda rows: (F[rows].T @ F[rows],), blocks)
+        F /= np.sqrt(linalg.eigvalsh(scatter)[-1]) or 1.0
+        codes = self._solve(F, rng)
+        with stage("hash function", self.verbose):
+            (cross,) = sum_blocks(lambda rows: (F[rows].T @ codes[rows],), blocks)
+            planes = linalg.polar(cross)[0].astype(np.float32)
+        return LinearHash(reduction.components @ planes, -reduction.offset @ planes)
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        self._check_hash_function("auto")
+        check_option("affinity", self.affinity, ("anchors", "linear"))
+        check_integer("n_neighbors", self.n_neighbors, 1, MAX_NEIGHBORS)
+        check_integer("diffusion", self.diffusion, 0, MAX_DIFFUSION, also=["auto"])
+
+
+def _mass(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """What each row counts for: all the copies of a row together count as one."""
+    return (1 / distinct_rows(points, rng)[1]).astype(np.float32)
