@@ -5,7 +5,8 @@ order. The number of threads is BLAS's current limit, so joblib and Dask workers
 """
 
 import threading
-from collections.abc import Callable, Iterator, Sequence
+from collections import deque
+from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import ContextDecorator, ExitStack
 from functools import cache
@@ -17,8 +18,8 @@ from threadpoolctl import ThreadpoolController
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
-# A few float32 blocks of this many rows and 64 columns stay in cache between numpy calls.
-BLOCK_ROWS = 2048
+# Few enough rows to stay in cache between numpy calls, and enough to make the calls few.
+BLOCK_ROWS = 4096
 # A multiple of the usual BLAS kernel heights (4, 6, 8, 12, 16), so no row meets an edge kernel.
 TILE_ROWS = 48
 
@@ -66,29 +67,66 @@ def row_blocks(n_rows: int, size: int = BLOCK_ROWS) -> list[slice]:
     return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
 
 
-def _results(work: Callable[[Item], Output], items: Sequence[Item]) -> Iterator[Output]:
+def _run_in_order(
+    work: Callable[[Item], Output], items: Sequence[Item], collect: Callable[[Output], None]
+) -> None:
+    """``collect(work(item))`` for each item, with the work on threads and the collecting in order.
+
+    The caller works too, and threads fetch their own items, since a future for each block costs
+    too much in hand-overs.
+    """
+    waiting = deque(enumerate(items))
+    finished: dict[int, Output] = {}
+    n_collected = 0
+    lock = threading.Lock()
+
+    def drain() -> None:
+        nonlocal n_collected
+        try:
+            while True:
+                with lock:
+                    if not waiting:
+                        return
+                    index, item = waiting.popleft()
+                finished[index] = work(item)
+                with lock:
+                    while n_collected in finished:
+                        collect(finished.pop(n_collected))
+                        n_collected += 1
+        finally:
+            with lock:  # After an error or an interrupt, the other threads stop too.
+                waiting.clear()
+
     with serial_blas as n_threads:
-        if min(n_threads, len(items)) <= 1:
-            yield from map(work, items)
-        else:
-            with ThreadPoolExecutor(n_threads) as pool:
-                yield from pool.map(work, items)
+        n_helpers = min(n_threads, len(items)) - 1
+        if n_helpers < 1:
+            return drain()
+        with ThreadPoolExecutor(n_helpers) as pool:
+            helpers = [pool.submit(drain) for _ in range(n_helpers)]
+            drain()
+        for helper in helpers:
+            helper.result()
 
 
 def map_blocks(work: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
     """``work(item)`` for each item, in order. A single item starts no thread."""
-    return list(_results(work, items))
+    outputs: list[Output] = []
+    _run_in_order(work, items, outputs.append)
+    return outputs
 
 
 def sum_blocks(work: Callable[[Item], tuple[Any, ...]], items: Sequence[Item]) -> list[Any]:
     """Add up, in order and in float64, the tuples of terms that ``work`` returns."""
     totals: list[Any] = []
-    for terms in _results(work, items):
+
+    def add(terms: tuple[Any, ...]) -> None:
         if totals:
             for total, term in zip(totals, terms, strict=True):
                 total += term
         else:
-            totals = [np.array(term, dtype=np.float64) for term in terms]
+            totals.extend(np.array(term, dtype=np.float64) for term in terms)
+
+    _run_in_order(work, items, add)
     return totals
 
 

@@ -3,17 +3,20 @@
 import warnings
 
 import numpy as np
-from scipy import sparse
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-from mgbo_hash._blocks import map_blocks, rowwise_product, thread_pools
+from mgbo_hash._blocks import map_blocks, stack_blocks, thread_pools
+from mgbo_hash.estimators.kernels import closeness
 from mgbo_hash.estimators.sampling import distinct_rows
 
 # k-means sees about this many rows for each anchor, for this many iterations.
 ROWS_PER_ANCHOR, KMEANS_ITERATIONS = 24, 8
-# k-means within regions of about this many anchors is as good as over all, and far quicker.
+# k-means within regions of about this many anchors is nearly as good as over all, and far quicker.
 REGION_ANCHORS = 400
+# With classes, this share of the anchors covers them, and the rest go to this share of the rows:
+# those nearest to another class, where the hash function has the most to learn.
+COVERING_SHARE, BORDER_SHARE = 0.25, 0.15
 
 
 def find_anchors(
@@ -24,68 +27,61 @@ def find_anchors(
     with warnings.catch_warnings():
         # Rows that differ only by rounding leave clusters empty, which does no harm.
         warnings.simplefilter("ignore", ConvergenceWarning)
-        if classes is not None and classes.max() < count:
-            regions, power = classes[rows], 0.5
-        else:
-            rows = rows[: ROWS_PER_ANCHOR * count]
-            n_regions = min(count, len(rows)) // REGION_ANCHORS + 1
-            regions, power = _kmeans(points[rows], n_regions, rng.integers(2**31)).labels_, 1.0
-        sizes = np.unique(regions, return_counts=True)[1]
-        members = np.split(rows[np.argsort(regions, kind="stable")], sizes.cumsum()[:-1])
-        quotas = _share_out(count, sizes, power)
-        seeds = rng.integers(2**31, size=len(sizes))
-
-        def centers(region: int) -> np.ndarray:
-            quota = quotas[region]
-            sample = points[members[region][: ROWS_PER_ANCHOR * quota]]
-            if quota == len(sample):
-                return sample
-            return _kmeans(sample, quota, seeds[region]).cluster_centers_
-
-        return np.vstack(map_blocks(centers, range(len(sizes))))
+        if classes is not None and classes.max() < count < len(rows):
+            return _class_anchors(points, rows, classes, count, rng)
+        rows = rows[: ROWS_PER_ANCHOR * count]
+        n_regions = min(count, len(rows)) // REGION_ANCHORS + 1
+        regions = _kmeans(points[rows], n_regions, rng.integers(2**31)).labels_
+        return _centers(points, rows, regions, count, 1.0, rng)[0]
 
 
-def closeness(points: np.ndarray, anchors: np.ndarray, bandwidth: float = 1.0) -> np.ndarray:
-    """``-||point - anchor||^2 / bandwidth`` for all pairs, as one product."""
-    left = np.column_stack([points, _squares(points), np.ones(len(points), points.dtype)])
-    right = np.vstack([2 * anchors.T, np.full(len(anchors), -1, anchors.dtype), -_squares(anchors)])
-    return rowwise_product(left, right / np.float32(bandwidth))
+def _class_anchors(
+    points: np.ndarray, rows: np.ndarray, classes: np.ndarray, count: int, rng: np.random.Generator
+) -> np.ndarray:
+    n_covering = min(max(int(COVERING_SHARE * count), 2 * (classes.max() + 1)), count)
+    covering, owners = _centers(points, rows, classes[rows], n_covering, 0.5, rng)
+    if n_covering == count:
+        return covering
+
+    def doubt(part: slice) -> np.ndarray:
+        """The squared distance to the nearest anchor of a row's class, over that to any other."""
+        scores = closeness(points[rows[part]], covering)
+        is_own = classes[rows[part], None] == owners
+        own, other = (-scores.max(axis=1, where=mask, initial=-1e6) for mask in (is_own, ~is_own))
+        return (own / np.maximum(other, 1e-12))[:, None]
+
+    doubts = stack_blocks(doubt, (len(rows), 1), np.float32).ravel()
+    n_border = max(int(BORDER_SHARE * len(rows)), 2 * count)
+    border = rows[np.sort(np.argsort(-doubts)[:n_border])]
+    return np.vstack(
+        [covering, _centers(points, border, classes[border], count - n_covering, 1.0, rng)[0]]
+    )
 
 
-def rbf_features(points: np.ndarray, anchors: np.ndarray, bandwidth: float) -> np.ndarray:
-    """``exp(-||point - anchor||^2 / bandwidth)`` for all pairs."""
-    exponents = closeness(points, anchors, bandwidth)
-    # Below this, products of two features are subnormal numbers, which are very slow.
-    return np.exp(exponents.clip(-30, 0, out=exponents), out=exponents)
-
-
-def nearest_anchors(
-    points: np.ndarray, anchors: np.ndarray, count: int
+def _centers(
+    points: np.ndarray,
+    rows: np.ndarray,
+    regions: np.ndarray,
+    count: int,
+    power: float,
+    rng: np.random.Generator,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each point's nearest anchors, and how much their squared distances exceed the least."""
-    scores = closeness(points, anchors)
-    rows = np.arange(len(points))
-    indices = np.empty((len(points), count), np.int32)
-    best = np.empty((len(points), count), np.float32)
-    for place in range(count):  # For a few neighbours, argmax is far quicker than a partition.
-        indices[:, place] = found = scores.argmax(axis=1)
-        best[:, place] = scores[rows, found]
-        scores[rows, found] = -np.inf
-    return indices, best[:, :1] - best
+    """k-means centres within each region of some shuffled rows, and the region of each."""
+    names, sizes = np.unique(regions, return_counts=True)
+    members = np.split(rows[np.argsort(regions, kind="stable")], sizes.cumsum()[:-1])
+    quotas = _share_out(count, sizes, power)
+    seeds = rng.integers(2**31, size=len(sizes))
 
+    def cluster(region: int) -> np.ndarray:
+        quota = quotas[region]
+        sample = points[members[region][: ROWS_PER_ANCHOR * quota]]
+        if quota == len(sample):
+            return sample
+        if quota == 1:
+            return sample.mean(axis=0, keepdims=True)
+        return _kmeans(sample, quota, seeds[region]).cluster_centers_
 
-def anchor_weights(
-    indices: np.ndarray, excess: np.ndarray, bandwidth: float, n_anchors: int
-) -> sparse.csr_array:
-    """The rows of the anchor graph's Z: Gaussian weights on the nearest anchors, summing to 1."""
-    weights = np.exp(-np.minimum(excess / bandwidth, 30))
-    weights /= weights.sum(axis=1, keepdims=True)
-    starts = np.arange(0, weights.size + 1, weights.shape[1])
-    return sparse.csr_array((weights.ravel(), indices.ravel(), starts), (len(weights), n_anchors))
-
-
-def _squares(points: np.ndarray) -> np.ndarray:
-    return np.square(points).sum(axis=1)
+    return np.vstack(map_blocks(cluster, range(len(sizes)))), np.repeat(names, quotas)
 
 
 def _kmeans(points: np.ndarray, count: int, seed: int) -> KMeans:
@@ -98,7 +94,7 @@ def _kmeans(points: np.ndarray, count: int, seed: int) -> KMeans:
 
 
 def _share_out(count: int, sizes: np.ndarray, power: float) -> np.ndarray:
-    """Quotas from 1 to each size that add up to ``count``, in proportion to ``sizes**power``."""
+    """Quotas that add up to ``count``: one each first, then in proportion to ``sizes**power``."""
     owners = np.repeat(np.arange(len(sizes)), sizes)
     held = np.arange(len(owners)) - np.repeat(sizes.cumsum() - sizes, sizes)
     claims = held / sizes[owners] ** power

@@ -160,7 +160,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         self.hash_function_ = self._learn(X, labels, self.scaler_, rng)
 
     def _reduce(
-        self, X: Any, automatic: Dimensions, rng: np.random.Generator, *, normalize: bool
+        self, X: Any, automatic: Dimensions, rng: np.random.Generator, *, for_anchors: bool
     ) -> tuple[Reduction, np.ndarray]:
         """The reduction that ``n_components`` asks for, and all of X under it."""
         wanted = self.n_components
@@ -171,7 +171,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
             "Set max_samples, or lower n_components.",
         )
         with stage("reduction", self.verbose):
-            reduction = fit_reduction(X, self.scaler_, dimensions, rng, normalize=normalize)
+            reduction = fit_reduction(X, self.scaler_, dimensions, rng, for_anchors=for_anchors)
             return reduction, reduce_all(X, self.scaler_, reduction)
 
     def _anchor_count(self, automatic: int) -> int:

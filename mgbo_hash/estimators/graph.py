@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mgbo_hash._blocks import map_blocks, row_blocks
-from mgbo_hash.estimators.anchors import anchor_weights, nearest_anchors
+from mgbo_hash.estimators.kernels import anchor_weights, nearest_anchors
 from mgbo_hash.estimators.sampling import MAX_BLOCK_ROWS
 
 # An anchor with less than this share of the mean degree makes eigenvectors that sit on outliers.

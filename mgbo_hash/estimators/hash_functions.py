@@ -11,7 +11,7 @@ from scipy import sparse
 from sklearn.base import is_classifier
 
 from mgbo_hash._blocks import TILE_ROWS, row_blocks, rowwise_product
-from mgbo_hash.estimators.anchors import anchor_weights, nearest_anchors, rbf_features
+from mgbo_hash.estimators.kernels import anchor_weights, nearest_anchors, rbf_features
 from mgbo_hash.estimators.reduction import Reduction
 
 # A user's estimator always gets this many rows, so that its rounding does not vary with the batch.

@@ -20,6 +20,8 @@ SPARSE_SAMPLE_ROWS = 200_000
 MAX_COVARIANCE_WIDTH = 1500
 # Directions with less than this share of the largest variance are rounding error.
 RANK_TOLERANCE = 1e-7
+# This many mean columns are added to each one's mass, so that damping does not blow up rare words.
+COLUMN_PRIOR = 2.0
 
 
 @dataclass(frozen=True)
@@ -47,9 +49,13 @@ class Reduction:
 
 
 def fit_reduction(
-    X: Any, scaler: Scaler, dimensions: Dimensions, rng: np.random.Generator, *, normalize: bool
+    X: Any, scaler: Scaler, dimensions: Dimensions, rng: np.random.Generator, *, for_anchors: bool
 ) -> Reduction:
-    """Principal components of the distinct rows of a sample, so that no duplicate dominates."""
+    """Principal components of the distinct rows of a sample, so that no duplicate dominates.
+
+    ``for_anchors`` asks for a space in which rows of a kind are near. Without it, the reduction is
+    a plain projection, which keeps the distances of the input.
+    """
     n, width = X.shape
     size = (
         SPARSE_SAMPLE_ROWS if sparse.issparse(X) else min(SAMPLE_ROWS, SAMPLE_VALUES // width + 2)
@@ -62,13 +68,22 @@ def fit_reduction(
         f"Finding {most:,} directions in {rows.shape[1]:,} columns",
         "Lower n_components, or use fewer features.",
     )
+    normalize = for_anchors and scaler.cosine
+    damping = np.ones(rows.shape[1], np.float32)
+    if normalize and sparse.issparse(rows):
+        # In short texts, chance counts of common words would take up every direction.
+        masses = np.bincount(rows.indices, rows.data**2, rows.shape[1])
+        damping /= np.sqrt(masses + COLUMN_PRIOR * masses.mean() + 1e-12)
+        rows.data *= damping[rows.indices]
     mean = np.asarray(rows.mean(axis=0, dtype=np.float64), dtype=np.float32).ravel()
     variances, directions, total = _principal_directions(rows, mean, most, rng)
     wanted = np.searchsorted(variances.cumsum(), dimensions.share * total) + 1
     rank = np.count_nonzero(variances > RANK_TOLERANCE * variances[0])
     kept = max(min(max(wanted, dimensions.least), rank), 1)
     components = np.ascontiguousarray(directions[:, :kept], dtype=np.float32)
-    return Reduction(components, mean @ components, normalize)
+    offset = mean @ components
+    components *= damping[:, None]
+    return Reduction(components, offset, normalize)
 
 
 def scale_rows(X: Any, scaler: Scaler, rows: np.ndarray) -> Any:

@@ -8,13 +8,13 @@ from sklearn.base import clone, is_classifier
 from sklearn.multioutput import MultiOutputClassifier, MultiOutputRegressor
 
 from mgbo_hash._checks import check_memory
-from mgbo_hash.estimators.anchors import closeness, rbf_features
 from mgbo_hash.estimators.hash_functions import (
     EstimatorHash,
     LinearHash,
     RBFHash,
     estimator_input,
 )
+from mgbo_hash.estimators.kernels import closeness, rbf_features
 from mgbo_hash.estimators.reduction import Reduction, scale_rows
 from mgbo_hash.estimators.ridge import blockwise_ridge, sparse_ridge
 from mgbo_hash.estimators.sampling import distinct_rows, random_rows

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from sklearn.linear_model import Ridge
 
-from mgbo_hash._blocks import BLOCK_ROWS, map_blocks, row_blocks, sum_blocks
+from mgbo_hash._blocks import map_blocks, row_blocks, sum_blocks
 from mgbo_hash.estimators.hash_functions import LinearHash
 
 Rows = Callable[[slice], Any]
@@ -28,7 +28,7 @@ def blockwise_ridge(features: Rows, targets: Rows, n_rows: int, ridge: float) ->
         block -= shift
         return block.T @ block, (wanted.T @ block).T, block.sum(axis=0), wanted.sum(axis=0)
 
-    gram, cross, sums, target_sums = sum_blocks(moments, row_blocks(n_rows, 2 * BLOCK_ROWS))
+    gram, cross, sums, target_sums = sum_blocks(moments, row_blocks(n_rows))
     gram -= np.outer(sums, sums / n_rows)
     cross -= np.outer(sums, target_sums / n_rows)
     weights = _solve_damped(gram, cross, max(ridge, MIN_RELATIVE_RIDGE * np.trace(gram), 1e-12))

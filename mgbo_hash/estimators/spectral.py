@@ -12,15 +12,18 @@ from mgbo_hash.estimators.anchors import find_anchors
 from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.estimators.graph import AnchorGraph
 from mgbo_hash.estimators.hash_functions import AnchorHash, HashFunction, LinearHash
+from mgbo_hash.estimators.hyperplanes import SAMPLE_ROWS, fit_hyperplanes
 from mgbo_hash.estimators.reduction import Dimensions
 from mgbo_hash.estimators.regression import fit_estimator
-from mgbo_hash.estimators.sampling import distinct_rows
+from mgbo_hash.estimators.sampling import distinct_rows, random_rows
 from mgbo_hash.estimators.scaling import Scaler
 from mgbo_hash.optimize.result import signs
 
 # Text spreads its variance over far more directions than pixels or embeddings do.
 DENSE_DIMENSIONS = Dimensions(least=32, most=128, share=0.85)
 SPARSE_DIMENSIONS = Dimensions(least=32, most=256, share=0.85)
+# The linear affinity keeps a direction for each bit, up to this many.
+MAX_LINEAR_DIMENSIONS = 512
 MAX_NEIGHBORS, MAX_DIFFUSION = 256, 100_000
 
 
@@ -149,9 +152,9 @@ class SpectralHashing(BaseHashing):
 
     def _learn_graph(self, X: Any, rng: np.random.Generator) -> AnchorHash:
         dimensions = SPARSE_DIMENSIONS if sparse.issparse(X) else DENSE_DIMENSIONS
-        reduction, points = self._reduce(X, dimensions, rng, normalize=self.scaler_.cosine)
+        reduction, points = self._reduce(X, dimensions, rng, for_anchors=True)
         with stage("anchors", self.verbose):
-            mass = _mass(points, rng)
+            mass = (1 / distinct_rows(points, rng)[1]).astype(np.float32)  # Copies count as one.
             count = self._anchor_count(max(round(mass.sum()) // 3, 16))
             anchors = find_anchors(points, count, rng)
             graph = AnchorGraph.build(points, mass, anchors, self.n_neighbors)
@@ -164,17 +167,22 @@ class SpectralHashing(BaseHashing):
         )
 
     def _learn_linear(self, X: Any, rng: np.random.Generator) -> LinearHash:
-        dimensions = Dimensions(self.n_bits, self.n_bits)
-        reduction, F = self._reduce(X, dimensions, rng, normalize=False)
-        F *= np.sqrt(_mass(F, rng))[:, None]
-        blocks = row_blocks(len(F))
-        (scatter,) = sum_blocks(lambda rows: (F[rows].T @ F[rows],), blocks)
-        F /= np.sqrt(linalg.eigvalsh(scatter)[-1]) or 1.0
-        codes = self._solve(F, rng)
+        least = (SPARSE_DIMENSIONS if sparse.issparse(X) else DENSE_DIMENSIONS).most
+        width = min(max(self.n_bits, least), MAX_LINEAR_DIMENSIONS)
+        reduction, points = self._reduce(X, Dimensions(width, width), rng, for_anchors=False)
+        distinct, copies = distinct_rows(points, rng)
+        rows = distinct[random_rows(len(distinct), SAMPLE_ROWS, rng)]
+        sample = points[rows]
+        points /= np.sqrt(copies, dtype=np.float32)[:, None]  # All copies of a row count as one.
+        (scatter,) = sum_blocks(
+            lambda part: (points[part].T @ points[part],), row_blocks(len(points))
+        )
+        points /= np.sqrt(linalg.eigvalsh(scatter)[-1]) or 1.0
+        codes = self._solve(points, rng)
         with stage("hash function", self.verbose):
-            (cross,) = sum_blocks(lambda rows: (F[rows].T @ codes[rows],), blocks)
-            planes = linalg.polar(cross)[0].astype(np.float32)
-        return LinearHash(reduction.components @ planes, -reduction.offset @ planes)
+            planes = fit_hyperplanes(sample, codes[rows], rng)
+        weights, intercept = planes.weights, planes.intercept
+        return LinearHash(reduction.components @ weights, intercept - reduction.offset @ weights)
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -182,8 +190,3 @@ class SpectralHashing(BaseHashing):
         check_option("affinity", self.affinity, ("anchors", "linear"))
         check_integer("n_neighbors", self.n_neighbors, 1, MAX_NEIGHBORS)
         check_integer("diffusion", self.diffusion, 0, MAX_DIFFUSION, also=["auto"])
-
-
-def _mass(points: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """What each row counts for: all the copies of a row together count as one."""
-    return (1 / distinct_rows(points, rng)[1]).astype(np.float32)

@@ -155,7 +155,7 @@ class SupervisedDiscreteHashing(BaseHashing):
                     return fit_linear(X, scaler, targets, self.alpha)
                 return fit_estimator(self.hash_function, X, scaler, targets, rng)
 
-        reduction, points = self._reduce(X, DIMENSIONS, rng, normalize=scaler.cosine)
+        reduction, points = self._reduce(X, DIMENSIONS, rng, for_anchors=True)
         with stage("anchors", self.verbose):
             count = self._anchor_count(max(len(points) // 2, 100))
             anchors = find_anchors(points, count, rng, labels.indices if is_single_label else None)

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mgbo_hash.estimators.anchors import nearest_anchors
+from mgbo_hash.estimators.kernels import nearest_anchors
 from mgbo_hash.estimators.sampling import distinct_rows, random_rows
 from mgbo_hash.estimators.scaling import Scaler, fit_scaler
 

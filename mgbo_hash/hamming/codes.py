@@ -7,7 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mgbo_hash._blocks import BLOCK_ROWS, row_blocks
+from mgbo_hash._blocks import row_blocks
 from mgbo_hash._checks import check_integer
 
 
@@ -130,7 +130,7 @@ def _pack(bits: np.ndarray, name: str) -> np.ndarray:
         raise TypeError(f"{allowed}; got dtype {bits.dtype}.")
     packed = np.empty((len(bits), -(-bits.shape[1] // 8)), np.uint8)
     off = 0 if bits.dtype.kind in "bu" else None
-    for rows in row_blocks(len(bits), 4 * BLOCK_ROWS):
+    for rows in row_blocks(len(bits)):
         block = bits[rows]
         on = block == 1
         if off is None and not on.all():

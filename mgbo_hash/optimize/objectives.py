@@ -67,7 +67,7 @@ class LowRank:
         self.dtype = self.F.dtype
         n, m = self.F.shape
         # Each block adds an m x r term to F'X; longer blocks keep that cheap beside the product.
-        size = max(4 * BLOCK_ROWS, 4 * m) if sparse.issparse(self.F) else BLOCK_ROWS
+        size = max(2 * BLOCK_ROWS, 4 * m) if sparse.issparse(self.F) else BLOCK_ROWS
         self._blocks = [(rows, self.F[rows]) for rows in row_blocks(n, size)]
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mgbo_hash.optimize.flips import POOL_ROWS, Flips
+from mgbo_hash.optimize.flips import POOL_ROWS, SWAP_ROWS, Flips
 from mgbo_hash.optimize.geometry import Geometry
 from mgbo_hash.optimize.objectives import Objective, check_finite, evaluate
 from mgbo_hash.optimize.result import unit_scale
@@ -13,9 +13,9 @@ BALANCE_WEIGHT = 16
 MAX_SWEEPS = 60
 # Swaps end after this many sweeps in a row that leave more than this share of the energy.
 PATIENCE, SLOW_PROGRESS = 2, 0.95
-# The last error is mended by two rows that differ in just two bits, of which there are about
-# n^2 / 2^r. Below this many, the search for zero is not worth starting.
-MIN_CLOSING_PAIRS = 1 / 32
+# The last error is mended by two rows that differ in just two bits, and among m rows there are
+# about m^2 / 2^r such pairs. With the first number zero is in reach; the second is worth one try.
+AMPLE_PAIRS, SCARCE_PAIRS = 1 / 8, 1 / 512
 # Tabu search: steps before a restart, restarts, steps a flip stays fixed, chance to go uphill.
 TABU_STEPS, RESTARTS, TENURE, UPHILL_CHANCE = 1000, 12, 12, 0.1
 # Tiny problems close in a few steps, so they try again, and keep the best objective.
@@ -34,22 +34,19 @@ def repair_codes(
     slope = _slope(objective, manifold, unit_scale(codes, dtype))
     v = manifold.normal * n**0.5
     weight = np.ceil(np.sqrt(BALANCE_WEIGHT * (r + 1)))
-    # Three orthogonal sign vectors need n divisible by 4, and an uneven v has no exact zero.
-    zero_in_reach = (
-        n % 4 == 0 and np.ptp(np.abs(v)) == 0 and np.log2(n * n / MIN_CLOSING_PAIRS) >= r
-    )
+    n_searches = _searches_for_zero(v, r)
 
     best, best_rank = codes, (np.inf, np.inf)
-    for attempt in range(1, RESTARTS + 1):
+    for attempt in range(1, max(n_searches, 1) + 1):
         flips = Flips(codes.copy(), v, slope, rng)
         _flip_runs(flips)
         flips = Flips(flips.codes, weight * v, slope, rng)
         _restore_balance(flips)
         _swap_downhill(flips)
-        if zero_in_reach and not _tabu_search(flips):
+        if n_searches and not _tabu_search(flips):
             _swap_downhill(flips)
         _restore_balance(flips)
-        if not zero_in_reach:
+        if n_searches <= 1:
             return flips.codes
         rank = flips.energies().sum(), evaluate(objective, unit_scale(flips.codes, dtype))[0]
         if rank < best_rank:
@@ -57,6 +54,15 @@ def repair_codes(
         if best_rank[0] == 0 and (n > TINY_ROWS or attempt >= TINY_ATTEMPTS):
             break
     return best
+
+
+def _searches_for_zero(v: np.ndarray, n_bits: int) -> int:
+    """How many tabu searches the chance of exact feasibility is worth."""
+    # Three orthogonal sign vectors need n divisible by 4, and an uneven v may allow no exact zero.
+    if len(v) % 4 or np.ptp(np.abs(v)):
+        return 0
+    pairs = min(len(v), 2 * SWAP_ROWS) ** 2 * 0.5**n_bits
+    return RESTARTS if pairs >= AMPLE_PAIRS else int(pairs >= SCARCE_PAIRS)
 
 
 def _slope(objective: Objective, manifold: Geometry, x: np.ndarray) -> np.ndarray:

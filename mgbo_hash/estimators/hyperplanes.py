@@ -1,0 +1,93 @@
+"""Hyperplanes for the linear affinity: fitted to the solver's codes, then tuned for recall."""
+
+import numpy as np
+from scipy import linalg
+from scipy.special import softmax
+
+from mgbo_hash._blocks import row_blocks, stack_blocks, sum_blocks
+from mgbo_hash.estimators.hash_functions import LinearHash
+from mgbo_hash.estimators.kernels import nearest_anchors
+
+SAMPLE_ROWS = 16_384
+PROCRUSTES_STEPS = 80
+# Each sampled row's true neighbours are the nearest 1% of the sample, up to this many.
+MAX_NEIGHBORS = 16
+# Adam: steps, pairs of neighbours in a step, and the first step's size beside a typical weight.
+STEPS, PAIRS, LEARNING_RATE = 300, 512, 0.06
+# The slope of the tanh that stands in for the sign, and the scale of the softmax over pairs.
+SHARPNESS, CONTRAST = 2.5, 1.75
+# Offsets start from zero and have further to go than the weights.
+OFFSET_SPEED = 4.0
+
+
+def fit_hyperplanes(points: np.ndarray, codes: np.ndarray, rng: np.random.Generator) -> LinearHash:
+    """One hyperplane for each bit, from distinct, centred points and their codes."""
+    # Least squares would magnify the weakest directions, and with them the noise.
+    planes = _nearest_orthogonal(points.T @ codes.astype(np.float32))
+    n_neighbors = min(len(points) // 100, MAX_NEIGHBORS)
+    if n_neighbors == 0:
+        return LinearHash(planes, np.zeros(codes.shape[1], np.float32))
+    return _tune_for_recall(points, _widen_margins(points, planes), n_neighbors, rng)
+
+
+def _nearest_orthogonal(matrix: np.ndarray) -> np.ndarray:
+    left, _, right = linalg.svd(matrix, full_matrices=False, check_finite=False)
+    return (left @ right).astype(np.float32)
+
+
+def _widen_margins(points: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    """Turn the planes into the gaps between the points, by Procrustes steps as in ITQ."""
+
+    def pull(rows: slice) -> tuple[np.ndarray]:
+        return (points[rows].T @ np.sign(points[rows] @ planes),)
+
+    for _ in range(PROCRUSTES_STEPS):
+        planes = _nearest_orthogonal(sum_blocks(pull, row_blocks(len(points)))[0])
+    return planes
+
+
+def _tune_for_recall(
+    points: np.ndarray, planes: np.ndarray, n_neighbors: int, rng: np.random.Generator
+) -> LinearHash:
+    """Adam on a contrastive loss: a row's code should pick out its neighbour's from a batch."""
+    n = len(points)
+    neighbors = stack_blocks(
+        lambda rows: nearest_anchors(points[rows], points, n_neighbors + 1)[0][:, 1:],
+        (n, n_neighbors),
+        np.intp,
+        size=192,
+    )
+    # Halfway to whitened, one step size suits all directions.
+    units = np.sqrt(points.std(axis=0) * points.std()) + np.float32(1e-12)
+    inputs = np.column_stack([points / units, np.ones(n, np.float32)])
+    weights = np.vstack([planes * units[:, None], np.zeros(planes.shape[1], np.float32)])
+    weights /= (inputs @ weights).std(axis=0) + 1e-12
+    rates = np.full((len(weights), 1), LEARNING_RATE * weights[:-1].std(), np.float32)
+    rates[-1] *= OFFSET_SPEED
+
+    mean, square = np.zeros_like(weights), np.zeros_like(weights)
+    for step in range(1, STEPS + 1):
+        rows = rng.choice(n, min(PAIRS, n), replace=False)
+        partners = neighbors[rows, rng.integers(n_neighbors, size=len(rows))]
+        gradient = contrastive_gradient(inputs[np.append(rows, partners)], weights)
+        mean += 0.1 * (gradient - mean)
+        square += 0.01 * (gradient**2 - square)
+        direction = mean / (1 - 0.9**step) / np.sqrt(square / (1 - 0.99**step) + 1e-20)
+        weights -= (1 - step / STEPS) * rates * direction
+    return LinearHash(weights[:-1] / units[:, None], weights[-1])
+
+
+def contrastive_gradient(inputs: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """The gradient of the cross-entropy of matching row i of the first half to i of the second."""
+    values = inputs @ weights
+    spreads = values.std(axis=0) + 1e-12
+    values /= spreads
+    soft_codes = np.tanh(SHARPNESS * values)
+    first, second = np.split(soft_codes, 2)
+    scale = CONTRAST / weights.shape[1] ** 0.5
+    errors = softmax(scale * first @ second.T, axis=1)
+    errors[np.diag_indices_from(errors)] -= 1
+
+    slopes = np.vstack([errors @ second, errors.T @ first]) * (1 - soft_codes**2)
+    slopes -= (values - values.mean(axis=0)) * (slopes * values).mean(axis=0)  # Through `spreads`.
+    return inputs.T @ slopes * (SHARPNESS * scale / spreads)
