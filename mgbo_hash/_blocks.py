@@ -8,57 +8,17 @@ import threading
 from collections import deque
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
-from contextlib import ContextDecorator, ExitStack
-from functools import cache
 from typing import Any, TypeVar
 
 import numpy as np
-from threadpoolctl import ThreadpoolController
+
+from mgbo_hash._blas import serial_blas
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
 
 # Few enough rows to stay in cache between numpy calls, and enough to make the calls few.
 BLOCK_ROWS = 4096
-# A multiple of the usual BLAS kernel heights (4, 6, 8, 12, 16), so no row meets an edge kernel.
-TILE_ROWS = 48
-
-
-@cache
-def thread_pools(user_api: str) -> ThreadpoolController:
-    """The loaded "blas" or "openmp" libraries. Finding them takes milliseconds, hence the cache."""
-    return ThreadpoolController().select(user_api=user_api)
-
-
-class _SerialBlas(ContextDecorator):
-    """Holds BLAS to one thread, and yields the number of threads that it had.
-
-    The limit is process-wide, so the first caller to enter sets it and the last one restores it.
-    """
-
-    def __init__(self) -> None:
-        self._lock = threading.Lock()
-        self._limits = ExitStack()
-        self._n_callers = 0
-        self._n_threads = 1
-
-    def __enter__(self) -> int:
-        with self._lock:
-            if self._n_callers == 0:
-                blas = thread_pools("blas")
-                self._n_threads = min((pool["num_threads"] for pool in blas.info()), default=1)
-                self._limits.enter_context(blas.limit(limits=1))
-            self._n_callers += 1
-            return self._n_threads
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._n_callers -= 1
-            if self._n_callers == 0:
-                self._limits.close()
-
-
-serial_blas = _SerialBlas()
 
 
 def row_blocks(n_rows: int, size: int = BLOCK_ROWS) -> list[slice]:
@@ -80,6 +40,7 @@ def _run_in_order(
     n_collected = 0
     lock = threading.Lock()
 
+    @serial_blas
     def drain() -> None:
         nonlocal n_collected
         try:
@@ -141,18 +102,3 @@ def stack_blocks(
 
     map_blocks(fill, row_blocks(shape[0], size))
     return stacked
-
-
-def rowwise_product(rows: Any, matrix: np.ndarray) -> np.ndarray:
-    """``rows @ matrix``, rounded the same way for a row whatever other rows come with it.
-
-    BLAS picks its kernel, and so its order of summation, by the shape of the product. Here every
-    product has one shape. Sparse products go row by row as it is.
-    """
-    if not isinstance(rows, np.ndarray):
-        return rows @ matrix
-    n_rows, width = rows.shape
-    if n_rows % TILE_ROWS:
-        rows = np.concatenate([rows, np.zeros((-n_rows % TILE_ROWS, width), rows.dtype)])
-    tiles = np.ascontiguousarray(rows).reshape(-1, TILE_ROWS, width)
-    return (tiles @ matrix).reshape(len(rows), -1)[:n_rows]

@@ -6,7 +6,8 @@ import numpy as np
 from sklearn.cluster import KMeans
 from sklearn.exceptions import ConvergenceWarning
 
-from mgbo_hash._blocks import map_blocks, stack_blocks, thread_pools
+from mgbo_hash._blas import thread_pools
+from mgbo_hash._blocks import map_blocks, stack_blocks
 from mgbo_hash.estimators.kernels import closeness
 from mgbo_hash.estimators.sampling import distinct_rows
 
@@ -31,7 +32,7 @@ def find_anchors(
             return _class_anchors(points, rows, classes, count, rng)
         rows = rows[: ROWS_PER_ANCHOR * count]
         n_regions = min(count, len(rows)) // REGION_ANCHORS + 1
-        regions = _kmeans(points[rows], n_regions, rng.integers(2**31)).labels_
+        regions = _kmeans(points[rows], n_regions, int(rng.integers(2**31))).labels_
         return _centers(points, rows, regions, count, 1.0, rng)[0]
 
 

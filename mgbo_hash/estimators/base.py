@@ -12,17 +12,18 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Tags, assert_all_finite
+from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from mgbo_hash._blocks import row_blocks, serial_blas, stack_blocks
+from mgbo_hash._blas import serial_blas
+from mgbo_hash._blocks import row_blocks, stack_blocks
 from mgbo_hash._checks import as_generator, check_flag, check_integer, check_memory, check_option
 from mgbo_hash._progress import stage
 from mgbo_hash._storage import StoredModel
-from mgbo_hash.estimators.hash_functions import HashFunction
+from mgbo_hash.estimators.hash_functions import HashFunction, encode
 from mgbo_hash.estimators.reduction import Dimensions, Reduction, fit_reduction, reduce_all
-from mgbo_hash.estimators.sampling import block_rows, random_rows, rows_of_every_class
-from mgbo_hash.estimators.scaling import Scaler
+from mgbo_hash.estimators.sampling import BLOCK_VALUES, block_rows, random_rows, rows_of_every_class
+from mgbo_hash.estimators.scaling import Scaler, check_finite
 from mgbo_hash.estimators.survey import prepare
 from mgbo_hash.metrics import constraint_violation, map_scorer
 from mgbo_hash.metrics.constraints import Violation
@@ -145,7 +146,9 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         check_size(size, self.n_bits, np.float32, "Set max_samples, or lower n_bits.")
 
         with stage("reading the data", self.verbose):
-            _check_finite(X)
+            values = X.data[:, None] if sparse.issparse(X) else X
+            for part in row_blocks(len(values), BLOCK_VALUES // values.shape[1]):
+                check_finite(values[part])
             self.training_indices_ = None
             if size < X.shape[0]:
                 if labels is None:
@@ -216,7 +219,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         scaler, hash_function = self.scaler_, self.hash_function_
         shape = X.shape[0], self._n_features_out
         return stack_blocks(
-            lambda rows: finish(hash_function(scaler(X[rows]))), shape, dtype, block_rows(X)
+            lambda rows: finish(encode(scaler, hash_function, X[rows])), shape, dtype, block_rows(X)
         )
 
     def _check_input(self, X: Any, *, reset: bool) -> Any:
@@ -273,12 +276,3 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = []
         return tags
-
-
-def _check_finite(X: Any) -> None:
-    if sparse.issparse(X):
-        assert_all_finite(X.data, input_name="X")
-    elif X.dtype.kind == "f":
-        for rows in row_blocks(len(X), block_rows(X)):
-            if not np.isfinite(X[rows]).all():
-                assert_all_finite(X[rows], input_name="X")

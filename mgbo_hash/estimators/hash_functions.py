@@ -1,6 +1,7 @@
 """Fitted hash functions: each maps a block of scaled rows to the values whose signs are the codes.
 
 These classes are stored with every model, so they hold plain arrays and nothing of the fit.
+They compute in the dtype of their input; `encode` says why that is float64.
 """
 
 from dataclasses import dataclass
@@ -10,12 +11,9 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import is_classifier
 
-from mgbo_hash._blocks import TILE_ROWS, row_blocks, rowwise_product
 from mgbo_hash.estimators.kernels import anchor_weights, nearest_anchors, rbf_features
 from mgbo_hash.estimators.reduction import Reduction
-
-# A user's estimator always gets this many rows, so that its rounding does not vary with the batch.
-ESTIMATOR_ROWS = 5 * TILE_ROWS
+from mgbo_hash.estimators.scaling import Scaler
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,7 +24,7 @@ class LinearHash:
     intercept: np.ndarray
 
     def __call__(self, rows: Any) -> np.ndarray:
-        values = rowwise_product(rows, self.weights)
+        values = rows @ self.weights
         values += self.intercept
         return values
 
@@ -54,7 +52,7 @@ class RBFHash:
         if self.class_codes is None:
             return values
         # Squaring silences the many unlikely classes, yet leaves a doubtful row between two codes.
-        return rowwise_product(np.square(np.maximum(values, 0)), self.class_codes)
+        return np.square(np.maximum(values, 0)) @ self.class_codes
 
 
 @dataclass(frozen=True, eq=False)
@@ -87,10 +85,9 @@ class EstimatorHash:
     def __call__(self, rows: Any) -> np.ndarray:
         values = np.ones((rows.shape[0], len(self.outputs)), np.float32)
         is_learned = self.outputs >= 0
-        for part in row_blocks(len(values), ESTIMATOR_ROWS) if is_learned.any() else []:
-            padded = rows[np.resize(np.arange(part.start, part.stop), ESTIMATOR_ROWS)]
-            predicted = self._predict(estimator_input(padded, self.gain))[: part.stop - part.start]
-            values[part, is_learned] = predicted[:, self.outputs[is_learned]]
+        if is_learned.any():
+            predicted = self._predict(estimator_input(rows, self.gain))
+            values[:, is_learned] = predicted[:, self.outputs[is_learned]]
         if np.isnan(values).any():
             raise ValueError("The estimator given as hash_function predicted NaN.")
         return values * self.signs
@@ -110,6 +107,15 @@ class EstimatorHash:
 
 
 HashFunction = LinearHash | RBFHash | AnchorHash | EstimatorHash
+
+
+def encode(scaler: Scaler, hash_function: HashFunction, X: Any) -> np.ndarray:
+    """The decision values of a block of rows.
+
+    BLAS sums a row's products in an order that depends on the row's place in the block. In float32
+    that would flip a bit now and then. In float64 it vanishes when the result is rounded.
+    """
+    return hash_function(scaler(X, np.float64)).astype(np.float32, copy=False)
 
 
 def estimator_input(rows: Any, gain: float) -> Any:

@@ -67,7 +67,7 @@ def _tune_for_recall(
 
     mean, square = np.zeros_like(weights), np.zeros_like(weights)
     for step in range(1, STEPS + 1):
-        rows = rng.choice(n, min(PAIRS, n), replace=False)
+        rows = rng.choice(n, min(PAIRS, n // 4), replace=False)
         partners = neighbors[rows, rng.integers(n_neighbors, size=len(rows))]
         gradient = contrastive_gradient(inputs[np.append(rows, partners)], weights)
         mean += 0.1 * (gradient - mean)

@@ -3,14 +3,15 @@
 import numpy as np
 from scipy import sparse
 
-from mgbo_hash._blocks import rowwise_product
-
 
 def closeness(points: np.ndarray, anchors: np.ndarray, bandwidth: float = 1.0) -> np.ndarray:
     """``-||point - anchor||^2 / bandwidth`` for all pairs, as one product."""
+    anchors = anchors.astype(points.dtype, copy=False)
     left = np.column_stack([points, _squares(points), np.ones(len(points), points.dtype)])
-    right = np.vstack([2 * anchors.T, np.full(len(anchors), -1, anchors.dtype), -_squares(anchors)])
-    return rowwise_product(left, right / np.float32(bandwidth))
+    right = np.column_stack(
+        [anchors, np.full(len(anchors), -0.5, anchors.dtype), _squares(anchors) / -2]
+    )
+    return left * (2 / bandwidth) @ right.T
 
 
 def rbf_features(points: np.ndarray, anchors: np.ndarray, bandwidth: float) -> np.ndarray:
@@ -27,7 +28,7 @@ def nearest_anchors(
     scores = closeness(points, anchors)
     rows = np.arange(len(points))
     indices = np.empty((len(points), count), np.int32)
-    best = np.empty((len(points), count), np.float32)
+    best = np.empty((len(points), count), points.dtype)
     for place in range(count):  # For a few neighbours, argmax is far quicker than a partition.
         indices[:, place] = found = scores.argmax(axis=1)
         best[:, place] = scores[rows, found]
@@ -46,4 +47,4 @@ def anchor_weights(
 
 
 def _squares(points: np.ndarray) -> np.ndarray:
-    return np.square(points).sum(axis=1)
+    return np.einsum("ij,ij->i", points, points)

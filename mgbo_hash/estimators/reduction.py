@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from sklearn.utils.extmath import randomized_svd
 
-from mgbo_hash._blocks import row_blocks, rowwise_product, stack_blocks, sum_blocks
+from mgbo_hash._blocks import row_blocks, stack_blocks, sum_blocks
 from mgbo_hash._checks import check_memory
 from mgbo_hash.estimators.sampling import block_rows, distinct_rows, random_rows
 from mgbo_hash.estimators.scaling import Scaler
@@ -42,7 +42,7 @@ class Reduction:
     normalize: bool
 
     def __call__(self, rows: Any) -> np.ndarray:
-        reduced = rowwise_product(rows, self.components) - self.offset
+        reduced = np.subtract(rows @ self.components, self.offset, dtype=np.float64)
         if self.normalize:
             reduced /= np.maximum(np.linalg.norm(reduced, axis=1, keepdims=True), 1e-12)
         return reduced
@@ -95,9 +95,11 @@ def scale_rows(X: Any, scaler: Scaler, rows: np.ndarray) -> Any:
 
 
 def reduce_all(X: Any, scaler: Scaler, reduction: Reduction) -> np.ndarray:
-    """All of X, scaled and reduced block by block."""
+    """All of X, reduced block by block; in float64, so that equal rows stay equal."""
     shape = X.shape[0], len(reduction.offset)
-    return stack_blocks(lambda rows: reduction(scaler(X[rows])), shape, np.float32, block_rows(X))
+    return stack_blocks(
+        lambda rows: reduction(scaler(X[rows], np.float64)), shape, np.float32, block_rows(X)
+    )
 
 
 def _principal_directions(

@@ -5,16 +5,16 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mgbo_hash._blocks import TILE_ROWS, rowwise_product
+from mgbo_hash._blocks import map_blocks, row_blocks
 
 # A block of dense input holds about this many values, and at most this many rows.
-BLOCK_VALUES, MAX_BLOCK_ROWS = 2**19, 960
+BLOCK_VALUES, MAX_BLOCK_ROWS = 2**18, 512
 
 
 def block_rows(X: Any) -> int:
-    """How many rows of X to encode at a time: whole tiles, so that none needs padding."""
+    """How many rows of X to encode at a time."""
     wanted = MAX_BLOCK_ROWS if sparse.issparse(X) else BLOCK_VALUES // X.shape[1]
-    return max(min(wanted, MAX_BLOCK_ROWS) // TILE_ROWS, 1) * TILE_ROWS
+    return max(min(wanted, MAX_BLOCK_ROWS), 8)
 
 
 def random_rows(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
@@ -40,9 +40,14 @@ def rows_of_every_class(
 
 def distinct_rows(rows: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """One row number for each distinct float32 row, and the number of copies of every row."""
-    # Rows that agree on two random projections, to the last bit, are equal for any purpose here.
-    probes = rng.standard_normal((rows.shape[1], 2), dtype=np.float32)
-    keys = np.ascontiguousarray(rowwise_product(rows, probes)).view(np.uint64).ravel()
+    # A 64-bit hash of each row's bytes, in arithmetic that wraps around.
+    factors = rng.integers(2**64, size=rows.shape[1], dtype=np.uint64)
+    if sparse.issparse(rows):
+        totals = np.cumsum(rows.data.view(np.uint32) * factors[rows.indices])
+        keys = np.diff(np.append(np.uint64(0), totals)[rows.indptr])
+    else:
+        blocks = row_blocks(len(rows), block_rows(rows))
+        keys = np.concatenate(map_blocks(lambda part: rows[part].view(np.uint32) @ factors, blocks))
     _, firsts, groups, counts = np.unique(
         keys, return_index=True, return_inverse=True, return_counts=True
     )

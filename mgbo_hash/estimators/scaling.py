@@ -28,13 +28,15 @@ class Scaler:
     limit: float
     cosine: bool
 
-    def __call__(self, X: Any) -> Any:
-        """Scale a block of rows. NaN and infinity get scikit-learn's usual error."""
+    def __call__(self, X: Any, dtype: Any = np.float32) -> Any:
+        """Scale a block of rows to float32 values, held in ``dtype`` if they are dense."""
         if self.center is None:
             return self._scale_sparse(X)
         X = X.toarray() if sparse.issparse(X) else X
-        if self.cosine:
-            return self._scale_with_care(X)
+        rows = self._scale_with_care(X) if self.cosine else self._scale_quickly(X)
+        return rows.astype(dtype, copy=False)
+
+    def _scale_quickly(self, X: np.ndarray) -> np.ndarray:
         with np.errstate(over="ignore", invalid="ignore"):
             rows = _difference(X, self.center)
             rows *= np.ldexp(rows.dtype.type(1), self.exponents)
@@ -46,7 +48,7 @@ class Scaler:
 
     def _scale_with_care(self, X: np.ndarray) -> np.ndarray:
         """The slow way, which nothing finite can overflow."""
-        assert_all_finite(X, input_name="X")
+        check_finite(X)
         top = self.exponents.max()
         halves = np.ldexp(_half_difference(X, self.center), self.exponents - top)
         directions, log_lengths = _polar_form(halves)
@@ -95,6 +97,12 @@ def fit_scaler(X: Any, sample: np.ndarray, *, cosine: bool, by_column: bool = Fa
     shift = round(log_radius)
     limit = OUTLIER_RADII * 2.0 ** float(log_radius - shift)
     return Scaler(center, columns, exponents - shift, float(np.float32(limit)), cosine)
+
+
+def check_finite(values: np.ndarray) -> None:
+    """Raise scikit-learn's usual error for NaN or infinity. Its own test can overflow."""
+    if not (is_finite := np.isfinite(values)).all():
+        assert_all_finite(values[~is_finite][:1], input_name="X")
 
 
 def _column_exponents(deviations: np.ndarray) -> np.ndarray:
@@ -149,7 +157,7 @@ def _canonical(X: Any) -> sparse.csr_array:
     rows = sparse.csr_array(X if sparse.issparse(X) else X.astype(float), dtype=float, copy=True)
     rows.sum_duplicates()
     rows.eliminate_zeros()
-    assert_all_finite(rows.data, input_name="X")
+    check_finite(rows.data)
     return rows
 
 

@@ -11,11 +11,11 @@ from mgbo_hash._progress import stage
 from mgbo_hash.estimators.anchors import find_anchors
 from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.estimators.graph import AnchorGraph
-from mgbo_hash.estimators.hash_functions import AnchorHash, HashFunction, LinearHash
+from mgbo_hash.estimators.hash_functions import AnchorHash, HashFunction, LinearHash, encode
 from mgbo_hash.estimators.hyperplanes import SAMPLE_ROWS, fit_hyperplanes
 from mgbo_hash.estimators.reduction import Dimensions
 from mgbo_hash.estimators.regression import fit_estimator
-from mgbo_hash.estimators.sampling import distinct_rows, random_rows
+from mgbo_hash.estimators.sampling import block_rows, distinct_rows, random_rows
 from mgbo_hash.estimators.scaling import Scaler
 from mgbo_hash.optimize.result import signs
 
@@ -146,7 +146,10 @@ class SpectralHashing(BaseHashing):
         with stage("estimator", self.verbose):
             shape = self.training_codes_.shape
             targets = stack_blocks(
-                lambda rows: signs(hash_function(scaler(X[rows]))), shape, np.int8
+                lambda rows: signs(encode(scaler, hash_function, X[rows])),
+                shape,
+                np.int8,
+                block_rows(X),
             )
             return fit_estimator(self.hash_function, X, scaler, targets, rng)
 

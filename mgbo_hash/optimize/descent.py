@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mgbo_hash._blocks import serial_blas
+from mgbo_hash._blas import serial_blas
 from mgbo_hash._checks import check_integer, check_option, check_real
 from mgbo_hash.optimize.geometry import RETRACTIONS, Geometry
 from mgbo_hash.optimize.objectives import Objective, working_dtype

@@ -61,7 +61,7 @@ class Geometry:
 
     def _q_factor(self, matrix: np.ndarray, gram: np.ndarray, drift: np.ndarray) -> np.ndarray:
         """Cholesky QR in place, given the matrix's moments; Householder QR where that is unsafe."""
-        inverse = _inverse_cholesky(gram - np.outer(drift, drift), np.trace(gram) / self.r)
+        inverse = _inverse_cholesky(gram, drift)
         if inverse is None:
             return self._householder(matrix)
         inverse = inverse.astype(matrix.dtype)
@@ -87,7 +87,8 @@ class Geometry:
         self, point: np.ndarray, matrix: np.ndarray, rows: slice
     ) -> tuple[np.ndarray, np.ndarray]:
         """The share of ``X'Z`` and of ``v'Z`` that falls to these rows of X and Z."""
-        return point.T @ matrix, self.normal[rows].astype(matrix.dtype) @ matrix
+        with np.errstate(over="ignore", invalid="ignore"):  # Callers check the sums.
+            return point.T @ matrix, self.normal[rows].astype(matrix.dtype) @ matrix
 
     def normal_part(
         self, point: np.ndarray, overlap: np.ndarray, drift: np.ndarray, rows: slice
@@ -116,13 +117,15 @@ def _unit_normal(balance: Any, n: int) -> np.ndarray:
     return vector / (linalg.norm(vector) or 1.0)
 
 
-def _inverse_cholesky(gram: np.ndarray, scale: float) -> np.ndarray | None:
-    """The inverse of R in ``gram = R'R``, or None if it would magnify rounding errors too much."""
+def _inverse_cholesky(gram: np.ndarray, drift: np.ndarray) -> np.ndarray | None:
+    """The inverse of R in ``gram - drift drift' = R'R``; None if it would magnify rounding."""
+    if not np.isfinite(gram).all():
+        return None
     try:
-        inverse = np.linalg.inv(np.linalg.cholesky(gram)).T
+        inverse = np.linalg.inv(np.linalg.cholesky(gram - np.outer(drift, drift))).T
     except np.linalg.LinAlgError:
         return None
-    magnification = np.sqrt(scale * np.square(inverse).sum(axis=0).max())
+    magnification = np.sqrt(gram.diagonal().mean() * np.square(inverse).sum(axis=0).max())
     return inverse if magnification <= MAX_CHOLESKY_CONDITION else None
 
 

@@ -51,9 +51,8 @@ class PenalizedProblem:
         def add_penalty(rows: slice) -> tuple[float, np.ndarray, np.ndarray]:
             envelope, pull = envelope_and_pull(x[rows], len(x) ** -0.5, self.gamma)
             pull *= self.rho / self.gamma
-            with np.errstate(invalid="ignore"):  # An infinite gradient is reported below.
-                np.add(pull, objective_gradient[rows], out=gradient[rows])
-                return envelope, *self.manifold.moments(x[rows], gradient[rows], rows)
+            np.add(pull, objective_gradient[rows], out=gradient[rows])
+            return envelope, *self.manifold.moments(x[rows], gradient[rows], rows)
 
         envelope, overlap, drift = sum_blocks(add_penalty, blocks)
         check_finite("gradient", overlap)

@@ -91,7 +91,7 @@ def _flip_runs(flips: Flips) -> None:
 
 def _restore_balance(flips: Flips) -> None:
     """Flip until no single flip brings a bit nearer to balance: for v = e, to 0, or 1 for odd n."""
-    for bit in np.flatnonzero(flips.errors[:, -1]):
+    for bit in np.flatnonzero(flips.errors[:, -1]).tolist():
         while len(rows := flips.balancing_run(bit)):
             flips.flip(rows, bit)
             if len(rows) > POOL_ROWS // 16:  # The pool may be running out of this sign.
@@ -103,7 +103,7 @@ def _swap_downhill(flips: Flips) -> None:
     slow_sweeps = 0
     for _ in range(MAX_SWEEPS):
         energies = flips.energies()
-        for bit in np.flatnonzero(energies):
+        for bit in np.flatnonzero(energies).tolist():
             rows, change = flips.best_swap(bit, slack=0.5)
             if change < 0:
                 flips.flip(rows, bit)

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mgbo_hash._blocks import serial_blas
+from mgbo_hash._blas import serial_blas
 from mgbo_hash._checks import as_generator, check_flag, check_integer, check_memory
 from mgbo_hash._progress import stage
 from mgbo_hash.optimize.descent import check_settings, copy_start, descend, tolerance

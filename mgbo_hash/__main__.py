@@ -1,0 +1,45 @@
+"""Tune both estimators on scikit-learn's bundled digits, and print how well they retrieve."""
+
+import argparse
+
+from sklearn.datasets import load_digits
+from sklearn.decomposition import PCA
+from sklearn.model_selection import GridSearchCV, StratifiedKFold, train_test_split
+from sklearn.pipeline import Pipeline
+
+from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing, pack_codes
+from mgbo_hash.metrics import map_scorer, mean_average_precision, precision_at_k
+
+N_BITS = 32
+GRID = {"hash__rho": [0.1, 1.0, 10.0], "hash__gamma": [0.02, 0.2]}
+ROW = "{:<26}{:>5}{:>7}{:>7}{:>7}{:>9}{:>15}{:>11}"
+
+
+def main() -> None:
+    """Search the grid on the training rows, then query them with the held-out ones."""
+    argparse.ArgumentParser(prog="python -m mgbo_hash", description=__doc__).parse_args()
+    X, y = load_digits(return_X_y=True)
+    X, X_query, y, y_query = train_test_split(X, y, train_size=1500, stratify=y, random_state=0)
+    print(f"Digits at {N_BITS} bits: {len(X_query)} queries on {len(X):,} rows.")
+    print(
+        "rho and gamma are tuned by 3-fold MAP. The violations are those of the training codes.\n"
+    )
+    print(ROW.format("", "rho", "gamma", "MAP", "P@100", "balance", "orthogonality", "bytes/row"))
+
+    for estimator in (SpectralHashing, SupervisedDiscreteHashing):
+        pipeline = Pipeline([("pca", PCA(40)), ("hash", estimator(N_BITS, random_state=0))])
+        folds = StratifiedKFold(3, shuffle=True, random_state=0)
+        search = GridSearchCV(pipeline, GRID, scoring=map_scorer, cv=folds, error_score="raise")
+        database = search.fit(X, y).transform(X)
+        task = search.transform(X_query), database, y_query, y
+        hasher = search.best_estimator_["hash"]
+        scores = f"{mean_average_precision(*task):.3f}", f"{precision_at_k(*task, k=100):.3f}"
+        violations = (f"{violation:.1f}" for violation in hasher.violation_)
+        n_bytes = pack_codes(database).shape[1]
+        print(
+            ROW.format(estimator.__name__, hasher.rho, hasher.gamma, *scores, *violations, n_bytes)
+        )
+
+
+if __name__ == "__main__":
+    main()

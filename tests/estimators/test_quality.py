@@ -1,0 +1,181 @@
+"""The codes retrieve well, and do so because of the solver."""
+
+import dataclasses
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from scipy.optimize import approx_fprime
+from scipy.special import log_softmax
+from sklearn.base import clone
+from sklearn.datasets import load_wine, make_blobs
+from sklearn.ensemble import RandomForestClassifier
+from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier
+from sklearn.multioutput import MultiOutputClassifier
+from sklearn.neighbors import KNeighborsRegressor, NearestNeighbors
+from sklearn.neural_network import MLPClassifier
+from sklearn.svm import SVC, SVR
+
+from benchmarks.data import split, tagged
+from benchmarks.rivals.projections import itq
+from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
+from mgbo_hash.estimators import base, hyperplanes
+from mgbo_hash.estimators.graph import AnchorGraph
+from mgbo_hash.estimators.ridge import blockwise_ridge
+from mgbo_hash.metrics import mean_average_precision, neighbor_recall
+
+
+def held_out_map(hasher, X, y):
+    data = split(X, y, seed=0)
+    database = hasher.fit_transform(data.X, data.y)
+    return mean_average_precision(hasher.transform(data.X_query), database, data.y_query, data.y)
+
+
+@pytest.mark.parametrize(
+    ("hasher", "least_map", "most_objective"),
+    [
+        (SpectralHashing(16, diffusion=0), 0.65, 0.25),
+        (SupervisedDiscreteHashing(16, targets="codes"), 0.8, 0.65),
+    ],
+)
+def test_quality_comes_from_the_solver(hasher, least_map, most_objective, digits, monkeypatch):
+    hasher = clone(hasher).set_params(random_state=0)
+    assert held_out_map(hasher, *digits) > least_map
+    assert hasher.objective_ < most_objective
+
+    def shuffled(*arguments, solve=base.solve, **options):
+        result = solve(*arguments, **options)
+        return dataclasses.replace(result, codes=np.random.default_rng(0).permutation(result.codes))
+
+    monkeypatch.setattr(base, "solve", shuffled)
+    assert held_out_map(hasher, *digits) < 0.4
+
+
+@pytest.mark.parametrize(
+    ("estimator", "least"), [(SpectralHashing, 0.8), (SupervisedDiscreteHashing, 0.97)]
+)
+def test_default_quality(estimator, least, digits):
+    assert held_out_map(estimator(random_state=0), *digits) > least
+
+
+@pytest.mark.parametrize("change", [{"rho": 0.1}, {"gamma": 0.002}])
+def test_rho_and_gamma_reach_the_codes(hasher, digits, change):
+    assert (
+        clone(hasher).set_params(**change).fit_transform(*digits) != hasher.fit_transform(*digits)
+    ).any()
+
+
+def test_linear_affinity_recalls_neighbors_as_well_as_itq(digits):
+    data = split(*digits, seed=0)
+    truth = NearestNeighbors(n_neighbors=10).fit(data.X).kneighbors(data.X_query)[1]
+
+    def recall(n_bits):
+        hasher = SpectralHashing(n_bits, affinity="linear", random_state=0).fit(data.X)
+        return neighbor_recall(
+            hasher.transform(data.X_query), hasher.transform(data.X), truth, k=10
+        )
+
+    assert recall(128) > recall(32) > neighbor_recall(*itq(data, 32, 0), truth, k=10)
+
+
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize(
+    "estimator",
+    [
+        KNeighborsRegressor(),
+        RidgeClassifier(),
+        MLPClassifier(64, max_iter=60, learning_rate_init=0.01),
+        RandomForestClassifier(10),
+        MultiOutputClassifier(SVC()),
+        LogisticRegression(),
+        SVR(),
+    ],
+    ids=lambda estimator: type(estimator).__name__,
+)
+def test_any_estimator_as_hash_function(estimator, digits):
+    hasher = SupervisedDiscreteHashing(16, hash_function=estimator, random_state=0)
+    first, second = (held_out_map(hasher, *digits) for _ in range(2))
+    assert first == second > 0.8
+
+
+def test_an_estimator_without_labels_and_for_one_bit(digits):
+    assert (
+        held_out_map(
+            SpectralHashing(16, hash_function=KNeighborsRegressor(), random_state=0), *digits
+        )
+        > 0.7
+    )
+    one_bit = SupervisedDiscreteHashing(1, hash_function=Ridge(), random_state=0)
+    assert held_out_map(one_bit, digits[0], digits[1] < 5) > 0.7
+
+
+def test_a_thousand_classes():
+    X, y = make_blobs(5000, 16, centers=1000, random_state=0)
+    assert held_out_map(SupervisedDiscreteHashing(32, n_anchors=1200, random_state=0), X, y) > 0.9
+
+
+def test_small_classes_beside_one_400_times_larger():
+    X, y = make_blobs([4000] + [10] * 20, 16, random_state=0)
+    codes = SupervisedDiscreteHashing(16, n_anchors=200, random_state=0).fit_transform(X, y)
+    assert mean_average_precision(codes[y > 0], codes, y[y > 0], y) > 0.9
+
+
+def test_tags_dense_or_sparse_with_an_untagged_row():
+    X, Y = tagged(0, n_rows=1500)
+    Y[:3] = 0
+    hasher = SupervisedDiscreteHashing(64, random_state=0)
+    assert held_out_map(hasher, X, Y) == held_out_map(hasher, X, sparse.csr_array(Y)) > 0.55
+
+
+def test_columns_in_different_units():
+    X, y = load_wine(return_X_y=True)
+    assert held_out_map(SupervisedDiscreteHashing(16, random_state=0), X, y) > 0.95
+
+
+def test_anchor_graph_against_its_dense_definition():
+    rng = np.random.default_rng(0)
+    points = rng.normal(size=(80, 3)).astype(np.float32)
+    graph = AnchorGraph.build(
+        points, np.ones(80, np.float32), np.vstack([points[:12], points[:1] + 50]), 3
+    )
+    assert np.abs(graph.anchors).max() < 10
+    squared = np.square(points[:, None] - graph.anchors).sum(axis=2)
+    Z = np.exp(-squared.astype(float) / graph.bandwidth) * (squared <= np.sort(squared)[:, 2:3])
+    Z /= Z.sum(axis=1, keepdims=True)
+    A, F = Z / Z.sum(axis=0) @ Z.T, graph.factor().toarray()
+    assert_allclose(F @ F.T, A, atol=1e-5)
+    B = rng.permutation(np.resize([1, -1], (80, 1)))
+    smoothed, expected = Z @ graph.anchor_codes(B, 2), A @ A @ A @ B
+    assert_allclose(
+        smoothed / np.linalg.norm(smoothed), expected / np.linalg.norm(expected), atol=1e-4
+    )
+
+
+def test_blockwise_ridge_equals_scikit_learns():
+    rng = np.random.default_rng(0)
+    X, T = rng.normal(3, size=(9000, 5)).astype(np.float32), rng.normal(1, size=(9000, 2))
+    fitted = blockwise_ridge(lambda rows: X[rows].copy(), lambda rows: T[rows], 9000, 500.0)
+    assert_allclose(fitted(X), Ridge(500).fit(X, T).predict(X), atol=1e-5)
+
+
+def test_contrastive_gradient_against_finite_differences():
+    rng = np.random.default_rng(0)
+    inputs, weights = rng.normal(1, size=(12, 5)), rng.normal(size=(5, 4))
+
+    def loss(flat):
+        values = inputs @ flat.reshape(5, 4)
+        soft = np.tanh(hyperplanes.SHARPNESS * values / values.std(axis=0))
+        return -np.trace(log_softmax(hyperplanes.CONTRAST / 2 * soft[:6] @ soft[6:].T, axis=1))
+
+    gradient = hyperplanes.contrastive_gradient(inputs, weights)
+    assert_allclose(gradient.ravel(), approx_fprime(weights.ravel(), loss), atol=1e-5)
+
+
+def test_the_names_of_classes_change_nothing(digits):
+    X, y = digits
+    hasher = SupervisedDiscreteHashing(16, random_state=0)
+    names = np.array(list("qwertyuiop"))[y]
+    for labels in (names, names[:, None], pd.Series(names, dtype="category"), y.astype(float)):
+        assert_array_equal(hasher.fit_transform(X, labels), clone(hasher).fit_transform(X, y))

@@ -1,0 +1,73 @@
+import pickle
+
+import numpy as np
+import pytest
+from scipy.spatial.distance import cdist
+from sklearn.preprocessing import FunctionTransformer
+
+from mgbo_hash import metrics
+from mgbo_hash.metrics import map_scorer, precision_scorer, retrieval_scorer, scorers
+
+SIGNS = FunctionTransformer(np.sign)
+rng = np.random.default_rng(0)
+X = rng.normal(size=(120, 6))
+LABELS = {"classes": rng.integers(3, size=120), "tags": rng.random((120, 4)) < 0.3}
+
+
+def leave_one_out(metric, y, **options):
+    codes = np.sign(X)
+    return [
+        metric(codes[[i]], np.delete(codes, i, 0), y[[i]], np.delete(y, i, 0), **options)
+        for i in range(len(X))
+    ]
+
+
+@pytest.mark.parametrize("kind", LABELS)
+@pytest.mark.parametrize(
+    ("scorer", "metric", "options"),
+    [
+        (map_scorer, metrics.mean_average_precision, {}),
+        (precision_scorer, metrics.precision_at_k, {"k": 100}),
+        (retrieval_scorer("map", k=5), metrics.mean_average_precision, {"k": 5}),
+        (retrieval_scorer("recall", k=500), metrics.recall_at_k, {"k": 119}),
+        (retrieval_scorer("radius"), metrics.precision_within_radius, {"radius": 2}),
+        (retrieval_scorer("radius", k=0), metrics.precision_within_radius, {"radius": 0}),
+    ],
+)
+def test_each_row_queries_the_others(kind, scorer, metric, options):
+    expected = np.mean(leave_one_out(metric, LABELS[kind], **options))
+    assert pickle.loads(pickle.dumps(scorer))(SIGNS, X, LABELS[kind]) == pytest.approx(expected)
+
+
+def test_weights_weigh_the_queries():
+    weights, y = np.arange(120) % 3, LABELS["classes"]
+    expected = np.average(leave_one_out(metrics.mean_average_precision, y), weights=weights)
+    assert map_scorer(SIGNS, X, y, sample_weight=weights) == pytest.approx(expected)
+    with pytest.raises(ValueError, match="sample_weight must"):
+        map_scorer(SIGNS, X, y, sample_weight=-weights)
+
+
+def test_without_labels_the_euclidean_neighbors_are_relevant():
+    codes, scores = np.sign(X), []
+    for i in range(len(X)):
+        neighbors = cdist(X[[i]], np.delete(X, i, 0)).argsort()[:, :2]
+        scores.append(metrics.neighbor_recall(codes[[i]], np.delete(codes, i, 0), neighbors, k=10))
+    assert retrieval_scorer("recall", k=10)(SIGNS, X) == pytest.approx(np.mean(scores))
+
+
+def test_a_large_fold_uses_fixed_queries(monkeypatch):
+    exact = map_scorer(SIGNS, X, LABELS["classes"])
+    monkeypatch.setattr(scorers, "MAX_QUERIES", 50)
+    first, second = (map_scorer(SIGNS, X, LABELS["classes"]) for _ in range(2))
+    assert first == second != exact
+    assert first == pytest.approx(exact, abs=0.02)
+
+
+def test_a_one_class_fold_warns():
+    with pytest.warns(UserWarning, match="one class.*shuffle"):
+        assert map_scorer(SIGNS, X, np.zeros(120)) == pytest.approx(1)
+
+
+def test_bad_metric():
+    with pytest.raises(ValueError, match="metric must be one of 'map'"):
+        retrieval_scorer("ndcg")

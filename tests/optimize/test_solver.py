@@ -1,0 +1,150 @@
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from threadpoolctl import threadpool_limits
+
+from benchmarks.problems import paper_matrix
+from mgbo_hash.metrics import constraint_violation
+from mgbo_hash.optimize import LowRank, Quadratic, flips, solve
+
+
+def features(n, m=12, dtype=np.float64):
+    return np.random.default_rng(0).normal(size=(n, m)).astype(dtype)
+
+
+@pytest.mark.parametrize(
+    ("n", "r"), [(4, 2), (8, 7), (16, 9), (32, 11), (64, 13), (128, 15), (500, 16)]
+)
+def test_codes_are_exactly_feasible(n, r):
+    for seed in range(3):
+        result = solve(Quadratic(paper_matrix(n, seed)), n, r, random_state=seed)
+        assert constraint_violation(result.codes) == (0, 0)
+
+
+@pytest.mark.parametrize("form", ["low rank", "wide", "quadratic", "callable"])
+def test_objective_is_near_the_bound_that_rounding_sets(form):
+    """Signs of Gaussian vectors keep 2 / pi of the relaxed optimum; random codes keep nothing."""
+    F = features(1200)
+    objective = {
+        "low rank": LowRank(F),
+        "wide": LowRank(sparse.hstack([sparse.csr_array(F), 0.01 * sparse.eye_array(1200)])),
+        "quadratic": Quadratic(-F @ F.T),
+        "callable": lambda x: LowRank(F)(x),
+    }[form]
+    relaxed = -np.linalg.eigvalsh(F.T @ F)[-8:].sum()
+    result = solve(objective, 1200, 8, random_state=0)
+    assert result.objective < 0.6 * relaxed
+    assert result.stop_reason in ("settled", "tolerance")
+
+
+@pytest.mark.parametrize("scale", [2.0**-20, 2.0**20])
+def test_rho_means_the_same_at_any_scale(scale):
+    F = features(300)
+    plain, scaled = (solve(LowRank(s * F), 300, 6, random_state=0) for s in (1, scale))
+    assert_array_equal(plain.codes, scaled.codes)
+    assert_allclose(np.unique(scaled.history["rho"]), np.geomspace(0.1, 10, 5))
+
+
+def test_repair_changes_few_of_the_solvers_own_bits():
+    rounded, repaired = (
+        solve(LowRank(features(2000, 40)), 2000, 32, repair=repair, random_state=0)
+        for repair in (False, True)
+    )
+    assert_array_equal(rounded.codes, np.where(rounded.x >= 0, 1, -1))
+    assert 0 < np.mean(rounded.codes != repaired.codes) < 0.02
+    before, after = constraint_violation(rounded.codes), constraint_violation(repaired.codes)
+    assert after.balance == 0 < before.balance
+    assert after.orthogonality < before.orthogonality / 5
+
+
+def test_repair_prefers_cheap_flips(monkeypatch):
+    objective = LowRank(features(2000, 40))
+    thrifty = solve(objective, 2000, 32, random_state=0).objective
+    monkeypatch.setattr(flips.Flips, "_costs", lambda self, bit: np.zeros(len(self.pool)))
+    assert thrifty < solve(objective, 2000, 32, random_state=0).objective
+
+
+def test_moves_predict_their_effect_exactly():
+    rng = np.random.default_rng(0)
+    codes, v = rng.choice(np.int8([-1, 1]), (50, 5)), rng.integers(-3, 4, 50)
+    state = flips.Flips(codes, v, rng.normal(size=codes.shape), rng)
+    for bit in rng.integers(5, size=30):
+        before = state.energies()[bit]
+        rows, change = state.best_swap(bit)
+        state.flip(rows, bit)
+        assert state.energies()[bit] == before + change
+        assert_array_equal(state.errors, codes.T @ np.column_stack([codes, v]) - 50 * np.eye(5, 6))
+
+
+@pytest.mark.parametrize("n", [3, 6, 101, 102, 103, 9001])
+def test_balance_ends_at_the_floor_of_parity(n):
+    r = min(n - 1, 8)
+    codes = solve(LowRank(features(n)), n, r, random_state=0).codes
+    assert_array_equal(np.abs(codes.sum(axis=0)), n % 2)
+
+
+def test_balance_is_exact_from_very_lopsided_signs():
+    F = np.random.default_rng(0).exponential(size=(20_000, 3)) ** 4
+    assert constraint_violation(solve(LowRank(F), 20_000, 3, rho=0, random_state=0).codes) == (0, 0)
+
+
+def test_without_balance_a_square_code_is_a_hadamard_matrix():
+    codes = solve(LowRank(features(8)), 8, 8, balance=False, random_state=0).codes
+    assert constraint_violation(codes).orthogonality == 0
+
+
+@pytest.mark.parametrize(
+    ("v", "bound"),
+    [
+        (np.resize([1, -1, -1, 1], 400), 0),
+        (np.resize([1, 2, 3, 0], 400), 0),
+        (features(400)[:, 0] + 1, 0.2),
+    ],
+)
+def test_general_balance_vector(v, bound):
+    codes = solve(LowRank(features(400)), 400, 6, balance=v, random_state=0).codes
+    assert np.abs(v @ codes).max() <= bound
+    assert constraint_violation(codes).orthogonality <= 12
+
+
+def test_more_classes_than_bits_get_codes_of_their_own():
+    classes = np.repeat(np.arange(100), 20)
+    codes = solve(LowRank(np.eye(100)[classes]), 2000, 16, random_state=0).codes
+    means = codes.reshape(100, 20, 16).mean(axis=1)
+    assert np.abs(means).mean() > 0.85
+    assert len(np.unique(means > 0, axis=0)) > 95
+
+
+def test_a_start_of_ones_own_is_kept_near():
+    objective = LowRank(features(400))
+    first = solve(objective, 400, 6, random_state=0).codes
+    assert np.mean(solve(objective, 400, 6, x0=first, random_state=1).codes == first) > 0.85
+
+
+def test_threads_change_nothing():
+    results = []
+    for n_threads in (1, 3):
+        with threadpool_limits(n_threads):
+            results.append(
+                solve(LowRank(features(13_000, dtype=np.float32)), 13_000, 8, random_state=0)
+            )
+    assert results[0].x.dtype == np.float32
+    assert_array_equal(results[0].x, results[1].x)
+    assert_array_equal(results[0].codes, results[1].codes)
+
+
+@pytest.mark.parametrize("max_iter", [1, 3, 7])
+def test_max_iter_bounds_all_stages_together(max_iter):
+    result = solve(LowRank(features(200)), 200, 4, max_iter=max_iter)
+    assert (result.n_iter, result.stop_reason) == (max_iter, "max_iter")
+
+
+def test_bad_sizes():
+    objective = LowRank(features(8))
+    with pytest.raises(ValueError, match="8 rows have room for at most 7"):
+        solve(objective, 8, 8)
+    with pytest.raises(ValueError, match=r"x0 must have shape \(8, 2\)"):
+        solve(objective, 8, 2, x0=np.ones((8, 3)))
+    with pytest.raises(ValueError, match="GiB. Lower n_samples or n_bits"):
+        solve(objective, 10**10, 64)

@@ -1,0 +1,12 @@
+import subprocess
+import sys
+
+
+def test_the_demo_prints_a_row_for_each_estimator():
+    output = subprocess.check_output(
+        [sys.executable, "-W", "error::UserWarning", "-m", "mgbo_hash"], text=True
+    )
+    spectral, supervised = (line.split() for line in output.splitlines()[-2:])
+    assert (spectral[0], supervised[0]) == ("SpectralHashing", "SupervisedDiscreteHashing")
+    assert 0.75 < float(spectral[3]) < 0.95 < float(supervised[3])
+    assert spectral[-1] == supervised[-1] == "4"
