@@ -44,8 +44,8 @@ class Labels:
                     f"one width; got {self._describe()} and {other._describe()}."
                 )
             return self.indicator
-        are_text = [{isinstance(label, str) for label in c} for c in (self.classes, other.classes)]
-        if are_text[0].isdisjoint(are_text[1]):
+        kinds = [{_kind(label) for label in classes} for classes in (self.classes, other.classes)]
+        if kinds[0].isdisjoint(kinds[1]):
             raise TypeError(
                 "query_labels and database_labels must be of one type; "
                 f"got {self.classes[0]!r} and {other.classes[0]!r}."
@@ -65,6 +65,11 @@ def label_sets(indicator: sparse.csr_array) -> list[tuple[np.ndarray, np.ndarray
         rows_of.setdefault(columns.tobytes(), []).append(row)
     dtype = indicator.indices.dtype
     return [(np.frombuffer(key, dtype), np.array(rows)) for key, rows in rows_of.items()]
+
+
+def _kind(label: Any) -> type:
+    """Labels of different kinds are never equal."""
+    return next((kind for kind in (Real, str) if isinstance(label, kind)), type(label))
 
 
 def _as_array(y: Any, name: str) -> np.ndarray:

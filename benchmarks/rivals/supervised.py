@@ -63,3 +63,14 @@ def fsdh(Y: np.ndarray, B: np.ndarray, regression: Regression, n_rounds: int = 5
     for _ in range(n_rounds):
         B = sign(Y @ ridge(Y, B, 1.0) + NU * regression(B)[1])
     return B
+
+
+def supervised_dplm(Y: np.ndarray, B: np.ndarray, n_steps: int = 10) -> np.ndarray:
+    """DPLM with its authors' label regression and constants, which were set for 59,000 rows."""
+    n, r = B.shape
+    orthogonality, balance = 1e3 / 59_000, 1e2 / 59_000
+    for _ in range(n_steps):
+        W = ridge(B, r * Y, 1.0)
+        penalty = orthogonality / n * B @ (B.T @ B) + balance * B.mean(axis=0)
+        B = sign(B - ((B @ W - r * Y) @ W.T + penalty) / 0.25)
+    return B

@@ -4,7 +4,6 @@ import copy
 import warnings
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -22,8 +21,9 @@ from mgbo_hash._progress import stage
 from mgbo_hash._storage import StoredModel
 from mgbo_hash.estimators.hash_functions import HashFunction, encode
 from mgbo_hash.estimators.reduction import Dimensions, Reduction, fit_reduction, reduce_all
+from mgbo_hash.estimators.rows import check_finite
 from mgbo_hash.estimators.sampling import BLOCK_VALUES, block_rows, random_rows, rows_of_every_class
-from mgbo_hash.estimators.scaling import Scaler, check_finite
+from mgbo_hash.estimators.scaling import Scaler
 from mgbo_hash.estimators.survey import prepare
 from mgbo_hash.metrics import constraint_violation, map_scorer
 from mgbo_hash.metrics.constraints import Violation
@@ -139,6 +139,11 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
 
     def _fit(self, X: Any, y: Any) -> None:
         self._check_params()
+        # This runs on a draft. Left as they are, small numpy integers would overflow.
+        params = self.get_params(deep=False).items()
+        self.set_params(
+            **{name: int(value) for name, value in params if isinstance(value, np.integer)}
+        )
         rng = as_generator(self.random_state)
         X = self._check_input(X, reset=True)
         labels = self._read_labels(y, X.shape[0])
@@ -158,8 +163,6 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
                     labels = labels[rows]
                 X, self.training_indices_ = X[rows], rows
             X, self.scaler_ = prepare(X, labels, self.metric, rng)
-        if not isinstance(self.hash_function, str):  # A user's estimator gets every column.
-            self.scaler_ = replace(self.scaler_, columns=None)
         self.hash_function_ = self._learn(X, labels, self.scaler_, rng)
 
     def _reduce(

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mgbo_hash._blocks import map_blocks, row_blocks
-from mgbo_hash.estimators.kernels import anchor_weights, nearest_anchors
+from mgbo_hash.estimators.kernels import anchor_weights, nearest_anchors, typical
 from mgbo_hash.estimators.sampling import MAX_BLOCK_ROWS
 
 # An anchor with less than this share of the mean degree makes eigenvectors that sit on outliers.
@@ -34,7 +34,7 @@ class AnchorGraph:
         """Link the points to those anchors that have enough of them nearby."""
         n_neighbors = min(n_neighbors, len(anchors))
         indices, excess = _nearest(points, anchors, n_neighbors)
-        bandwidth = max(float(np.median(excess[mass == mass.max(), -1])), 1e-9)
+        bandwidth = max(typical(excess[:, -1], mass) / 2, 1e-9)
         degrees = mass @ anchor_weights(indices, excess, bandwidth, len(anchors))
         is_kept = degrees >= MIN_DEGREE * degrees.mean()
         if is_kept.sum() >= n_neighbors and not is_kept.all():

@@ -7,6 +7,7 @@ from scipy.special import softmax
 from mgbo_hash._blocks import row_blocks, stack_blocks, sum_blocks
 from mgbo_hash.estimators.hash_functions import LinearHash
 from mgbo_hash.estimators.kernels import nearest_anchors
+from mgbo_hash.metrics import neighbor_recall
 
 SAMPLE_ROWS = 16_384
 PROCRUSTES_STEPS = 80
@@ -16,7 +17,7 @@ MAX_NEIGHBORS = 16
 STEPS, PAIRS, LEARNING_RATE = 300, 512, 0.06
 # The slope of the tanh that stands in for the sign, and the scale of the softmax over pairs.
 SHARPNESS, CONTRAST = 2.5, 1.75
-# Offsets start from zero and have further to go than the weights.
+# Offsets have further to go than the weights.
 OFFSET_SPEED = 4.0
 
 
@@ -24,10 +25,31 @@ def fit_hyperplanes(points: np.ndarray, codes: np.ndarray, rng: np.random.Genera
     """One hyperplane for each bit, from distinct, centred points and their codes."""
     # Least squares would magnify the weakest directions, and with them the noise.
     planes = _nearest_orthogonal(points.T @ codes.astype(np.float32))
+    width, n_bits = planes.shape
+    if n_bits <= width:
+        start = LinearHash(_widen_margins(points, planes), np.zeros(n_bits, np.float32))
+    else:
+        # In too few dimensions, planes through the centre, or in the widest gaps, would coincide.
+        offsets = (
+            (points @ planes).std(axis=0) * rng.standard_normal(n_bits, np.float32) / width**0.5
+        )
+        start = LinearHash(planes, offsets)
     n_neighbors = min(len(points) // 100, MAX_NEIGHBORS)
     if n_neighbors == 0:
-        return LinearHash(planes, np.zeros(codes.shape[1], np.float32))
-    return _tune_for_recall(points, _widen_margins(points, planes), n_neighbors, rng)
+        return start
+    neighbors = stack_blocks(
+        lambda rows: nearest_anchors(points[rows], points, n_neighbors + 1)[0][:, 1:],
+        (len(points), n_neighbors),
+        np.intp,
+        size=192,
+    )
+
+    def recall(candidate: LinearHash) -> float:
+        bits, queries = candidate(points) >= 0, slice(None, None, len(points) // 500 + 1)
+        return neighbor_recall(bits[queries], bits, neighbors[queries], k=5 * n_neighbors)
+
+    # The smooth loss can mislead where bits far outnumber dimensions.
+    return max(start, _tune_for_recall(points, start, neighbors, rng), key=recall)
 
 
 def _nearest_orthogonal(matrix: np.ndarray) -> np.ndarray:
@@ -47,20 +69,14 @@ def _widen_margins(points: np.ndarray, planes: np.ndarray) -> np.ndarray:
 
 
 def _tune_for_recall(
-    points: np.ndarray, planes: np.ndarray, n_neighbors: int, rng: np.random.Generator
+    points: np.ndarray, start: LinearHash, neighbors: np.ndarray, rng: np.random.Generator
 ) -> LinearHash:
     """Adam on a contrastive loss: a row's code should pick out its neighbour's from a batch."""
-    n = len(points)
-    neighbors = stack_blocks(
-        lambda rows: nearest_anchors(points[rows], points, n_neighbors + 1)[0][:, 1:],
-        (n, n_neighbors),
-        np.intp,
-        size=192,
-    )
+    n, n_neighbors = neighbors.shape
     # Halfway to whitened, one step size suits all directions.
     units = np.sqrt(points.std(axis=0) * points.std()) + np.float32(1e-12)
     inputs = np.column_stack([points / units, np.ones(n, np.float32)])
-    weights = np.vstack([planes * units[:, None], np.zeros(planes.shape[1], np.float32)])
+    weights = np.vstack([start.weights * units[:, None], start.intercept])
     weights /= (inputs @ weights).std(axis=0) + 1e-12
     rates = np.full((len(weights), 1), LEARNING_RATE * weights[:-1].std(), np.float32)
     rates[-1] *= OFFSET_SPEED

@@ -46,5 +46,12 @@ def anchor_weights(
     return sparse.csr_array((weights.ravel(), indices.ravel(), starts), (len(weights), n_anchors))
 
 
+def typical(sizes: np.ndarray, mass: np.ndarray | float = 1.0) -> float:
+    """The value below which half of the sum lies. Unlike a median, it ignores a crowd near zero."""
+    order = np.argsort(sizes, axis=None)
+    sums = (np.maximum(sizes, 0) * mass).ravel()[order].cumsum(dtype=np.float64)
+    return float(sizes.flat[order[sums.searchsorted(sums[-1] / 2)]])
+
+
 def _squares(points: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", points, points)

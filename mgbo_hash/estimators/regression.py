@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 from sklearn.base import clone, is_classifier
+from sklearn.linear_model import Ridge
 from sklearn.multioutput import MultiOutputClassifier, MultiOutputRegressor
 
 from mgbo_hash._checks import check_memory
@@ -14,7 +15,7 @@ from mgbo_hash.estimators.hash_functions import (
     RBFHash,
     estimator_input,
 )
-from mgbo_hash.estimators.kernels import closeness, rbf_features
+from mgbo_hash.estimators.kernels import closeness, rbf_features, typical
 from mgbo_hash.estimators.reduction import Reduction, scale_rows
 from mgbo_hash.estimators.ridge import blockwise_ridge, sparse_ridge
 from mgbo_hash.estimators.sampling import distinct_rows, random_rows
@@ -22,8 +23,10 @@ from mgbo_hash.estimators.scaling import Scaler
 
 # The ridge at alpha = 1: for rows of about unit length, and for similarities from 0 to 1.
 LINEAR_RIDGE, RBF_RIDGE = 0.5, 0.005
-# The widest kernel, as a share of the median squared distance from rows to anchors.
+# The widest kernel, as a share of the typical squared distance from rows to anchors.
 MAX_BANDWIDTH = 0.4
+# Enough rows to place a threshold between the classes.
+RATE_ROWS = 8192
 
 
 def fit_linear(X: Any, scaler: Scaler, targets: Any, alpha: float) -> LinearHash:
@@ -38,16 +41,37 @@ def fit_linear(X: Any, scaler: Scaler, targets: Any, alpha: float) -> LinearHash
         )
         return sparse_ridge(rows, targets, alpha * LINEAR_RIDGE)
     check_memory(
-        32 * width**2,
+        32 * width * min(n, width),
         f"A linear hash function of {width:,} dense columns",
         "Use hash_function='rbf', or reduce the features first.",
     )
+    if n < width:  # scikit-learn then solves the smaller, n x n system.
+        model = Ridge(max(alpha * LINEAR_RIDGE, 1e-6)).fit(scaler(X, np.float64), targets)
+        weights = np.ascontiguousarray(np.atleast_2d(model.coef_).T, np.float32)
+        return LinearHash(weights, np.atleast_1d(model.intercept_).astype(np.float32))
     return blockwise_ridge(
         lambda rows: scaler(X[rows]),
         lambda rows: targets[rows].astype(np.float32),
         n,
         alpha * LINEAR_RIDGE,
     )
+
+
+def match_bit_rates(
+    linear: LinearHash, X: Any, scaler: Scaler, targets: np.ndarray, rng: np.random.Generator
+) -> LinearHash:
+    """Shift each bit so that it is +1 as often as its target is.
+
+    Least squares alone can give every row the code of a class that far outnumbers the others.
+    """
+    rows = random_rows(len(targets), RATE_ROWS, rng)
+    values = np.sort(linear(scale_rows(X, scaler, rows)), axis=0)
+    n_negative, bits = (targets[rows] < 0).sum(axis=0), np.arange(targets.shape[1])
+    below, above = (values[np.clip(n_negative - k, 0, len(rows) - 1), bits] for k in (1, 0))
+    # A threshold on top of equal values would leave their sign to rounding.
+    thresholds = np.minimum((below + above) / 2, above - np.float32(1e-5))
+    is_mixed = (n_negative > 0) & (n_negative < len(rows))
+    return LinearHash(linear.weights, linear.intercept - thresholds * is_mixed)
 
 
 def fit_rbf(
@@ -85,9 +109,9 @@ def rbf_bandwidth(points: np.ndarray, anchors: np.ndarray, rng: np.random.Genera
     """
     sample = points[random_rows(len(points), 1000, rng)]
     squared = -closeness(sample[distinct_rows(sample, rng)[0]], anchors)
-    overall = max(float(np.median(squared)), 1e-6)
+    overall = max(typical(squared), 1e-6)
     second = min(1, len(anchors) - 1)  # The nearest anchor may be the row itself.
-    spacing = max(float(np.median(np.partition(squared, second, axis=1)[:, second])), 1e-6)
+    spacing = max(typical(np.partition(squared, second, axis=1)[:, second]), 1e-6)
     return min(MAX_BANDWIDTH * overall, (spacing * overall) ** 0.5)
 
 

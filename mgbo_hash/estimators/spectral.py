@@ -66,6 +66,7 @@ class SpectralHashing(BaseHashing):
         The principal directions that are kept, at most 8,192. "auto" chooses by their variance.
     metric : {"auto", "euclidean", "cosine"}, default="auto"
         "auto" is cosine for wide data that are mostly zeros, such as text, and else Euclidean.
+        Columns keep their proportions, so standardise a table whose units differ.
     max_samples : int, float or None, default=None
         Fit on a random subset of this many rows, or this share of them.
     random_state : int, RandomState, Generator or None, default=None
@@ -81,12 +82,12 @@ class SpectralHashing(BaseHashing):
     violation_ : named tuple
         ``balance`` and ``orthogonality`` of ``training_codes_``.
     objective_ : float
-        Their objective per bit at unit scale: lower is better, and random codes get nearly 1.
+        ``1 + f / n_bits``, for their objective f at unit norm. Random codes get nearly 1.
     n_iter_ : int
     history_ : dict of ndarrays of shape (n_iter_,)
-        As in `mgbo_hash.optimize.Result`.
-    scaler_, hash_function_ : callables
-        The stored encoder, which is ``hash_function_(scaler_(X))``.
+        As in `mgbo_hash.optimize.Result`; its "objective" is f at the iterate, before rounding.
+    scaler_, hash_function_ : objects
+        The stored encoder. What is in them is not part of the interface.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X had column names.

@@ -12,8 +12,9 @@ from mgbo_hash._progress import stage
 from mgbo_hash.estimators.anchors import find_anchors
 from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.estimators.hash_functions import HashFunction
+from mgbo_hash.estimators.prototypes import class_prototypes
 from mgbo_hash.estimators.reduction import Dimensions
-from mgbo_hash.estimators.regression import fit_estimator, fit_linear, fit_rbf
+from mgbo_hash.estimators.regression import fit_estimator, fit_linear, fit_rbf, match_bit_rates
 from mgbo_hash.estimators.ridge import sparse_ridge
 from mgbo_hash.estimators.scaling import Scaler
 from mgbo_hash.optimize.result import signs
@@ -63,7 +64,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         The principal directions that are kept, at most 8,192. "auto" chooses by their variance.
     metric : {"auto", "euclidean", "cosine"}, default="auto"
         "auto" is cosine for wide data that are mostly zeros, such as text, and else Euclidean.
-        It also evens out the spreads of dense columns if that clearly suits the labels.
+        It changes its mind, or evens out the columns' spreads, if that clearly suits the labels.
     max_samples : int, float or None, default=None
         Fit on a random subset of this many rows, or this share of them, that keeps every class.
     random_state : int, RandomState, Generator or None, default=None
@@ -79,12 +80,12 @@ class SupervisedDiscreteHashing(BaseHashing):
     violation_ : named tuple
         ``balance`` and ``orthogonality`` of ``training_codes_``.
     objective_ : float
-        Their objective per bit at unit scale: lower is better, and random codes get nearly 1.
+        ``1 + f / n_bits``, for their objective f at unit norm. Random codes get nearly 1.
     n_iter_ : int
     history_ : dict of ndarrays of shape (n_iter_,)
-        As in `mgbo_hash.optimize.Result`.
-    scaler_, hash_function_ : callables
-        The stored encoder, which is ``hash_function_(scaler_(X))``.
+        As in `mgbo_hash.optimize.Result`; its "objective" is f at the iterate, before rounding.
+    scaler_, hash_function_ : objects
+        The stored encoder. What is in them is not part of the interface.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X had column names.
@@ -139,34 +140,52 @@ class SupervisedDiscreteHashing(BaseHashing):
     def _learn(self, X: Any, labels: Any, scaler: Scaler, rng: np.random.Generator) -> HashFunction:
         codes = self._solve(_label_factor(labels), rng)
 
-        is_single_label = bool((np.diff(labels.indptr) == 1).all())
+        n_labels = np.diff(labels.indptr)
+        if not n_labels.all():  # Rows with no label would pass for one more class.
+            rows = np.flatnonzero(n_labels)
+            X, labels, codes = X[rows], labels[rows], codes[rows]
+        is_single_label = n_labels.max() == 1
         targets, class_codes = codes, None
         if self.targets == "prototypes" and is_single_label:
-            class_codes = (labels.T @ codes) / (_class_sizes(labels) + np.float32(self.delta))[
-                :, None
-            ]
+            class_codes = class_prototypes(labels, codes, self.delta)
             targets = signs(class_codes)[labels.indices]
         elif self.targets == "prototypes":
             targets = signs(sparse_ridge(labels, codes, self.delta)(labels))
 
-        if self.hash_function != "rbf":
-            with stage("hash function", self.verbose):
-                if self.hash_function == "linear":
-                    return fit_linear(X, scaler, targets, self.alpha)
+        if self.hash_function == "rbf":
+            return self._learn_rbf(
+                X, labels if is_single_label else None, targets, class_codes, rng
+            )
+        with stage("hash function", self.verbose):
+            if self.hash_function != "linear":
                 return fit_estimator(self.hash_function, X, scaler, targets, rng)
+            linear = fit_linear(X, scaler, targets, self.alpha)
+            return (
+                linear
+                if self.targets == "codes"
+                else match_bit_rates(linear, X, scaler, targets, rng)
+            )
 
+    def _learn_rbf(
+        self,
+        X: Any,
+        one_hot: Any,
+        targets: Any,
+        class_codes: np.ndarray | None,
+        rng: np.random.Generator,
+    ) -> HashFunction:
         reduction, points = self._reduce(X, DIMENSIONS, rng, for_anchors=True)
         with stage("anchors", self.verbose):
             count = self._anchor_count(max(len(points) // 2, 100))
-            anchors = find_anchors(points, count, rng, labels.indices if is_single_label else None)
+            anchors = find_anchors(points, count, rng, None if one_hot is None else one_hot.indices)
         with stage("hash function", self.verbose):
             most = MAX_SPARSE_SCORED_CLASSES if sparse.issparse(X) else MAX_SCORED_CLASSES
             if class_codes is not None and len(class_codes) <= most:
-                targets = labels
+                targets = one_hot
             else:
                 class_codes = None
             return fit_rbf(
-                X, scaler, reduction, points, anchors, targets, class_codes, self.alpha, rng
+                X, self.scaler_, reduction, points, anchors, targets, class_codes, self.alpha, rng
             )
 
     def _read_labels(self, y: Any, n_rows: int) -> sparse.csr_array:
@@ -177,8 +196,8 @@ class SupervisedDiscreteHashing(BaseHashing):
             )
         labels = Labels.read(y, "y", n_rows).indicator
         sizes = _class_sizes(labels)
-        if not ((sizes > 0) & (sizes < n_rows)).any():
-            raise ValueError("y has only one class: every row has the same labels. It needs two.")
+        if not ((sizes > 0) & (sizes < np.count_nonzero(np.diff(labels.indptr)))).any():
+            raise ValueError("y has only one class: all labelled rows have the same labels.")
         return labels[:, np.flatnonzero(sizes)]
 
     def _check_params(self) -> None:

@@ -22,6 +22,8 @@ MIN_STEP, MAX_STEP = 1e-20, 1e20
 TOLERANCE = 1e-5
 # The paper leaves the first step open. A short move of set length suits any scale of objective.
 FIRST_MOVE = 0.01
+# Past this rho / gamma, squared gradients overflow in float32.
+MAX_CURVATURE = 1e15
 
 Callback = Callable[[np.ndarray, dict[str, float]], bool | None]
 
@@ -116,6 +118,7 @@ def descend(
             if step * current.grad_norm <= shortest_move:
                 trial, step = current, 0.0
                 break
+            del trial  # Frees two n x r arrays for the next one.
             trial = problem.step(current, step)
 
         current = trial
@@ -149,6 +152,8 @@ def check_settings(rho: Any, gamma: Any, tol: Any, max_iter: Any, retraction: An
     """Check the arguments that `mgbo`, `solve` and the estimators share."""
     check_real("rho", rho, allow_zero=True)
     check_real("gamma", gamma, allow_zero=False)
+    if rho > MAX_CURVATURE * gamma:
+        raise ValueError(f"rho / gamma must be at most {MAX_CURVATURE:g}; got {rho!r} / {gamma!r}.")
     if tol is not None:
         check_real("tol", tol, allow_zero=True)
     check_integer("max_iter", max_iter, 1)

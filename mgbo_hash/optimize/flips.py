@@ -89,9 +89,8 @@ class Flips:
         """
         error = self.errors[bit]
         merits = self._gains(bit, error) + self.rng.random(len(self.pool), dtype=np.float32)
-        is_up = (self.pool[:, bit] > 0) != (self.pool[:, -1] < 0)
         ups, downs = (
-            _largest(np.flatnonzero(side & allowed), merits, SWAP_ROWS) for side in (is_up, ~is_up)
+            _largest(np.flatnonzero(side & allowed), merits, SWAP_ROWS) for side in self._sides(bit)
         )
         # An extra row of zeros on each side stands for flipping no row there.
         first, second = (
@@ -109,6 +108,18 @@ class Flips:
         choice = (prices + self.rng.random(len(prices))).argmin()
         up, down = up[choice], down[choice]
         return np.concatenate([ups[up : up + 1], downs[down : down + 1]]), changes[up, down]
+
+    def cheap_swap(self, bit: int) -> np.ndarray:
+        """A row of each sign, drawn with a preference for those that the objective would flip."""
+        merits = self.rng.gumbel(size=len(self.pool)) - self._costs(bit)
+        return np.concatenate(
+            [_largest(np.flatnonzero(side), merits, 1) for side in self._sides(bit)]
+        )
+
+    def _sides(self, bit: int) -> tuple[np.ndarray, np.ndarray]:
+        """The rows that add to ``B'v``, and the others."""
+        is_up = (self.pool[:, bit] > 0) != (self.pool[:, -1] < 0)
+        return is_up, ~is_up
 
     def _terms(self, rows: np.ndarray, bit: int) -> np.ndarray:
         """The g of these rows."""

@@ -1,6 +1,7 @@
 """Flip bits that cost the objective little, until rounded codes meet the constraints."""
 
 import numpy as np
+from scipy import linalg
 
 from mgbo_hash.optimize.flips import POOL_ROWS, SWAP_ROWS, Flips
 from mgbo_hash.optimize.geometry import Geometry
@@ -18,8 +19,9 @@ PATIENCE, SLOW_PROGRESS = 2, 0.95
 AMPLE_PAIRS, SCARCE_PAIRS = 1 / 8, 1 / 512
 # Tabu search: steps before a restart, restarts, steps a flip stays fixed, chance to go uphill.
 TABU_STEPS, RESTARTS, TENURE, UPHILL_CHANCE = 1000, 12, 12, 0.1
-# Tiny problems close in a few steps, so they try again, and keep the best objective.
-TINY_ROWS, TINY_ATTEMPTS = 64, 4
+# In a small problem each flip costs much, so feasible codes are then kicked and mended this many
+# times, with this many steps to mend, and the best objective is kept.
+SMALL_ROWS, KICKS, MENDING_STEPS = 64, 40, 12
 
 
 def repair_codes(
@@ -36,23 +38,33 @@ def repair_codes(
     weight = np.ceil(np.sqrt(BALANCE_WEIGHT * (r + 1)))
     n_searches = _searches_for_zero(v, r)
 
-    best, best_rank = codes, (np.inf, np.inf)
-    for attempt in range(1, max(n_searches, 1) + 1):
+    best, least_energy = codes, np.inf
+    for _ in range(max(n_searches, 1)):
         flips = Flips(codes.copy(), v, slope, rng)
         _flip_runs(flips)
         flips = Flips(flips.codes, weight * v, slope, rng)
         _restore_balance(flips)
         _swap_downhill(flips)
-        if n_searches and not _tabu_search(flips):
+        if n_searches and not _tabu_search(flips, TABU_STEPS):
             _swap_downhill(flips)
         _restore_balance(flips)
-        if n_searches <= 1:
-            return flips.codes
-        rank = flips.energies().sum(), evaluate(objective, unit_scale(flips.codes, dtype))[0]
-        if rank < best_rank:
-            best, best_rank = flips.codes, rank
-        if best_rank[0] == 0 and (n > TINY_ROWS or attempt >= TINY_ATTEMPTS):
+        if (energy := flips.energies().sum()) < least_energy:
+            best, least_energy = flips.codes, energy
+        if energy == 0:
             break
+    # With no room to spare, all feasible codes span the same space.
+    if least_energy > 0 or n > SMALL_ROWS or r >= n - 1:
+        return best
+
+    least_value = evaluate(objective, unit_scale(best, dtype))[0]
+    for _ in range(KICKS):
+        flips = Flips(
+            best.copy(), weight * v, _slope(objective, manifold, unit_scale(best, dtype)), rng
+        )
+        if _tabu_search(flips, MENDING_STEPS, kick=True):
+            value = evaluate(objective, unit_scale(flips.codes, dtype))[0]
+            if value < least_value:
+                best, least_value = flips.codes, value
     return best
 
 
@@ -70,8 +82,7 @@ def _slope(objective: Objective, manifold: Geometry, x: np.ndarray) -> np.ndarra
     gradient = evaluate(objective, x)[1]
     check_finite("gradient", gradient)
     slope = manifold.projection(x, gradient)
-    slope /= np.abs(slope).max() or 1.0
-    slope /= slope.std() or 1.0
+    slope *= slope.size**0.5 / (linalg.norm(slope.ravel()) or 1.0)
     return slope.astype(np.float32, copy=False)
 
 
@@ -114,11 +125,19 @@ def _swap_downhill(flips: Flips) -> None:
         flips.draw_pool()
 
 
-def _tabu_search(flips: Flips) -> bool:
-    """Wander by swaps, never undoing a recent one, and say whether that reached zero."""
+def _tabu_search(flips: Flips, n_steps: int, kick: bool = False) -> bool:
+    """Wander by swaps, never undoing a recent one, and say whether that reached zero.
+
+    A kick first makes one swap that suits the objective, whatever it does to the constraints.
+    """
     rng = flips.rng
     fixed_until = np.zeros(flips.pool.shape, dtype=int)
-    for step in range(TABU_STEPS):
+    if kick:
+        bit = int(rng.integers(len(flips.errors)))
+        rows = flips.cheap_swap(bit)
+        flips.flip(rows, bit)
+        fixed_until[rows, bit] = n_steps
+    for step in range(n_steps):
         energies = flips.energies().cumsum()
         if energies[-1] == 0:
             return True

@@ -96,6 +96,7 @@ def solve(
     check_integer("n_bits", n_bits, 1)
     check_settings(rho, gamma, tol, max_iter, retraction)
     check_flag("repair", repair)
+    n_samples, n_bits, max_iter = int(n_samples), int(n_bits), int(max_iter)
     rng = as_generator(random_state)
     dtype = objective.dtype if isinstance(objective, LowRank | Quadratic) else np.dtype(np.float64)
     if x0 is not None:

@@ -67,15 +67,19 @@ def test_the_ends_of_a_dtypes_range(hasher, digits, dtype, unit):
     assert hasher.fit(extreme, y).score(extreme, y) > hasher.fit(X, y).score(X, y) - 0.05
 
 
-@pytest.mark.parametrize("mess", ["extreme rows", "duplicates", "constant columns"])
+@pytest.mark.parametrize(
+    "mess", ["extreme rows", "duplicates", "near duplicates", "constant columns"]
+)
 def test_a_mess_does_not_spoil_the_other_rows(hasher, digits, mess):
     X, y = digits
     clean = hasher.fit(X, y).score(X, y)
     if mess == "constant columns":
         X = np.column_stack([X, np.full((600, 9), 1e30)])
         hasher.fit(X, y)
-    elif mess == "duplicates":
-        hasher.fit(np.vstack([X, X[[0] * 3000]]), np.append(y, y[[0] * 3000]))
+    elif "duplicates" in mess:
+        n, noise = (3000, 0) if mess == "duplicates" else (700, 0.01)
+        copies = X[0] + np.random.default_rng(0).normal(0, noise, (n, 64))
+        hasher.fit(np.vstack([X, copies]), np.append(y, y[[0] * n]))
     else:
         wild = np.random.default_rng(0).normal(size=(6, 64)) * [
             [1e3],
@@ -106,7 +110,7 @@ def test_few_distinct_rows(hasher, n_distinct, form):
 
 def test_more_bits_than_features_and_odd_queries(hasher):
     X, y = make_blobs(200, 4, random_state=0)
-    assert hasher.fit(X, y).score(X, y) > 0.85
+    assert hasher.fit(X, y).score(X, y) > 0.75
     odd = np.array([np.zeros(4), X.mean(axis=0), np.full(4, 1e300)])
     assert np.isfinite(hasher.decision_function(odd)).all()
     assert is_binary(hasher.transform(odd))

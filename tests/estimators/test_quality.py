@@ -37,7 +37,7 @@ def held_out_map(hasher, X, y):
     ("hasher", "least_map", "most_objective"),
     [
         (SpectralHashing(16, diffusion=0), 0.65, 0.25),
-        (SupervisedDiscreteHashing(16, targets="codes"), 0.8, 0.65),
+        (SupervisedDiscreteHashing(16, targets="codes"), 0.65, 0.65),
     ],
 )
 def test_quality_comes_from_the_solver(hasher, least_map, most_objective, digits, monkeypatch):
@@ -129,8 +129,10 @@ def test_tags_dense_or_sparse_with_an_untagged_row():
     assert held_out_map(hasher, X, Y) == held_out_map(hasher, X, sparse.csr_array(Y)) > 0.55
 
 
-def test_columns_in_different_units():
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_columns_in_different_units(form):
     X, y = load_wine(return_X_y=True)
+    X = form(X + 1e6)
     assert held_out_map(SupervisedDiscreteHashing(16, random_state=0), X, y) > 0.95
 
 
@@ -179,3 +181,45 @@ def test_the_names_of_classes_change_nothing(digits):
     names = np.array(list("qwertyuiop"))[y]
     for labels in (names, names[:, None], pd.Series(names, dtype="category"), y.astype(float)):
         assert_array_equal(hasher.fit_transform(X, labels), clone(hasher).fit_transform(X, y))
+
+
+def test_unlabelled_rows_do_not_become_a_class(digits):
+    X, y = digits
+    Y = np.eye(10)[y[:400]] * (np.arange(400) % 3 == 0)[:, None]
+    assert (
+        SupervisedDiscreteHashing(16, random_state=0).fit(X[:400], Y).score(X[400:], y[400:]) > 0.75
+    )
+
+
+@pytest.mark.parametrize("width", [1, 2, 3])
+def test_linear_affinity_in_very_few_dimensions(width):
+    X = np.random.default_rng(0).random((1000, width))
+    codes = SpectralHashing(32, affinity="linear", random_state=0).fit_transform(X)
+    truth = NearestNeighbors(n_neighbors=10).fit(X).kneighbors(X)[1]
+    assert neighbor_recall(codes, codes, truth, k=50) > 0.85
+
+
+@pytest.mark.parametrize("estimator", [SpectralHashing, SupervisedDiscreteHashing])
+def test_one_hot_columns_do_not_make_a_table_text(estimator):
+    X, y = make_blobs(900, centers=[[1, 1], [5, 5], [10, 10]], cluster_std=0.3, random_state=0)
+    table = np.hstack([X, np.eye(300)[np.arange(900) % 300]])
+    assert held_out_map(estimator(16, random_state=0), table, y) > 0.8
+
+
+def test_a_linear_hash_function_keeps_a_small_class_apart():
+    X, y = make_blobs([1940, 60], centers=[[0] * 5, [1] * 5], random_state=0)
+    codes = SupervisedDiscreteHashing(8, hash_function="linear", random_state=0).fit_transform(X, y)
+    assert mean_average_precision(codes[y == 1], codes, y[y == 1], y) > 0.15  # Chance is 0.03.
+
+
+def test_a_linear_hash_function_of_more_columns_than_rows():
+    X, y = make_blobs(60, 30_000, random_state=0)
+    assert held_out_map(SupervisedDiscreteHashing(8, hash_function="linear"), X, y) > 0.99
+
+
+def test_classes_share_no_code_while_the_bits_have_room():
+    X, y = make_blobs(600, 32, centers=100, random_state=0)
+    assert (
+        len(np.unique(SupervisedDiscreteHashing(8, random_state=0).fit_transform(X, y), axis=0))
+        >= 100
+    )

@@ -46,7 +46,9 @@ def test_format_1_index_gives_the_same_neighbors():
 
 def test_a_new_process_gives_the_same_codes(hasher, digits, tmp_path):
     joblib.dump((hasher, digits[0], hasher.fit_transform(*digits)), tmp_path / "model")
-    script = "import joblib; m, X, codes = joblib.load('model', 'r'); print((m.transform(X) == codes).all())"
+    script = (
+        "import joblib; m, X, B = joblib.load('model', 'r'); print((m.transform(X) == B).all())"
+    )
     assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path).strip() == b"True"
 
 

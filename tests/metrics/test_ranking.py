@@ -77,9 +77,9 @@ def test_known_average_precisions():
 
 
 def test_a_query_with_no_relevant_item_scores_zero():
-    assert mean_average_precision(
-        [[1], [1]], [[1], [0]], ["a", "c"], ["a", "b"]
-    ) == pytest.approx(0.5)
+    assert mean_average_precision([[1], [1]], [[1], [0]], ["a", "c"], ["a", "b"]) == pytest.approx(
+        0.5
+    )
 
 
 def test_the_radius_is_inclusive_and_an_empty_ball_scores_zero():

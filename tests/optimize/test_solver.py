@@ -4,6 +4,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from benchmarks.feasibility import finds_optimum
 from benchmarks.problems import paper_matrix
 from mgbo_hash.metrics import constraint_violation
 from mgbo_hash.optimize import LowRank, Quadratic, flips, solve
@@ -114,6 +115,10 @@ def test_more_classes_than_bits_get_codes_of_their_own():
     means = codes.reshape(100, 20, 16).mean(axis=1)
     assert np.abs(means).mean() > 0.85
     assert len(np.unique(means > 0, axis=0)) > 95
+
+
+def test_a_tiny_problem_is_often_solved_to_optimality():
+    assert sum(finds_optimum(seed) for seed in range(12)) >= 4
 
 
 def test_a_start_of_ones_own_is_kept_near():

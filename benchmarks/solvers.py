@@ -1,0 +1,105 @@
+"""Every solver behind one interface, with its settings chosen on a pilot problem."""
+
+import itertools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from benchmarks.rivals.common import Deadline, sign
+from benchmarks.rivals.lagrangian import augmented_lagrangian
+from benchmarks.rivals.penalty import abmo, dcsh, dplm
+from benchmarks.rivals.relaxed import alternating_maximization, itq_rotation, relaxation
+from mgbo_hash.optimize import mgbo, solve
+from mgbo_hash.optimize.objectives import Objective
+
+OURS, PUBLISHED = "MGBO, solve", "MGBO, as published"
+
+
+@dataclass(frozen=True)
+class Problem:
+    """An objective of unit norm. ``eigenvectors`` computes its relaxed optimum, on each call."""
+
+    objective: Objective
+    eigenvectors: Callable[[], np.ndarray]
+    shape: tuple[int, int]
+    seed: int = 0
+    dtype: type = np.float64
+    max_seconds: float = np.inf
+    # This many times tr(X'X) must be taken off the objective to make it concave.
+    convexity: float = 0.0
+
+    def start(self, kind: str) -> np.ndarray:
+        """Gaussian noise, or the eigenvectors as ITQ would turn them."""
+        rng = np.random.default_rng(self.seed)
+        if kind == "random":
+            return rng.standard_normal(self.shape, dtype=self.dtype)
+        vectors = self.eigenvectors()
+        return vectors @ itq_rotation(vectors[:: len(vectors) // 4096 + 1], rng, 20)
+
+    def value(self, codes: np.ndarray) -> float:
+        """The objective per bit."""
+        n, r = self.shape
+        return self.objective(codes.astype(self.dtype) / n**0.5)[0] / r
+
+
+def _ours(problem: Problem) -> np.ndarray:
+    return solve(problem.objective, *problem.shape, random_state=problem.seed).codes
+
+
+def _published(problem: Problem) -> np.ndarray:
+    deadline = Deadline(problem.max_seconds)
+    return mgbo(
+        problem.objective, problem.start("random"), callback=lambda *_: bool(deadline)
+    ).codes
+
+
+def _alternating(problem: Problem, weight: float) -> np.ndarray:
+    def concave(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = problem.objective(x)
+        return value - problem.convexity * np.vdot(x, x), gradient - 2 * problem.convexity * x
+
+    rng = np.random.default_rng(problem.seed)
+    return alternating_maximization(concave, problem.eigenvectors(), rng, weight)
+
+
+def _dplm(problem: Problem, start: str, weight: float, damping: float) -> np.ndarray:
+    return dplm(problem.objective, sign(problem.start(start)), weight, damping)
+
+
+def _penalty_method(method: Callable[..., np.ndarray]) -> Callable[..., np.ndarray]:
+    def run(problem: Problem, start: str, weight: float) -> np.ndarray:
+        return method(
+            problem.objective, sign(problem.start(start)), weight, Deadline(problem.max_seconds)
+        )
+
+    return run
+
+
+def _lagrangian(problem: Problem, start: str, rho: float) -> np.ndarray:
+    weight = rho * problem.shape[0] ** -0.5  # The gradient's entries shrink at this rate too.
+    deadline = Deadline(problem.max_seconds)
+    return sign(augmented_lagrangian(problem.objective, problem.start(start), weight, deadline))
+
+
+STARTS = ("random", "relaxed")
+SOLVERS: dict[str, tuple[Callable[..., np.ndarray], dict[str, tuple[Any, ...]]]] = {
+    OURS: (_ours, {}),
+    PUBLISHED: (_published, {}),
+    "Relaxation": (lambda problem: relaxation(problem.eigenvectors()), {}),
+    "Alt. max.": (_alternating, {"weight": (0.1, 1, 10)}),
+    "ABMO": (_penalty_method(abmo), {"start": STARTS, "weight": (1, 10, 100)}),
+    "DPLM": (_dplm, {"start": STARTS, "weight": (0.1, 1, 3), "damping": (0.25, 1, 2.2)}),
+    "DCSH": (_penalty_method(dcsh), {"start": STARTS, "weight": (1, 10, 100)}),
+    "Aug. Lagrangian": (_lagrangian, {"start": STARTS, "rho": (3, 30)}),
+}
+
+
+def tune(name: str, pilot: Problem, rank: Callable[[np.ndarray], Any]) -> dict[str, Any]:
+    """The settings from a solver's grid whose codes for the pilot rank lowest."""
+    solver, grid = SOLVERS[name]
+    candidates = [
+        dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())
+    ]
+    return min(candidates, key=lambda settings: rank(solver(pilot, **settings))) if grid else {}

@@ -1,0 +1,140 @@
+"""Supervised solvers under the same hash functions, so that only the codes differ."""
+
+from collections.abc import Callable, Iterator
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+
+from benchmarks.data import Split
+from benchmarks.harness import Options, Row, pivot, progress, run, timed
+from benchmarks.rivals.common import ridge, sign
+from benchmarks.rivals.supervised import (
+    Regression,
+    fsdh,
+    random_anchor_kernel,
+    sdh,
+    supervised_dplm,
+)
+from benchmarks.scoring import (
+    BITS,
+    DATA_SETS,
+    comparison_figure,
+    fit_and_score,
+    retrieval,
+    violations,
+)
+from benchmarks.solvers import OURS, PUBLISHED, SOLVERS, Problem, tune
+from mgbo_hash import SupervisedDiscreteHashing
+from mgbo_hash.estimators.prototypes import class_prototypes
+from mgbo_hash.metrics import mean_average_precision
+from mgbo_hash.optimize import LowRank
+
+MAX_SECONDS = 10
+PILOT_ROWS, PILOT_BITS = 3000, 32
+GENERIC = (OURS, PUBLISHED, "ABMO", "DCSH", "Aug. Lagrangian")
+DEFAULTS = "SupervisedDiscreteHashing"
+
+
+class Arena:
+    """One split, with the label matrix and the hash functions that every solver gets."""
+
+    def __init__(self, data: Split) -> None:
+        self.data = data
+        Y = data.y if data.y.ndim == 2 else data.y[:, None] == np.unique(data.y)
+        self.Y = Y.astype(np.float32)
+        kernel = random_anchor_kernel(data.X, np.random.default_rng(0))
+        self.hashes = {
+            "RBF": Regression(kernel(data.X), kernel(data.X_query)),
+            "linear": Regression(data.X, data.X_query, damping=1.0),
+        }
+
+    def problem(self, bits: int) -> Problem:
+        """The label objective, for the solvers that take any objective."""
+        F = self.Y / np.sqrt(self.Y.sum(axis=0))
+
+        def eigenvectors() -> np.ndarray:
+            noise = np.random.default_rng(0).standard_normal((len(F), bits), dtype=np.float32)
+            columns = np.hstack([F[:, 1:], noise])[:, :bits]
+            columns -= columns.mean(axis=0)
+            return columns @ np.linalg.inv(np.linalg.cholesky(columns.T @ columns)).T
+
+        objective = LowRank(sparse.csr_array(F))
+        return Problem(objective, eigenvectors, (len(F), bits), 0, np.float32, MAX_SECONDS)
+
+    def label_solvers(self, bits: int) -> dict[str, Callable[[], np.ndarray]]:
+        """The rivals whose rules are written for labels."""
+        start = sign(self.problem(bits).start("random"))
+        return {
+            "DPLM": partial(supervised_dplm, self.Y, start),
+            "SDH": partial(sdh, self.Y, start, self.hashes["RBF"]),
+            "FSDH": partial(fsdh, self.Y, start, self.hashes["RBF"]),
+        }
+
+    def encode(self, codes: np.ndarray, hash_name: str, targets: str) -> list[np.ndarray]:
+        """Queries and database under a hash function fitted to the codes or to their prototypes."""
+        codes = codes.astype(np.float32)
+        if targets == "prototypes" and self.data.y.ndim == 1:
+            codes = sign(self.Y @ class_prototypes(sparse.csr_array(self.Y), codes, 1.0))
+        elif targets == "prototypes":
+            codes = sign(self.Y @ ridge(self.Y, codes, 1.0))
+        return [sign(values) for values in self.hashes[hash_name](codes)]
+
+    def loss(self, codes: np.ndarray) -> float:
+        """Minus the MAP, for tuning."""
+        encoded = self.encode(codes, "RBF", "prototypes")
+        return -mean_average_precision(*encoded, self.data.y_query, self.data.y)
+
+
+def measure(options: Options) -> Iterator[Row]:
+    for name in DATA_SETS:
+        pilot = Arena(options.split(name, max_rows=PILOT_ROWS))
+        settings = {
+            solver: tune(solver, pilot.problem(PILOT_BITS), pilot.loss) for solver in GENERIC
+        }
+        arena = Arena(options.split(name))
+        for bits in progress(BITS[:2] if options.quick else BITS):
+            problem, cell = arena.problem(bits), {"data": name, "bits": bits}
+            solvers = {s: partial(SOLVERS[s][0], problem, **settings[s]) for s in GENERIC}
+            for method, solver in progress((solvers | arena.label_solvers(bits)).items()):
+                codes, seconds = timed(solver)
+                row = cell | {
+                    "method": method,
+                    "settings": settings.get(method),
+                    "seconds": seconds,
+                }
+                row |= violations(codes) | {"objective": 1 + problem.value(codes)}
+                for hash_name, targets in [
+                    ("RBF", "prototypes"),
+                    ("RBF", "codes"),
+                    ("linear", "codes"),
+                ]:
+                    scores = retrieval(arena.data, *arena.encode(codes, hash_name, targets))
+                    yield row | {"hash": f"{hash_name}, {targets}"} | scores
+            scores = fit_and_score(SupervisedDiscreteHashing(bits, random_state=0), arena.data)
+            yield cell | {"method": DEFAULTS, "hash": "own"} | scores
+
+
+def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
+    shared = frame[frame.hash == "RBF, prototypes"]
+    comparison_figure(shared, figures / "supervised-rbf.png")
+    comparison_figure(frame[frame.hash == "linear, codes"], figures / "supervised-linear.png")
+    tables = {}
+    for name in DATA_SETS:
+        rows = frame[frame.data == name]
+        parts = [
+            pivot(part, "method", "bits", "{map:.3f}")
+            for _, part in rows.groupby("hash", sort=False)
+        ]
+        tables[f"supervised, {name}"] = pd.concat(
+            [parts[0] + " / " + parts[1] + " / " + parts[2], parts[3]]
+        )
+    cell = "{balance:,.0f} / {orthogonality:,.0f}; {map:.3f}; {seconds:.1f} s"
+    at_64 = shared[shared.bits == min(64, shared.bits.max())]
+    return tables | {"supervised violations": pivot(at_64, "method", "data", cell)}
+
+
+if __name__ == "__main__":
+    run("supervised", measure, report)
