@@ -32,7 +32,7 @@ Entry = tuple[str, np.ndarray, np.ndarray, np.ndarray, float]
 
 
 class SharedGraph:
-    """One anchor graph and one hash function for AGH, DGH and MGBO, so that only the codes differ."""
+    """One anchor graph and hash function for AGH, DGH and MGBO, so that only the codes differ."""
 
     def __init__(self, data: Split) -> None:
         pca = PCA(64, svd_solver="covariance_eigh").fit(data.X)
@@ -93,7 +93,8 @@ def measure(options: Options) -> Iterator[Row]:
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     comparison_figure(frame[~frame.method.str.contains("diffusion")], figures / "unsupervised.png")
-    cell = "{balance:,.0f} / {orthogonality:,.0f} ({encoded_orthogonality:,.0f}); {map:.3f}; {seconds:.1f} s"
+    cell = "{balance:,.0f} / {orthogonality:,.0f} ({encoded_orthogonality:,.0f}); "
+    cell += "{map:.3f}; {seconds:.1f} s"
     linear = frame[frame.method.str.contains("Spectral|ITQ|LSH") & frame.bits.isin([32, 64, 128])]
     return {
         f"unsupervised, {name}": pivot(

@@ -32,10 +32,8 @@ class HammingNeighbors(StoredModel):
     n_samples_fit_ : int
     n_bits_ : int or None
         The width of the codes, or None if they came packed.
-    codes_ : uint8 ndarray of shape (n_distinct, n_bytes)
-        The distinct codes, packed, in order of first appearance.
-    members_, starts_ : ndarrays of shape (n_samples_fit_,) and (n_distinct + 1,)
-        The rows with code ``i`` are ``members_[starts_[i]:starts_[i + 1]]``.
+    used_bits_, words_, members_, starts_ : ndarrays
+        The stored index. What is in them is not part of the interface.
     format_version_ : int
 
     Examples
@@ -48,8 +46,9 @@ class HammingNeighbors(StoredModel):
 
     n_samples_fit_: int
     n_bits_: int | None
-    codes_: np.ndarray
-    members_: np.ndarray
+    used_bits_: np.ndarray  # The OR of all codes, packed: it stands for them in checks of width.
+    words_: np.ndarray  # The distinct codes, in order of first appearance.
+    members_: np.ndarray  # The rows with distinct code i are members_[starts_[i] : starts_[i + 1]].
     starts_: np.ndarray
 
     def __init__(self, n_neighbors: int = 5, radius: float = 2) -> None:
@@ -74,15 +73,15 @@ class HammingNeighbors(StoredModel):
         if len(codes) == 0:
             raise ValueError("X must hold at least one code; got none.")
         check_integer("The number of bits in X", codes.max_bits, 1, 2**search.DISTANCE_BITS - 1)
-        groups = distinct_codes(codes.words())[1]
-        members = np.argsort(groups, kind="stable")
-        starts = np.append(0, np.bincount(groups).cumsum())
+        words, groups = distinct_codes(codes.words())
+        index_type = np.int32 if len(codes) < 2**31 else np.int64
         self._replace_fitted(
             n_samples_fit_=len(codes),
             n_bits_=codes.n_bits,
-            codes_=codes.packed[members[starts[:-1]]],
-            members_=members,
-            starts_=starts,
+            used_bits_=np.bitwise_or.reduce(codes.packed, keepdims=True),
+            words_=words,
+            members_=np.argsort(groups, kind="stable").astype(index_type),
+            starts_=np.append(0, np.bincount(groups).cumsum()).astype(index_type),
         )
         return self
 
@@ -168,7 +167,7 @@ class HammingNeighbors(StoredModel):
         check_real("radius", radius, allow_zero=True)
         check_flag("return_distance", return_distance)
         check_flag("sort_results", sort_results)
-        reach = min(int(radius), 8 * self.codes_.shape[1])
+        reach = min(int(radius), 8 * self.used_bits_.shape[1])
         distances, indices = np.empty(queries.shape[1], object), np.empty(queries.shape[1], object)
 
         def find(rows: slice) -> None:
@@ -190,14 +189,13 @@ class HammingNeighbors(StoredModel):
     def _words(self, X: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
         """The words of the queries, and of the distinct indexed codes."""
         check_is_fitted(self)
-        database = Codes(self.codes_, self.n_bits_)
-        items = database.words()
+        items = self.words_
         if X is None:
             groups = np.empty_like(self.members_)
-            groups[self.members_] = np.repeat(np.arange(len(database)), np.diff(self.starts_))
+            groups[self.members_] = np.repeat(np.arange(items.shape[1]), np.diff(self.starts_))
             return items[:, groups], items
         queries = Codes.read(X, "X")
-        common_width(queries, database)
+        common_width(queries, Codes(self.used_bits_, self.n_bits_))
         return queries.words(), items
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
 
-from mgbo_hash._blocks import row_blocks, stack_blocks, sum_blocks
+from mgbo_hash._blocks import BLOCK_ROWS, row_blocks, stack_blocks, sum_blocks
 from mgbo_hash.optimize.descent import descend
 from mgbo_hash.optimize.geometry import Geometry
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate
@@ -67,7 +67,10 @@ def _leading_directions(
     """F's leading left singular vectors normal to v, and random ones where its rank is short."""
     n, m = F.shape
     normal = manifold.normal.astype(F.dtype)
-    drift = F.T @ normal
+    # In float32 these long sums would be too rough to tell that v is in F's range.
+    (drift,) = sum_blocks(
+        lambda rows: (F[rows].T @ manifold.normal[rows],), row_blocks(n, max(BLOCK_ROWS, m))
+    )
     if m <= max(MAX_DENSE_EIGEN, manifold.r):
         gram = _gram(F) - np.outer(drift, drift)
         # Among equal eigenvalues LAPACK would pick unit vectors: one bit for each single class.
@@ -76,7 +79,7 @@ def _leading_directions(
             gram + tie_break, subset_by_index=(max(m - manifold.r, 0), m - 1)
         )
     else:
-        operator = _negative_gram_operator(F, drift)
+        operator = _negative_gram_operator(F, drift.astype(F.dtype))
         space = Geometry(m, manifold.r, False)
         vectors = relaxed_optimum(Quadratic(operator), space, norm, rng, F.dtype)
         values, rotation = linalg.eigh(-vectors.T @ (operator @ vectors))
@@ -85,7 +88,7 @@ def _leading_directions(
     weights = (vectors[:, kept] / np.sqrt(values[kept])).astype(F.dtype)
     x = np.empty((n, manifold.r), F.dtype)
     rank = weights.shape[1]
-    x[:, :rank] = F @ weights - np.outer(normal, drift @ weights)
+    x[:, :rank] = F @ weights - np.outer(normal, (drift @ weights).astype(F.dtype))
     x[:, rank:] = rng.standard_normal((n, manifold.r - rank), dtype=F.dtype) * n**-0.5
     return manifold.orthonormalize(x)
 
@@ -100,7 +103,7 @@ def _gram(F: Any) -> np.ndarray:
 def _negative_gram_operator(F: Any, drift: np.ndarray) -> LinearOperator:
     # With few entries in each row, as for labels and anchor graphs, F'F is sparse too.
     is_thin = sparse.issparse(F) and np.diff(F.indptr).max() <= 16
-    gram = F.T @ F if is_thin else None
+    gram = (F.T.astype(np.float64) @ F).astype(F.dtype) if is_thin else None
 
     def multiply(x: np.ndarray) -> np.ndarray:
         product = F.T @ (F @ x) if gram is None else gram @ x
