@@ -27,7 +27,7 @@ def measure(options: Options) -> Iterator[Row]:
 
 
 def count_violations(n: int, r: int, n_instances: int) -> list[Row]:
-    """For each solver, the instances that break each constraint, and its mean objective and time."""
+    """For each solver: the instances that break each constraint; the mean objective and time."""
     problems = [paper_problem(n, r, seed) for seed in range(n_instances)]
     rows = []
     for name in SOLVERS:

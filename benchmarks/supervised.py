@@ -10,7 +10,7 @@ from scipy import sparse
 
 from benchmarks.data import Split
 from benchmarks.harness import Options, Row, pivot, progress, run, timed
-from benchmarks.rivals.common import ridge, sign
+from benchmarks.rivals.common import sign
 from benchmarks.rivals.supervised import (
     Regression,
     fsdh,
@@ -28,7 +28,7 @@ from benchmarks.scoring import (
 )
 from benchmarks.solvers import OURS, PUBLISHED, SOLVERS, Problem, tune
 from mgbo_hash import SupervisedDiscreteHashing
-from mgbo_hash.estimators.prototypes import class_prototypes
+from mgbo_hash.estimators.prototypes import class_prototypes, tag_prototypes
 from mgbo_hash.metrics import mean_average_precision
 from mgbo_hash.optimize import LowRank
 
@@ -79,7 +79,8 @@ class Arena:
         if targets == "prototypes" and self.data.y.ndim == 1:
             codes = sign(self.Y @ class_prototypes(sparse.csr_array(self.Y), codes, 1.0))
         elif targets == "prototypes":
-            codes = sign(self.Y @ ridge(self.Y, codes, 1.0))
+            tags, rng = sparse.csr_array(self.Y), np.random.default_rng(0)
+            codes = sign(self.Y @ tag_prototypes(tags, codes, 1.0, rng))
         return [sign(values) for values in self.hashes[hash_name](codes)]
 
     def loss(self, codes: np.ndarray) -> float:

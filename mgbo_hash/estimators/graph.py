@@ -11,8 +11,9 @@ from mgbo_hash.estimators.sampling import MAX_BLOCK_ROWS
 
 # An anchor with less than this share of the mean degree makes eigenvectors that sit on outliers.
 MIN_DEGREE = 0.25
-# Automatic diffusion goes on until the weakest bit's eigenvector has shrunk to this.
-DIFFUSION_LEVEL = 0.03
+# Automatic diffusion goes on until the weakest bit's eigenvector has shrunk to this, over the
+# number of bits: the more fine directions there are, the more each must fade.
+DIFFUSION_LEVEL = 0.6
 # A graph in more pieces than there are bits would never get there.
 MAX_DIFFUSION = 200
 
@@ -72,7 +73,7 @@ class AnchorGraph:
         index = max(F.shape[1] - 1 - n_bits, 0)
         (weakest,) = linalg.eigvalsh((F.T @ F).toarray(), subset_by_index=(index, index))
         rate = -np.log(np.clip(float(weakest), 1e-9, 1 - 1e-9))
-        return min(round(-np.log(DIFFUSION_LEVEL) / rate), MAX_DIFFUSION)
+        return min(round(-np.log(DIFFUSION_LEVEL / n_bits) / rate), MAX_DIFFUSION)
 
 
 def _nearest(points: np.ndarray, anchors: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:

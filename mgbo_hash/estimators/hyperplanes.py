@@ -5,6 +5,7 @@ from scipy import linalg
 from scipy.special import softmax
 
 from mgbo_hash._blocks import row_blocks, stack_blocks, sum_blocks
+from mgbo_hash.estimators.adam import adam
 from mgbo_hash.estimators.hash_functions import LinearHash
 from mgbo_hash.estimators.kernels import nearest_anchors
 from mgbo_hash.metrics import neighbor_recall
@@ -81,15 +82,12 @@ def _tune_for_recall(
     rates = np.full((len(weights), 1), LEARNING_RATE * weights[:-1].std(), np.float32)
     rates[-1] *= OFFSET_SPEED
 
-    mean, square = np.zeros_like(weights), np.zeros_like(weights)
-    for step in range(1, STEPS + 1):
+    def gradient(weights: np.ndarray) -> np.ndarray:
         rows = rng.choice(n, min(PAIRS, n // 4), replace=False)
         partners = neighbors[rows, rng.integers(n_neighbors, size=len(rows))]
-        gradient = contrastive_gradient(inputs[np.append(rows, partners)], weights)
-        mean += 0.1 * (gradient - mean)
-        square += 0.01 * (gradient**2 - square)
-        direction = mean / (1 - 0.9**step) / np.sqrt(square / (1 - 0.99**step) + 1e-20)
-        weights -= (1 - step / STEPS) * rates * direction
+        return contrastive_gradient(inputs[np.append(rows, partners)], weights)
+
+    weights = adam(gradient, weights, rates, STEPS)
     return LinearHash(weights[:-1] / units[:, None], weights[-1])
 
 

@@ -40,7 +40,8 @@ def anchor_weights(
     indices: np.ndarray, excess: np.ndarray, bandwidth: float, n_anchors: int
 ) -> sparse.csr_array:
     """The rows of the anchor graph's Z: Gaussian weights on the nearest anchors, summing to 1."""
-    weights = np.exp(-np.minimum(excess / bandwidth, 30))
+    # The kernel widens for a remote row. Tied to one anchor alone, it would cut that anchor off.
+    weights = np.exp(-excess / np.maximum(excess[:, -1:], bandwidth))
     weights /= weights.sum(axis=1, keepdims=True)
     starts = np.arange(0, weights.size + 1, weights.shape[1])
     return sparse.csr_array((weights.ravel(), indices.ravel(), starts), (len(weights), n_anchors))

@@ -1,13 +1,19 @@
-"""Prototypes: the part of the solver's codes that the classes explain."""
+"""Prototypes: the part of the solver's codes that the labels explain."""
 
 from itertools import chain, combinations
 
 import numpy as np
 from scipy import linalg, sparse
+from scipy.special import expit
+
+from mgbo_hash.estimators.adam import adam
+from mgbo_hash.estimators.ridge import sparse_ridge
 
 SPREADING_STEPS = 30
 # A class whose code is taken tries flips among this many of its least certain bits.
 DOUBTFUL_BITS = 10
+# Tuning the codes of tags: Adam's steps, rows in a step and rate; the slope of tanh and of expit.
+TAG_STEPS, TAG_ROWS, TAG_RATE, TAG_SLOPE = 200, 512, 0.2, 2.0
 
 
 def class_prototypes(labels: sparse.csr_array, codes: np.ndarray, ridge: float) -> np.ndarray:
@@ -17,6 +23,39 @@ def class_prototypes(labels: sparse.csr_array, codes: np.ndarray, ridge: float) 
     if 1 < len(means) <= codes.shape[1] + 1:
         means = _spread(means)
     return _separate(means, np.argsort(-sizes, kind="stable")).astype(np.float32)
+
+
+def tag_prototypes(
+    labels: sparse.csr_array, codes: np.ndarray, ridge: float, rng: np.random.Generator
+) -> np.ndarray:
+    """A real-valued code for each tag, such that a row's target is the sign of its tags' sum.
+
+    They start from the regression of the codes on the tags. But the sign of a sum drowns some of
+    its terms, so they are then tuned until the targets tell which rows share a tag.
+    """
+    n = labels.shape[0]
+    rows = sparse.csr_array(labels / np.sqrt(np.diff(labels.indptr), dtype=np.float32)[:, None])
+    by_tag = labels.tocsc()
+    weights = sparse_ridge(labels, codes, ridge).weights
+    weights /= (rows @ weights).std(axis=0) + 1e-12
+    bias = 0.0
+
+    def gradient(weights: np.ndarray) -> np.ndarray:
+        nonlocal bias
+        # Half of the batch shares a tag with the other half, however rare that is by chance.
+        chosen = rng.integers(n, size=min(TAG_ROWS // 2, n))
+        tags = labels.indices[rng.integers(labels.indptr[chosen], labels.indptr[chosen + 1])]
+        partners = by_tag.indices[rng.integers(by_tag.indptr[tags], by_tag.indptr[tags + 1])]
+        batch = rows[np.append(chosen, partners)]
+        soft_codes = np.tanh(TAG_SLOPE * (batch @ weights))
+        shares_tag = (batch @ batch.T).toarray() > 0
+        logits = soft_codes @ soft_codes.T * (TAG_SLOPE / weights.shape[1] ** 0.5)
+        errors = expit(logits + bias) - shares_tag
+        np.fill_diagonal(errors, 0)
+        bias -= 4 * float(errors.mean())  # expit's slope is at most 1/4, so this never overshoots.
+        return batch.T @ (errors @ soft_codes * (1 - soft_codes**2))
+
+    return adam(gradient, weights, TAG_RATE, TAG_STEPS)
 
 
 def _spread(means: np.ndarray) -> np.ndarray:

@@ -12,10 +12,9 @@ from mgbo_hash._progress import stage
 from mgbo_hash.estimators.anchors import find_anchors
 from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.estimators.hash_functions import HashFunction
-from mgbo_hash.estimators.prototypes import class_prototypes
+from mgbo_hash.estimators.prototypes import class_prototypes, tag_prototypes
 from mgbo_hash.estimators.reduction import Dimensions
 from mgbo_hash.estimators.regression import fit_estimator, fit_linear, fit_rbf, match_bit_rates
-from mgbo_hash.estimators.ridge import sparse_ridge
 from mgbo_hash.estimators.scaling import Scaler
 from mgbo_hash.optimize.result import signs
 
@@ -150,7 +149,7 @@ class SupervisedDiscreteHashing(BaseHashing):
             class_codes = class_prototypes(labels, codes, self.delta)
             targets = signs(class_codes)[labels.indices]
         elif self.targets == "prototypes":
-            targets = signs(sparse_ridge(labels, codes, self.delta)(labels))
+            targets = signs(labels @ tag_prototypes(labels, codes, self.delta, rng))
 
         if self.hash_function == "rbf":
             return self._learn_rbf(

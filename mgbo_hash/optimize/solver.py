@@ -24,8 +24,10 @@ from mgbo_hash.optimize.start import (
 
 # The shares of rho in each stage. A weak penalty lets the objective choose the signs first.
 RHO_SCHEDULE = np.geomspace(0.01, 1, 5).tolist()
-# A stage has settled once a window of iterations changes less than this share of the signs.
-SETTLING_WINDOW, SETTLED_SHARE = 4, 0.005
+# A stage has settled once a window of iterations changes no more than this share of the signs, and
+# gains no more than this in value, per bit and at unit norm. Signs alone can rest while a few
+# large entries are still being drawn into the box.
+SETTLING_WINDOW, SETTLED_SIGNS, SETTLED_VALUE = 4, 0.005, 0.002
 # The descent holds about this many n x r arrays at a time.
 WORKING_ARRAYS = 8
 
@@ -71,7 +73,7 @@ def solve(
         False leaves the plain signs of ``x``, as in the paper.
     random_state : int, RandomState, Generator or None, default=None
     tol : float or None, default=None
-        A stage ends at this gradient norm, in the same units as rho, if its signs have not settled
+        A stage ends at this gradient norm, in the same units as rho, if it has not settled
         before. None means ``1e-5 * sqrt(n_samples)``.
     max_iter : int, default=500
         The most iterations in all stages together.
@@ -125,7 +127,7 @@ def solve(
         budget = (max_iter - len(records)) // (len(schedule) - done)
         with stage(f"descent, rho = {share * rho:.3g}", verbose, budget) as tick:
             x, stage_records, stop_reason = descend(
-                problem, x, norm * tolerance(tol, n_samples), budget, _SignsSettled(x, tick)
+                problem, x, norm * tolerance(tol, n_samples), budget, _Settled(x, norm, tick)
             )
         records += [record | {"rho": share * rho} for record in stage_records]
 
@@ -143,20 +145,19 @@ def check_size(n_samples: int, n_bits: int, dtype: Any, remedy: str) -> None:
     check_memory(n_bytes, f"Solving for {n_samples:,} rows of {n_bits:,} bits", remedy)
 
 
-class _SignsSettled:
-    """A callback that ends a stage when its signs have all but stopped changing."""
+class _Settled:
+    """A callback that ends a stage when its signs and its value have all but stopped changing."""
 
-    def __init__(self, x: np.ndarray, tick: Callable[[], object]) -> None:
-        self._tick = tick
-        self._signs = x >= 0
-        self._n_calls = 0
+    def __init__(self, x: np.ndarray, norm: float, tick: Callable[[], object]) -> None:
+        self._signs, self._values = x >= 0, [np.inf]
+        self._least_gain, self._tick = SETTLED_VALUE * norm * x.shape[1], tick
 
     def __call__(self, x: np.ndarray, record: dict[str, float]) -> bool:
         self._tick()
-        self._n_calls += 1
-        if self._n_calls % SETTLING_WINDOW:
+        self._values.append(min(self._values[-1], record["value"]))
+        if (len(self._values) - 1) % SETTLING_WINDOW:
             return False
         before, self._signs = self._signs, x >= 0
-        # The first window opens with a cautious step, and says little.
-        is_warm = self._n_calls > SETTLING_WINDOW
-        return is_warm and bool(np.count_nonzero(before != self._signs) <= SETTLED_SHARE * x.size)
+        n_flipped = int(np.count_nonzero(before != self._signs))
+        gain = self._values[-1 - SETTLING_WINDOW] - self._values[-1]
+        return gain <= self._least_gain and n_flipped <= SETTLED_SIGNS * x.size

@@ -144,7 +144,8 @@ def test_anchor_graph_against_its_dense_definition():
     )
     assert np.abs(graph.anchors).max() < 10
     squared = np.square(points[:, None] - graph.anchors).sum(axis=2)
-    Z = np.exp(-squared.astype(float) / graph.bandwidth) * (squared <= np.sort(squared)[:, 2:3])
+    first, _, third = np.sort(squared).T[:3, :, None]
+    Z = np.exp((first - squared) / np.maximum(third - first, graph.bandwidth)) * (squared <= third)
     Z /= Z.sum(axis=1, keepdims=True)
     A, F = Z / Z.sum(axis=0) @ Z.T, graph.factor().toarray()
     assert_allclose(F @ F.T, A, atol=1e-5)
