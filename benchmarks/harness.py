@@ -62,12 +62,17 @@ def run(
         ]
         lines = ",\n".join(rows)
         path.write_text(f'{{"environment": {json.dumps(environment())},\n"rows": [\n{lines}\n]}}\n')
-    frame = pd.DataFrame(json.loads(path.read_text())["rows"])
+    frame = load(path)
     for title, table in report(frame, folder if arguments.quick else DOCS / "figures").items():
         text = markdown(table)
         print(f"\n{title}\n\n{text}")
         if not arguments.quick:
             _replace_in_docs(title, text)
+
+
+def load(path: Path) -> pd.DataFrame:
+    """The rows of a saved experiment."""
+    return pd.DataFrame(json.loads(path.read_text())["rows"])
 
 
 def progress(items: Any) -> Any:
