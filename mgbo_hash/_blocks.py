@@ -102,3 +102,8 @@ def stack_blocks(
 
     map_blocks(fill, row_blocks(shape[0], size))
     return stacked
+
+
+def gram(matrix: np.ndarray) -> np.ndarray:
+    """``matrix.T @ matrix``, summed in float64."""
+    return sum_blocks(lambda rows: (matrix[rows].T @ matrix[rows],), row_blocks(len(matrix)))[0]

@@ -3,7 +3,6 @@
 import copy
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Callable
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -15,21 +14,20 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from mgbo_hash._blas import serial_blas
-from mgbo_hash._blocks import row_blocks, stack_blocks
+from mgbo_hash._blocks import row_blocks
 from mgbo_hash._checks import as_generator, check_flag, check_integer, check_memory, check_option
 from mgbo_hash._progress import stage
 from mgbo_hash._storage import StoredModel
 from mgbo_hash.estimators.hash_functions import HashFunction, encode
 from mgbo_hash.estimators.reduction import Dimensions, Reduction, fit_reduction, reduce_all
 from mgbo_hash.estimators.rows import check_finite
-from mgbo_hash.estimators.sampling import BLOCK_VALUES, block_rows, random_rows, rows_of_every_class
+from mgbo_hash.estimators.sampling import BLOCK_VALUES, random_rows, rows_of_every_class
 from mgbo_hash.estimators.scaling import Scaler
 from mgbo_hash.estimators.survey import prepare
 from mgbo_hash.metrics import constraint_violation, map_scorer
 from mgbo_hash.metrics.constraints import Violation
 from mgbo_hash.optimize import LowRank, solve
 from mgbo_hash.optimize.descent import check_settings
-from mgbo_hash.optimize.result import signs
 from mgbo_hash.optimize.solver import check_size
 
 # Limits far above real use. Time grows as the square of each, and so does memory for anchors.
@@ -97,7 +95,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         int8 ndarray of shape (n_samples, n_bits)
             Values of -1 and +1.
         """
-        return self._encode(X, signs, np.int8)
+        return self._encode(X, as_codes=True)
 
     def decision_function(self, X: Any) -> np.ndarray:
         """The real values whose signs are the codes; 0 counts as positive.
@@ -110,7 +108,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         -------
         float32 ndarray of shape (n_samples, n_bits)
         """
-        return self._encode(X, np.asarray, np.float32)
+        return self._encode(X, as_codes=False)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """The mean average precision when each row of X queries the others, as in `map_scorer`.
@@ -130,7 +128,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         return map_scorer(self, X, y, sample_weight)
 
     @abstractmethod
-    def _learn(self, X: Any, labels: Any, scaler: Scaler, rng: np.random.Generator) -> HashFunction:
+    def _learn(self, X: Any, labels: Any, rng: np.random.Generator) -> HashFunction:
         """Build the objective, call `_solve`, and fit the hash function to its codes."""
 
     def _read_labels(self, y: Any, n_rows: int) -> sparse.csr_array | None:
@@ -163,7 +161,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
                     labels = labels[rows]
                 X, self.training_indices_ = X[rows], rows
             X, self.scaler_ = prepare(X, labels, self.metric, rng)
-        self.hash_function_ = self._learn(X, labels, self.scaler_, rng)
+        self.hash_function_ = self._learn(X, labels, rng)
 
     def _reduce(
         self, X: Any, automatic: Dimensions, rng: np.random.Generator, *, for_anchors: bool
@@ -216,14 +214,10 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         }
         return self.training_codes_
 
-    def _encode(self, X: Any, finish: Callable[[np.ndarray], np.ndarray], dtype: Any) -> np.ndarray:
+    def _encode(self, X: Any, *, as_codes: bool) -> np.ndarray:
         check_is_fitted(self)
         X = self._check_input(X, reset=False)
-        scaler, hash_function = self.scaler_, self.hash_function_
-        shape = X.shape[0], self._n_features_out
-        return stack_blocks(
-            lambda rows: finish(encode(scaler, hash_function, X[rows])), shape, dtype, block_rows(X)
-        )
+        return encode(X, self.scaler_, self.hash_function_, self._n_features_out, as_codes=as_codes)
 
     def _check_input(self, X: Any, *, reset: bool) -> Any:
         # X keeps its dtype, and is checked for NaN in blocks, so that it is never copied whole.

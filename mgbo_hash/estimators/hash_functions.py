@@ -11,9 +11,12 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import is_classifier
 
+from mgbo_hash._blocks import stack_blocks
 from mgbo_hash.estimators.kernels import anchor_weights, nearest_anchors, rbf_features
 from mgbo_hash.estimators.reduction import Reduction
+from mgbo_hash.estimators.sampling import block_rows
 from mgbo_hash.estimators.scaling import Scaler
+from mgbo_hash.optimize.result import signs
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,13 +112,21 @@ class EstimatorHash:
 HashFunction = LinearHash | RBFHash | AnchorHash | EstimatorHash
 
 
-def encode(scaler: Scaler, hash_function: HashFunction, X: Any) -> np.ndarray:
-    """The decision values of a block of rows.
+def encode(
+    X: Any, scaler: Scaler, hash_function: HashFunction, n_bits: int, *, as_codes: bool
+) -> np.ndarray:
+    """The float32 decision values of all rows, or their int8 signs.
 
-    BLAS sums a row's products in an order that depends on the row's place in the block. In float32
+    BLAS sums a row's products in an order that depends on the row's place in its block. In float32
     that would flip a bit now and then. In float64 it vanishes when the result is rounded.
     """
-    return hash_function(scaler(X, np.float64)).astype(np.float32, copy=False)
+
+    def work(rows: slice) -> np.ndarray:
+        values = hash_function(scaler(X[rows], np.float64)).astype(np.float32, copy=False)
+        return signs(values) if as_codes else values
+
+    dtype = np.int8 if as_codes else np.float32
+    return stack_blocks(work, (X.shape[0], n_bits), dtype, block_rows(X))
 
 
 def estimator_input(rows: Any, gain: float) -> Any:

@@ -7,7 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from sklearn.utils.extmath import randomized_svd
 
-from mgbo_hash._blocks import row_blocks, stack_blocks, sum_blocks
+from mgbo_hash._blocks import gram, stack_blocks
 from mgbo_hash._checks import check_memory
 from mgbo_hash.estimators.sampling import block_rows, distinct_rows, random_rows
 from mgbo_hash.estimators.scaling import Scaler
@@ -118,6 +118,6 @@ def _principal_directions(
     if width > MAX_COVARIANCE_WIDTH:
         _, singular, right = randomized_svd(rows, count, n_iter=4, random_state=rng.integers(2**31))
         return singular**2, right.T, float(linalg.norm(rows.ravel())) ** 2
-    (scatter,) = sum_blocks(lambda part: (rows[part].T @ rows[part],), row_blocks(n))
+    scatter = gram(rows)
     variances, directions = linalg.eigh(scatter, driver="evd")
     return variances[::-1][:count], directions[:, ::-1][:, :count], float(np.trace(scatter))

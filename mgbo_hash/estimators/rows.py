@@ -19,9 +19,8 @@ def difference(X: np.ndarray, center: np.ndarray) -> np.ndarray:
         # float64 has 53 bits, so a large offset must go before the conversion.
         high, low = np.divmod(X, 2**32)
         center_high, center_low = np.divmod(center.astype(f"{center.dtype.kind}8"), 2**32)
-        return np.subtract(high, center_high, dtype=float, order="C") * 2**32 + np.subtract(
-            low, center_low, dtype=float
-        )
+        highs = np.subtract(high, center_high, dtype=float, order="C")
+        return highs * 2**32 + np.subtract(low, center_low, dtype=float)
     return np.subtract(X, center, dtype=np.result_type(X, center, np.float32), order="C")
 
 

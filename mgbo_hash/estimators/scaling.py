@@ -102,14 +102,13 @@ def fit_scaler(X: Any, sample: np.ndarray, *, cosine: bool, by_column: bool = Fa
 
 def _column_medians(rows: Any) -> np.ndarray:
     """Medians that are values of the data, and so are exact in their dtype."""
+    n = rows.shape[0]
     if not sparse.issparse(rows):
-        return np.sort(rows.T, axis=1)[:, len(rows) // 2].copy()
+        return np.sort(rows.T, axis=1)[:, n // 2].copy()
     medians, by_column = np.zeros(rows.shape[1]), rows.tocsc()
-    for column in np.flatnonzero(2 * np.diff(by_column.indptr) > rows.shape[0]):
+    for column in np.flatnonzero(2 * np.diff(by_column.indptr) > n):
         values = by_column.data[by_column.indptr[column] : by_column.indptr[column + 1]]
-        medians[column] = np.sort(np.pad(values, (0, rows.shape[0] - len(values))))[
-            rows.shape[0] // 2
-        ]
+        medians[column] = np.sort(np.pad(values, (0, n - len(values))))[n // 2]
     return medians
 
 

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
-from mgbo_hash._blocks import row_blocks, stack_blocks, sum_blocks
+from mgbo_hash._blocks import gram
 from mgbo_hash._checks import check_integer, check_option
 from mgbo_hash._progress import stage
 from mgbo_hash.estimators.anchors import find_anchors
@@ -15,9 +15,7 @@ from mgbo_hash.estimators.hash_functions import AnchorHash, HashFunction, Linear
 from mgbo_hash.estimators.hyperplanes import SAMPLE_ROWS, fit_hyperplanes
 from mgbo_hash.estimators.reduction import Dimensions
 from mgbo_hash.estimators.regression import fit_estimator
-from mgbo_hash.estimators.sampling import block_rows, distinct_rows, random_rows
-from mgbo_hash.estimators.scaling import Scaler
-from mgbo_hash.optimize.result import signs
+from mgbo_hash.estimators.sampling import distinct_rows, random_rows
 
 # Text spreads its variance over far more directions than pixels or embeddings do.
 DENSE_DIMENSIONS = Dimensions(least=32, most=128, share=0.85)
@@ -56,7 +54,7 @@ class SpectralHashing(BaseHashing):
     max_iter : int, default=500
         The most iterations of the solver.
     tol : float or None, default=None
-        The gradient norm that ends a stage of the solver whose signs have not settled first. None
+        The gradient norm that ends a stage of the solver that has not settled first. None
         means ``1e-5 * sqrt(n_samples)``.
     repair : bool, default=True
         Flip cheap bits of the rounded codes until they are balanced and nearly orthogonal.
@@ -139,20 +137,14 @@ class SpectralHashing(BaseHashing):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _learn(self, X: Any, labels: Any, scaler: Scaler, rng: np.random.Generator) -> HashFunction:
+    def _learn(self, X: Any, labels: Any, rng: np.random.Generator) -> HashFunction:
         learn = self._learn_graph if self.affinity == "anchors" else self._learn_linear
         hash_function = learn(X, rng)
         if isinstance(self.hash_function, str):
             return hash_function
         with stage("estimator", self.verbose):
-            shape = self.training_codes_.shape
-            targets = stack_blocks(
-                lambda rows: signs(encode(scaler, hash_function, X[rows])),
-                shape,
-                np.int8,
-                block_rows(X),
-            )
-            return fit_estimator(self.hash_function, X, scaler, targets, rng)
+            targets = encode(X, self.scaler_, hash_function, self.n_bits, as_codes=True)
+            return fit_estimator(self.hash_function, X, self.scaler_, targets, rng)
 
     def _learn_graph(self, X: Any, rng: np.random.Generator) -> AnchorHash:
         dimensions = SPARSE_DIMENSIONS if sparse.issparse(X) else DENSE_DIMENSIONS
@@ -178,10 +170,7 @@ class SpectralHashing(BaseHashing):
         rows = distinct[random_rows(len(distinct), SAMPLE_ROWS, rng)]
         sample = points[rows]
         points /= np.sqrt(copies, dtype=np.float32)[:, None]  # All copies of a row count as one.
-        (scatter,) = sum_blocks(
-            lambda part: (points[part].T @ points[part],), row_blocks(len(points))
-        )
-        points /= np.sqrt(linalg.eigvalsh(scatter)[-1]) or 1.0
+        points /= np.sqrt(linalg.eigvalsh(gram(points))[-1]) or 1.0
         codes = self._solve(points, rng)
         with stage("hash function", self.verbose):
             planes = fit_hyperplanes(sample, codes[rows], rng)

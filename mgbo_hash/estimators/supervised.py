@@ -15,7 +15,6 @@ from mgbo_hash.estimators.hash_functions import HashFunction
 from mgbo_hash.estimators.prototypes import class_prototypes, tag_prototypes
 from mgbo_hash.estimators.reduction import Dimensions
 from mgbo_hash.estimators.regression import fit_estimator, fit_linear, fit_rbf, match_bit_rates
-from mgbo_hash.estimators.scaling import Scaler
 from mgbo_hash.optimize.result import signs
 
 DIMENSIONS = Dimensions(least=64, most=256, share=0.9)
@@ -53,7 +52,7 @@ class SupervisedDiscreteHashing(BaseHashing):
     max_iter : int, default=500
         The most iterations of the solver.
     tol : float or None, default=None
-        The gradient norm that ends a stage of the solver whose signs have not settled first. None
+        The gradient norm that ends a stage of the solver that has not settled first. None
         means ``1e-5 * sqrt(n_samples)``.
     repair : bool, default=True
         Flip cheap bits of the rounded codes until they are balanced and nearly orthogonal.
@@ -136,7 +135,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _learn(self, X: Any, labels: Any, scaler: Scaler, rng: np.random.Generator) -> HashFunction:
+    def _learn(self, X: Any, labels: Any, rng: np.random.Generator) -> HashFunction:
         codes = self._solve(_label_factor(labels), rng)
 
         n_labels = np.diff(labels.indptr)
@@ -152,18 +151,15 @@ class SupervisedDiscreteHashing(BaseHashing):
             targets = signs(labels @ tag_prototypes(labels, codes, self.delta, rng))
 
         if self.hash_function == "rbf":
-            return self._learn_rbf(
-                X, labels if is_single_label else None, targets, class_codes, rng
-            )
+            one_hot = labels if is_single_label else None
+            return self._learn_rbf(X, one_hot, targets, class_codes, rng)
         with stage("hash function", self.verbose):
             if self.hash_function != "linear":
-                return fit_estimator(self.hash_function, X, scaler, targets, rng)
-            linear = fit_linear(X, scaler, targets, self.alpha)
-            return (
-                linear
-                if self.targets == "codes"
-                else match_bit_rates(linear, X, scaler, targets, rng)
-            )
+                return fit_estimator(self.hash_function, X, self.scaler_, targets, rng)
+            linear = fit_linear(X, self.scaler_, targets, self.alpha)
+            if self.targets == "codes":
+                return linear
+            return match_bit_rates(linear, X, self.scaler_, targets, rng)
 
     def _learn_rbf(
         self,

@@ -28,8 +28,8 @@ class Result:
         The norm of the Riemannian gradient of ``value``.
     n_iter : int
     stop_reason : str
-        "tolerance": ``grad_norm`` met ``tol``. "settled" (`solve` only): the signs all but stopped
-        changing. "stalled": no step that the dtype can resolve lowers ``value``. Otherwise
+        "tolerance": ``grad_norm`` met ``tol``. "settled" (`solve` only): signs and value all but
+        stopped changing. "stalled": no step that the dtype can resolve lowers ``value``. Otherwise
         "max_iter" or "callback".
     history : dict of ndarrays of shape (n_iter,)
         "value", "objective" (at the iterate), "grad_norm", "step" and "rho" of each iteration.

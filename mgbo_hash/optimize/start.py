@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
 
-from mgbo_hash._blocks import BLOCK_ROWS, row_blocks, stack_blocks, sum_blocks
+from mgbo_hash._blocks import BLOCK_ROWS, gram, row_blocks, stack_blocks, sum_blocks
 from mgbo_hash.optimize.descent import descend
 from mgbo_hash.optimize.geometry import Geometry
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate
@@ -72,11 +72,12 @@ def _leading_directions(
         lambda rows: (F[rows].T @ manifold.normal[rows],), row_blocks(n, max(BLOCK_ROWS, m))
     )
     if m <= max(MAX_DENSE_EIGEN, manifold.r):
-        gram = _gram(F) - np.outer(drift, drift)
+        inner = (F.T.astype(np.float64) @ F).toarray() if sparse.issparse(F) else gram(F)
+        inner -= np.outer(drift, drift)
         # Among equal eigenvalues LAPACK would pick unit vectors: one bit for each single class.
         tie_break = rng.standard_normal((m, m)) * (0.1 * RANK_TOLERANCE * norm / m**0.5)
         values, vectors = linalg.eigh(
-            gram + tie_break, subset_by_index=(max(m - manifold.r, 0), m - 1)
+            inner + tie_break, subset_by_index=(max(m - manifold.r, 0), m - 1)
         )
     else:
         operator = _negative_gram_operator(F, drift.astype(F.dtype))
@@ -93,20 +94,13 @@ def _leading_directions(
     return manifold.orthonormalize(x)
 
 
-def _gram(F: Any) -> np.ndarray:
-    if sparse.issparse(F):
-        F = F.astype(np.float64)
-        return (F.T @ F).toarray()
-    return sum_blocks(lambda rows: (F[rows].T @ F[rows],), row_blocks(len(F)))[0]
-
-
 def _negative_gram_operator(F: Any, drift: np.ndarray) -> LinearOperator:
     # With few entries in each row, as for labels and anchor graphs, F'F is sparse too.
     is_thin = sparse.issparse(F) and np.diff(F.indptr).max() <= 16
-    gram = (F.T.astype(np.float64) @ F).astype(F.dtype) if is_thin else None
+    inner = (F.T.astype(np.float64) @ F).astype(F.dtype) if is_thin else None
 
     def multiply(x: np.ndarray) -> np.ndarray:
-        product = F.T @ (F @ x) if gram is None else gram @ x
+        product = F.T @ (F @ x) if inner is None else inner @ x
         return np.multiply.outer(drift, drift @ x) - product
 
     return LinearOperator((F.shape[1],) * 2, matvec=multiply, matmat=multiply, dtype=F.dtype)
