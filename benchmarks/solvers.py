@@ -84,15 +84,16 @@ def _lagrangian(problem: Problem, start: str, rho: float) -> np.ndarray:
 
 
 STARTS = ("random", "relaxed")
+WEIGHTS = (1, 10, 100, 1000)
 SOLVERS: dict[str, tuple[Callable[..., np.ndarray], dict[str, tuple[Any, ...]]]] = {
     OURS: (_ours, {}),
     PUBLISHED: (_published, {}),
     "Relaxation": (lambda problem: relaxation(problem.eigenvectors()), {}),
     "Alt. max.": (_alternating, {"weight": (0.1, 1, 10)}),
-    "ABMO": (_penalty_method(abmo), {"start": STARTS, "weight": (1, 10, 100)}),
-    "DPLM": (_dplm, {"start": STARTS, "weight": (0.1, 1, 3), "damping": (0.25, 1, 2.2)}),
-    "DCSH": (_penalty_method(dcsh), {"start": STARTS, "weight": (1, 10, 100)}),
-    "Aug. Lagrangian": (_lagrangian, {"start": STARTS, "rho": (3, 30)}),
+    "ABMO": (_penalty_method(abmo), {"start": STARTS, "weight": WEIGHTS}),
+    "DPLM": (_dplm, {"start": STARTS, "weight": (0.1, 1, 3, 10), "damping": (0.25, 1, 2.2)}),
+    "DCSH": (_penalty_method(dcsh), {"start": STARTS, "weight": WEIGHTS}),
+    "Aug. Lagrangian": (_lagrangian, {"start": STARTS, "rho": (3, 30, 300)}),
 }
 
 

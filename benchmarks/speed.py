@@ -24,9 +24,11 @@ from mgbo_hash import (
 from mgbo_hash.metrics import mean_average_precision
 from mgbo_hash.optimize import LowRank, RestrictedStiefel, box_envelope, mgbo
 
+SETTLING_SECONDS = 0.3  # BLAS and OpenMP threads spin for a while after the work before.
+
 
 def median_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
-    time.sleep(0.3)  # BLAS and OpenMP threads spin for a while after the work before.
+    time.sleep(SETTLING_SECONDS)
     return float(np.median([timed(work)[1] for _ in range(repeats)]))
 
 
@@ -38,29 +40,42 @@ def iteration(data: Split, options: Options) -> Iterator[Row]:
     n = len(data.y)
     objective = LowRank((np.eye(10)[data.y] / np.sqrt(np.bincount(data.y))).astype(np.float32))
     x0 = RestrictedStiefel(n, 64).random_point(0, np.float32)
+    product = partial(np.matmul, x0, x0[:64].copy(), out=np.empty_like(x0))
+    # The three take turns, so that a slow spell of the machine falls on all of them.
+    rounds = [
+        (mgbo_seconds(objective, x0), median_seconds(product, 50), pymanopt_seconds(objective, x0))
+        for _ in range(5)
+    ]
+    ours, one_product, theirs = np.median(rounds, axis=0)
+    yield row("one mgbo iteration", ours, "one float32 product", one_product)
+    yield row("one mgbo iteration", ours, "pymanopt", theirs)
+
+
+def mgbo_seconds(objective: LowRank, x0: np.ndarray) -> float:
+    time.sleep(SETTLING_SECONDS)
     stamps: list[float] = []
     mgbo(objective, x0, max_iter=60, tol=0, callback=lambda *_: stamps.append(time.perf_counter()))
-    ours = float(np.median(np.diff(stamps)))
-    product = partial(np.matmul, x0, x0[:64].copy(), out=np.empty_like(x0))
-    yield row("one mgbo iteration", ours, "one float32 product", median_seconds(product, 50))
+    return float(np.median(np.diff(stamps)))
 
-    manifold = pymanopt.manifolds.Stiefel(n, 64)
+
+def pymanopt_seconds(objective: LowRank, x0: np.ndarray) -> float:
+    manifold, bound = pymanopt.manifolds.Stiefel(*x0.shape), len(x0) ** -0.5
+    stamps: list[float] = []
 
     @pymanopt.function.numpy(manifold)
     def cost(x: np.ndarray) -> float:
-        return objective(x)[0] + 10 * box_envelope(x, n**-0.5, 0.2)[0]
+        return objective(x)[0] + 10 * box_envelope(x, bound, 0.2)[0]
 
     @pymanopt.function.numpy(manifold)
     def gradient(x: np.ndarray) -> np.ndarray:
         stamps.append(time.perf_counter())
-        return objective(x)[1] + 10 * box_envelope(x, n**-0.5, 0.2)[1]
+        return objective(x)[1] + 10 * box_envelope(x, bound, 0.2)[1]
 
-    stamps.clear()
     problem = pymanopt.Problem(manifold, cost, euclidean_gradient=gradient)
     pymanopt.optimizers.SteepestDescent(max_iterations=10, verbosity=0).run(
         problem, initial_point=x0
     )
-    yield row("one mgbo iteration", ours, "pymanopt", float(np.median(np.diff(stamps))))
+    return float(np.median(np.diff(stamps)))
 
 
 def estimators(data: Split, options: Options) -> Iterator[Row]:

@@ -2,7 +2,7 @@
 
 import numpy as np
 from scipy import linalg
-from scipy.special import softmax
+from scipy.special import ndtri, softmax
 
 from mgbo_hash._blocks import row_blocks, stack_blocks, sum_blocks
 from mgbo_hash.estimators.adam import adam
@@ -31,10 +31,10 @@ def fit_hyperplanes(points: np.ndarray, codes: np.ndarray, rng: np.random.Genera
         start = LinearHash(_widen_margins(points, planes), np.zeros(n_bits, np.float32))
     else:
         # In too few dimensions, planes through the centre, or in the widest gaps, would coincide.
-        offsets = (
-            (points @ planes).std(axis=0) * rng.standard_normal(n_bits, np.float32) / width**0.5
-        )
-        start = LinearHash(planes, offsets)
+        # Offsets at even quantiles keep them apart, whichever way each plane faces.
+        quantiles = ndtri((rng.permutation(n_bits) + 0.5) / n_bits) / width**0.5
+        spreads = np.copysign((points @ planes).std(axis=0), planes[0])
+        start = LinearHash(planes, (spreads * quantiles).astype(np.float32))
     n_neighbors = min(len(points) // 100, MAX_NEIGHBORS)
     if n_neighbors == 0:
         return start

@@ -28,6 +28,8 @@ RHO_SCHEDULE = np.geomspace(0.01, 1, 5).tolist()
 # gains no more than this in value, per bit and at unit norm. Signs alone can rest while a few
 # large entries are still being drawn into the box.
 SETTLING_WINDOW, SETTLED_SIGNS, SETTLED_VALUE = 4, 0.005, 0.002
+# Under a very stiff penalty the value creeps on; after this many iterations the signs alone decide.
+PATIENCE = 80
 # The descent holds about this many n x r arrays at a time.
 WORKING_ARRAYS = 8
 
@@ -160,4 +162,5 @@ class _Settled:
         before, self._signs = self._signs, x >= 0
         n_flipped = int(np.count_nonzero(before != self._signs))
         gain = self._values[-1 - SETTLING_WINDOW] - self._values[-1]
-        return gain <= self._least_gain and n_flipped <= SETTLED_SIGNS * x.size
+        is_worth_waiting = gain > self._least_gain and len(self._values) <= PATIENCE
+        return n_flipped <= SETTLED_SIGNS * x.size and not is_worth_waiting
