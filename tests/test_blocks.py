@@ -16,7 +16,9 @@ def blas_limits():
 def test_concurrent_calls_leave_the_blas_limit_as_they_found_it():
     def block(_):
         time.sleep(0.001)  # Makes the calls overlap.
-        return blas_limits()
+        # Of an OpenMP build, old threadpoolctl reports the last limit that any thread has set.
+        pools = thread_pools("blas").info()
+        return {pool["num_threads"] for pool in pools if pool.get("threading_layer") != "openmp"}
 
     before = blas_limits()
     with ThreadPoolExecutor(6) as pool:
