@@ -62,13 +62,13 @@ class Flips:
         self.pool[rows, bit] *= -1
         self.codes[self._rows[rows], bit] *= -1
 
-    def best_run(self, bit: int) -> np.ndarray:
+    def best_run(self, bit: int, thrift: float) -> np.ndarray:
         """Helpful and cheap rows, as many as it is best to flip together; perhaps none."""
         error = self.errors[bit]
         gains = self._gains(bit, error)
         helpful = np.flatnonzero(gains > len(self.errors))
         length = min(int(np.abs(error).max()) // 2 + 1, len(gains) // 16 + 1, MAX_RUN)
-        rows = self._ranked(helpful, gains, bit, length)
+        rows = self._ranked(helpful, gains, bit, length, thrift)
         return rows[: _best_prefix(error, self._terms(rows, bit))]
 
     def balancing_run(self, bit: int) -> np.ndarray:
@@ -77,7 +77,7 @@ class Flips:
         shares = self.pool[:, bit] * self.pool[:, -1]
         helpful = np.flatnonzero((shares * imbalance > 0) & (np.abs(shares) < np.abs(imbalance)))
         gains = self._gains(bit, np.append(self.errors[bit, :-1], 0))
-        rows = self._ranked(helpful, gains, bit, MAX_RUN)
+        rows = self._ranked(helpful, gains, bit, MAX_RUN, THRIFT)
         return rows[: _best_prefix(imbalance, shares[rows, None].astype(np.float64))]
 
     def best_swap(
@@ -134,8 +134,10 @@ class Flips:
     def _costs(self, bit: int) -> np.ndarray:
         return -self.pool[:, bit] * self._pool_slope[:, bit]
 
-    def _ranked(self, rows: np.ndarray, gains: np.ndarray, bit: int, count: int) -> np.ndarray:
-        merits = gains - THRIFT * max(gains.std(), 1) * self._costs(bit)
+    def _ranked(
+        self, rows: np.ndarray, gains: np.ndarray, bit: int, count: int, thrift: float
+    ) -> np.ndarray:
+        merits = gains - thrift * max(gains.std(), 1) * self._costs(bit)
         rows = _largest(rows, merits, count)
         return rows[np.argsort(-merits[rows])]
 

@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import linalg
 
-from mgbo_hash.optimize.flips import POOL_ROWS, SWAP_ROWS, Flips
+from mgbo_hash.optimize.flips import POOL_ROWS, SWAP_ROWS, THRIFT, Flips
 from mgbo_hash.optimize.geometry import Geometry
 from mgbo_hash.optimize.objectives import Objective, check_finite, evaluate
 from mgbo_hash.optimize.result import unit_scale
@@ -12,6 +12,8 @@ from mgbo_hash.optimize.result import unit_scale
 BALANCE_WEIGHT = 16
 # Sweeps over the bits: runs get this many for each pool's worth of rows, swaps this many in all.
 MAX_SWEEPS = 60
+# While a bit's error is this many times the number of bits, a good share of single flips help.
+STALLED_ERROR = 2
 # Swaps end after this many sweeps in a row that leave more than this share of the energy.
 PATIENCE, SLOW_PROGRESS = 2, 0.95
 # The last error is mended by two rows that differ in just two bits, and among m rows there are
@@ -41,7 +43,10 @@ def repair_codes(
     best, least_energy = codes, np.inf
     for _ in range(max(n_searches, 1)):
         flips = Flips(codes.copy(), v, slope, rng)
-        _flip_runs(flips)
+        _flip_runs(flips, THRIFT)
+        # Where a bit follows a class, its cheap rows are all alike and can stall far from zero.
+        if flips.energies().max() > (STALLED_ERROR * r) ** 2:
+            _flip_runs(flips, thrift=0)
         flips = Flips(flips.codes, weight * v, slope, rng)
         _restore_balance(flips)
         _swap_downhill(flips)
@@ -86,13 +91,13 @@ def _slope(objective: Objective, manifold: Geometry, x: np.ndarray) -> np.ndarra
     return slope.astype(np.float32, copy=False)
 
 
-def _flip_runs(flips: Flips) -> None:
+def _flip_runs(flips: Flips, thrift: float) -> None:
     """Remove the bulk of the violation, many rows at a time."""
     n, r = flips.codes.shape
     for _ in range(MAX_SWEEPS * (1 + n // POOL_ROWS)):
         n_flipped = 0
         for bit in range(r):
-            rows = flips.best_run(bit)
+            rows = flips.best_run(bit, thrift)
             flips.flip(rows, bit)
             n_flipped += len(rows)
         if n_flipped < 2 * r:

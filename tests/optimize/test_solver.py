@@ -66,6 +66,13 @@ def test_repair_prefers_cheap_flips(monkeypatch):
     assert thrifty < solve(objective, 2000, 32, random_state=0).objective
 
 
+def test_repair_does_not_stall_on_bits_that_follow_classes():
+    labels = np.eye(10, dtype=np.float32)[np.arange(20_000) % 10]
+    result = solve(LowRank(labels), 20_000, 32, random_state=0)
+    assert constraint_violation(result.codes).orthogonality < 60
+    assert result.objective < 0.6 * -9 * 2000  # Nine directions hold labels.
+
+
 def test_moves_predict_their_effect_exactly():
     rng = np.random.default_rng(0)
     codes, v = rng.choice(np.int8([-1, 1]), (50, 5)), rng.integers(-3, 4, 50)
