@@ -84,8 +84,8 @@ class Arena:
         return [sign(values) for values in self.hashes[hash_name](codes)]
 
     def loss(self, codes: np.ndarray) -> float:
-        """Minus the MAP, for tuning."""
-        encoded = self.encode(codes, "RBF", "prototypes")
+        """Minus the MAP, for tuning. Not on prototypes, which score well even for noise."""
+        encoded = self.encode(codes, "RBF", "codes")
         return -mean_average_precision(*encoded, self.data.y_query, self.data.y)
 
 
