@@ -46,7 +46,7 @@ def fit_and_score(hasher: Any, data: Split) -> Row:
 def style(number: int) -> dict[str, Any]:
     """A colour, dash and marker for each line of a figure."""
     return {
-        "color": (*COLORS, "0.55")[number],
+        "color": (*COLORS, "0.55", "#882255")[number],
         "linestyle": LINE_STYLES[number % len(LINE_STYLES)],
         "marker": MARKERS[number % len(MARKERS)],
         "markersize": 4,
