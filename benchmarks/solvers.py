@@ -91,7 +91,8 @@ SOLVERS: dict[str, tuple[Callable[..., np.ndarray], dict[str, tuple[Any, ...]]]]
     "Relaxation": (lambda problem: relaxation(problem.eigenvectors()), {}),
     "Alt. max.": (_alternating, {"weight": (0.1, 1, 10)}),
     "ABMO": (_penalty_method(abmo), {"start": STARTS, "weight": WEIGHTS}),
-    "DPLM": (_dplm, {"start": STARTS, "weight": (0.1, 1, 3, 10), "damping": (0.25, 1, 2.2)}),
+    # At a weight of 10, DPLM wins on some pilots and then diverges on other instances.
+    "DPLM": (_dplm, {"start": STARTS, "weight": (0.1, 1, 3), "damping": (0.25, 1, 2.2)}),
     "DCSH": (_penalty_method(dcsh), {"start": STARTS, "weight": WEIGHTS}),
     "Aug. Lagrangian": (_lagrangian, {"start": STARTS, "rho": (3, 30, 300)}),
 }

@@ -24,6 +24,8 @@ TABU_STEPS, RESTARTS, TENURE, UPHILL_CHANCE = 1000, 12, 12, 0.1
 # In a small problem each flip costs much, so feasible codes are then kicked and mended this many
 # times, with this many steps to mend, and the best objective is kept.
 SMALL_ROWS, KICKS, MENDING_STEPS = 64, 40, 12
+# Then rows trade codes, until none of this many trades that the gradient favours is a gain.
+EXCHANGES = 32
 
 
 def repair_codes(
@@ -70,7 +72,27 @@ def repair_codes(
             value = evaluate(objective, unit_scale(flips.codes, dtype))[0]
             if value < least_value:
                 best, least_value = flips.codes, value
-    return best
+    return _exchange_rows(best, objective, v, dtype)
+
+
+def _exchange_rows(
+    codes: np.ndarray, objective: Objective, v: np.ndarray, dtype: np.dtype
+) -> np.ndarray:
+    """Let rows of equal v trade codes, which keeps the constraints, while the objective gains."""
+    pairs = np.argwhere(np.triu(v[:, None] == v, 1))
+    first, second = pairs.T
+    for _ in range(len(codes)):
+        value, gradient = evaluate(objective, unit_scale(codes, dtype))
+        changes = np.sum((gradient[first] - gradient[second]) * (codes[second] - codes[first]), 1)
+        for pair in pairs[np.argsort(changes)[:EXCHANGES]]:
+            trial = codes.copy()
+            trial[pair] = codes[pair[::-1]]
+            if evaluate(objective, unit_scale(trial, dtype))[0] < value:
+                codes = trial
+                break
+        else:
+            break
+    return codes
 
 
 def _searches_for_zero(v: np.ndarray, n_bits: int) -> int:

@@ -7,7 +7,7 @@ from threadpoolctl import threadpool_limits
 from benchmarks.feasibility import finds_optimum
 from benchmarks.problems import paper_matrix
 from mgbo_hash.metrics import constraint_violation
-from mgbo_hash.optimize import LowRank, Quadratic, flips, solve
+from mgbo_hash.optimize import LowRank, Quadratic, flips, repair, solve
 
 
 def features(n, m=12, dtype=np.float64):
@@ -49,8 +49,8 @@ def test_rho_means_the_same_at_any_scale(scale):
 
 def test_repair_changes_few_of_the_solvers_own_bits():
     rounded, repaired = (
-        solve(LowRank(features(2000, 40)), 2000, 32, repair=repair, random_state=0)
-        for repair in (False, True)
+        solve(LowRank(features(2000, 40)), 2000, 32, repair=flag, random_state=0)
+        for flag in (False, True)
     )
     assert_array_equal(rounded.codes, np.where(rounded.x >= 0, 1, -1))
     assert 0 < np.mean(rounded.codes != repaired.codes) < 0.02
@@ -71,6 +71,17 @@ def test_repair_does_not_stall_on_bits_that_follow_classes():
     result = solve(LowRank(labels), 20_000, 32, random_state=0)
     assert constraint_violation(result.codes).orthogonality < 60
     assert result.objective < 0.6 * -9 * 2000  # Nine directions hold labels.
+
+
+@pytest.mark.parametrize("balance", [True, False, np.tile([1, -1], 16)])
+def test_trading_rows_improves_small_codes_and_keeps_them_feasible(balance, monkeypatch):
+    objective = Quadratic(paper_matrix(32, 0))
+    traded = solve(objective, 32, 11, balance=balance, random_state=0)
+    B = traded.codes.astype(int)
+    assert_array_equal(B.T @ B, 32 * np.eye(11))
+    assert not (B.T @ (balance * np.ones(32))).any()
+    monkeypatch.setattr(repair, "EXCHANGES", 0)
+    assert traded.objective < solve(objective, 32, 11, balance=balance, random_state=0).objective
 
 
 def test_moves_predict_their_effect_exactly():
