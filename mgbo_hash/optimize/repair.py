@@ -62,17 +62,29 @@ def repair_codes(
     # With no room to spare, all feasible codes span the same space.
     if least_energy > 0 or n > SMALL_ROWS or r >= n - 1:
         return best
-
-    least_value = evaluate(objective, unit_scale(best, dtype))[0]
-    for _ in range(KICKS):
-        flips = Flips(
-            best.copy(), weight * v, _slope(objective, manifold, unit_scale(best, dtype)), rng
-        )
-        if _tabu_search(flips, MENDING_STEPS, kick=True):
-            value = evaluate(objective, unit_scale(flips.codes, dtype))[0]
-            if value < least_value:
-                best, least_value = flips.codes, value
+    best = _kick_and_mend(best, objective, manifold, weight * v, dtype, rng)
     return _exchange_rows(best, objective, v, dtype)
+
+
+def _kick_and_mend(
+    codes: np.ndarray,
+    objective: Objective,
+    manifold: Geometry,
+    weighted_v: np.ndarray,
+    dtype: np.dtype,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Kick feasible codes toward a better objective, mend them, and keep the best."""
+    x = unit_scale(codes, dtype)
+    least_value, slope = evaluate(objective, x)[0], _slope(objective, manifold, x)
+    for _ in range(KICKS):
+        flips = Flips(codes.copy(), weighted_v, slope, rng)
+        if not _tabu_search(flips, MENDING_STEPS, kick=True):
+            continue
+        x = unit_scale(flips.codes, dtype)
+        if (value := evaluate(objective, x)[0]) < least_value:
+            codes, least_value, slope = flips.codes, value, _slope(objective, manifold, x)
+    return codes
 
 
 def _exchange_rows(
