@@ -15,6 +15,7 @@ from mgbo_hash.plotting import COLORS, LINE_STYLES
 DATA_SETS = ("MNIST", "CIFAR-10")
 BITS = (16, 32, 48, 64, 96, 128)
 DEPTHS = (1, 3, 10, 30, 100, 200, 500, 1000)
+PALETTE = (*COLORS, "0.55", "#882255")  # A comparison has up to nine lines.
 MARKERS = "osD^v<>Px*"
 
 
@@ -46,7 +47,7 @@ def fit_and_score(hasher: Any, data: Split) -> Row:
 def style(number: int) -> dict[str, Any]:
     """A colour, dash and marker for each line of a figure."""
     return {
-        "color": (*COLORS, "0.55", "#882255")[number],
+        "color": PALETTE[number % len(PALETTE)],
         "linestyle": LINE_STYLES[number % len(LINE_STYLES)],
         "marker": MARKERS[number % len(MARKERS)],
         "markersize": 4,

@@ -119,5 +119,5 @@ def _principal_directions(
         _, singular, right = randomized_svd(rows, count, n_iter=4, random_state=rng.integers(2**31))
         return singular**2, right.T, float(linalg.norm(rows.ravel())) ** 2
     scatter = gram(rows)
-    variances, directions = np.linalg.eigh(scatter)
+    variances, directions = np.linalg.eigh(scatter)  # scipy 1.13's "evd" driver fails on 1 x 1.
     return variances[::-1][:count], directions[:, ::-1][:, :count], float(np.trace(scatter))
