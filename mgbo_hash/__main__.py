@@ -1,29 +1,56 @@
-"""Tune both estimators on scikit-learn's bundled digits, and print how well they retrieve."""
+"""Search scikit-learn's bundled digits with each estimator, and print how well it retrieves."""
 
 import argparse
 
+import numpy as np
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
 from sklearn.model_selection import GridSearchCV, StratifiedKFold, train_test_split
+from sklearn.neighbors import NearestNeighbors
 from sklearn.pipeline import Pipeline
 
-from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing, pack_codes
+from mgbo_hash import (
+    CompressedNeighbors,
+    ReconstructiveHashing,
+    SpectralHashing,
+    SupervisedDiscreteHashing,
+    pack_codes,
+)
 from mgbo_hash.metrics import map_scorer, mean_average_precision, precision_at_k
 
 N_BITS = 32
-GRID = {"hash__rho": [0.1, 1.0, 10.0], "hash__gamma": [0.02, 0.2]}
+GRID = {"hash__rho": [1.0, 10.0], "hash__gamma": [0.02, 0.2]}
 ROW = "{:<26}{:>5}{:>7}{:>7}{:>7}{:>9}{:>15}{:>11}"
 
 
 def main() -> None:
-    """Search the grid on the training rows, then query them with the held-out ones."""
+    """Fit on the training rows, then query them with the held-out ones."""
     argparse.ArgumentParser(prog="python -m mgbo_hash", description=__doc__).parse_args()
     X, y = load_digits(return_X_y=True)
     X, X_query, y, y_query = train_test_split(X, y, train_size=1500, stratify=y, random_state=0)
-    print(f"Digits at {N_BITS} bits: {len(X_query)} queries on {len(X):,} rows.")
-    print(
-        "rho and gamma are tuned by 3-fold MAP. The violations are those of the training codes.\n"
+    print(f"Digits: {len(X_query)} queries on {len(X):,} rows.\n")
+    find_neighbors(X, X_query)
+    find_classes(X, X_query, y, y_query)
+
+
+def find_neighbors(X: np.ndarray, X_query: np.ndarray) -> None:
+    """Float queries against codes that decode."""
+    truth = NearestNeighbors(n_neighbors=10).fit(X).kneighbors(X_query)[1]
+    index = CompressedNeighbors(ReconstructiveHashing(64, random_state=0), n_neighbors=10).fit(X)
+    plain, reranked = (
+        np.mean(
+            (index.kneighbors(X_query, rerank=rows)[1][:, :, None] == truth[:, None]).any(axis=1)
+        )
+        for rows in (None, X)
     )
+    print(f"ReconstructiveHashing at 64 bits finds {plain:.1%} of the 10 nearest rows,")
+    print(f"and {reranked:.1%} after re-ranking 50.\n")
+
+
+def find_classes(X: np.ndarray, X_query: np.ndarray, y: np.ndarray, y_query: np.ndarray) -> None:
+    """Hamming ranking by class, with each hashing estimator tuned in a pipeline."""
+    print(f"Rows of the same class, at {N_BITS} bits, with rho and gamma tuned by 3-fold MAP.")
+    print("MAP is that of the encoded rows, and the violations are those of the training codes.")
     print(ROW.format("", "rho", "gamma", "MAP", "P@100", "balance", "orthogonality", "bytes/row"))
 
     for estimator in (SpectralHashing, SupervisedDiscreteHashing):

@@ -7,9 +7,11 @@ from numpy.typing import ArrayLike
 from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
-from mgbo_hash._checks import check_option
+from mgbo_hash._support.checks import check_option
+from mgbo_hash._support.labels import Labels
 from mgbo_hash.metrics import precision_at_k, precision_recall_curve
 from mgbo_hash.metrics.constraints import bit_moments
+from mgbo_hash.metrics.folds import marker_of
 from mgbo_hash.optimize import Result
 
 __all__ = ["BitCorrelationDisplay", "ConvergenceDisplay", "PrecisionDisplay"]
@@ -55,6 +57,8 @@ class PrecisionDisplay:
     ) -> Self:
         """Encode with ``estimator.transform``, and go on as `from_codes` does.
 
+        Rows that the estimator's ``unlabeled`` marks are left out.
+
         Parameters
         ----------
         estimator : fitted hasher or pipeline
@@ -66,8 +70,9 @@ class PrecisionDisplay:
         -------
         PrecisionDisplay
         """
-        codes = estimator.transform(X_query), estimator.transform(X_database)
-        return cls.from_codes(*codes, query_labels, database_labels, **kwargs)
+        queries, query_labels = _labelled_codes(estimator, X_query, query_labels)
+        database, database_labels = _labelled_codes(estimator, X_database, database_labels)
+        return cls.from_codes(queries, database, query_labels, database_labels, **kwargs)
 
     @classmethod
     def from_codes(
@@ -229,6 +234,18 @@ class ConvergenceDisplay:
         self.ax_.set(xlabel="Iteration", ylabel="Value")
         self.ax_.legend()
         return self
+
+
+def _labelled_codes(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
+    codes, marker = estimator.transform(X), marker_of(estimator)
+    if marker is None:
+        return codes, y
+    read = Labels.read(y, "The labels", len(codes), marker)
+    rows = np.flatnonzero(np.diff(read.indicator.indptr))
+    kept = read.indicator[rows]
+    return np.asarray(codes)[rows], [
+        read.classes[i] for i in kept.indices
+    ] if read.classes else kept
 
 
 def _axes(ax: Any) -> tuple[Any, Any]:

@@ -8,7 +8,7 @@ from numpy.testing import assert_allclose, assert_array_equal
 from sklearn.exceptions import NotFittedError
 from sklearn.pipeline import make_pipeline
 
-from mgbo_hash import SpectralHashing, metrics
+from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing, metrics
 from mgbo_hash.plotting import BitCorrelationDisplay, ConvergenceDisplay, PrecisionDisplay
 
 
@@ -55,3 +55,13 @@ def test_matplotlib_is_needed_only_to_draw():
     )
     error = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True).stderr
     assert "Plotting needs matplotlib" in error.splitlines()[-1]
+
+
+def test_marked_rows_are_left_out_of_a_precision_curve(digits):
+    X, y = digits[0], np.where(np.arange(600) < 300, digits[1], -1)
+    hasher = SupervisedDiscreteHashing(8, unlabeled=-1, random_state=0).fit(X, y)
+    codes = hasher.transform(X[:300])
+    expected = PrecisionDisplay.from_codes(codes, codes, y[:300], y[:300])
+    assert_allclose(
+        PrecisionDisplay.from_estimator(hasher, X, X, y, y).precision, expected.precision
+    )

@@ -1,1 +1,1 @@
-"""The scikit-learn transformers, and the parts that they are fitted from."""
+"""The public estimators, and their base."""

@@ -8,22 +8,34 @@ from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin
+from sklearn.base import (
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+    is_classifier,
+    is_regressor,
+)
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
-from mgbo_hash._blas import serial_blas
-from mgbo_hash._blocks import row_blocks
-from mgbo_hash._checks import as_generator, check_flag, check_integer, check_memory, check_option
-from mgbo_hash._progress import stage
-from mgbo_hash._storage import StoredModel
-from mgbo_hash.estimators.hash_functions import HashFunction, encode
-from mgbo_hash.estimators.reduction import Dimensions, Reduction, fit_reduction, reduce_all
-from mgbo_hash.estimators.rows import check_finite
-from mgbo_hash.estimators.sampling import BLOCK_VALUES, random_rows, rows_of_every_class
-from mgbo_hash.estimators.scaling import Scaler
-from mgbo_hash.estimators.survey import prepare
+from mgbo_hash._support.blas import serial_blas
+from mgbo_hash._support.blocks import row_blocks
+from mgbo_hash._support.checks import (
+    as_generator,
+    check_flag,
+    check_integer,
+    check_memory,
+    check_option,
+    check_verbose,
+)
+from mgbo_hash._support.progress import stage
+from mgbo_hash._support.storage import StoredModel
+from mgbo_hash.encoders.hash_functions import HashFunction, encode
+from mgbo_hash.features.reading import check_all_finite, read_rows
+from mgbo_hash.features.reduction import Dimensions, Reduction, fit_reduction, reduce_all
+from mgbo_hash.features.sampling import training_rows
+from mgbo_hash.features.scaling import ScaledRows, Scaler, scale
+from mgbo_hash.features.survey import survey
 from mgbo_hash.metrics import constraint_violation, map_scorer
 from mgbo_hash.metrics.constraints import Violation
 from mgbo_hash.optimize import LowRank, solve
@@ -49,7 +61,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
     n_components: int | str
     metric: str
     hash_function: Any
-    max_samples: int | float | None
+    max_samples: int | float | str | None
     random_state: Any
     verbose: bool
 
@@ -71,7 +83,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
         y : array-like of shape (n_samples,), or indicator matrix of shape (n_samples, n_classes)
-            The labels, for `SupervisedDiscreteHashing`. `SpectralHashing` ignores them.
+            The labels, for `SupervisedDiscreteHashing`. The others ignore them.
 
         Returns
         -------
@@ -128,12 +140,16 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         return map_scorer(self, X, y, sample_weight)
 
     @abstractmethod
-    def _learn(self, X: Any, labels: Any, rng: np.random.Generator) -> HashFunction:
+    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> HashFunction:
         """Build the objective, call `_solve`, and fit the hash function to its codes."""
 
     def _read_labels(self, y: Any, n_rows: int) -> sparse.csr_array | None:
         """The labels as an indicator matrix, or None if they are not used."""
         return None
+
+    def _geometry(self) -> str:
+        """The metric that the rows are surveyed for."""
+        return self.metric
 
     def _fit(self, X: Any, y: Any) -> None:
         self._check_params()
@@ -143,45 +159,48 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
             **{name: int(value) for name, value in params if isinstance(value, np.integer)}
         )
         rng = as_generator(self.random_state)
-        X = self._check_input(X, reset=True)
+        X = read_rows(self, X, reset=True, min_rows=2)
         labels = self._read_labels(y, X.shape[0])
-        size = self._sample_size(X.shape[0])
-        check_size(size, self.n_bits, np.float32, "Set max_samples, or lower n_bits.")
+        size = self._sample_size(X)
+        check_size(
+            self._solver_size(size), self.n_bits, np.float32, "Set max_samples, or lower n_bits."
+        )
 
         with stage("reading the data", self.verbose):
-            values = X.data[:, None] if sparse.issparse(X) else X
-            for part in row_blocks(len(values), BLOCK_VALUES // values.shape[1]):
-                check_finite(values[part])
-            self.training_indices_ = None
-            if size < X.shape[0]:
-                if labels is None:
-                    rows = random_rows(X.shape[0], size, rng)
-                else:
-                    rows = rows_of_every_class(labels, size, rng)
-                    labels = labels[rows]
-                X, self.training_indices_ = X[rows], rows
-            X, self.scaler_ = prepare(X, labels, self.metric, rng)
-        self.hash_function_ = self._learn(X, labels, rng)
+            check_all_finite(X)
+            self.training_indices_ = rows = training_rows(X.shape[0], size, labels, rng)
+            if rows is not None:
+                X, labels = X[rows], None if labels is None else labels[rows]
+            scaled = scale(survey(X, self._geometry(), rng), labels, rng)
+        self.scaler_ = scaled.scaler
+        self.hash_function_ = self._learn(scaled, labels, rng)
 
     def _reduce(
-        self, X: Any, automatic: Dimensions, rng: np.random.Generator, *, for_anchors: bool
+        self,
+        scaled: ScaledRows,
+        automatic: Dimensions,
+        rng: np.random.Generator,
+        *,
+        for_anchors: bool,
     ) -> tuple[Reduction, np.ndarray]:
         """The reduction that ``n_components`` asks for, and all of X under it."""
         wanted = self.n_components
         dimensions = automatic if isinstance(wanted, str) else Dimensions(wanted, wanted)
         check_memory(
-            4 * X.shape[0] * min(dimensions.most, X.shape[1]),
-            f"{X.shape[0]:,} reduced rows",
+            4 * len(scaled) * min(dimensions.most, scaled.X.shape[1]),
+            f"{len(scaled):,} reduced rows",
             "Set max_samples, or lower n_components.",
         )
         with stage("reduction", self.verbose):
-            reduction = fit_reduction(X, self.scaler_, dimensions, rng, for_anchors=for_anchors)
-            return reduction, reduce_all(X, self.scaler_, reduction)
+            reduction = fit_reduction(scaled, dimensions, rng, for_anchors=for_anchors)
+            return reduction, reduce_all(scaled, reduction)
 
     def _anchor_count(self, automatic: int) -> int:
         return min(automatic, AUTO_ANCHORS) if isinstance(self.n_anchors, str) else self.n_anchors
 
-    def _solve(self, F: Any, rng: np.random.Generator) -> np.ndarray:
+    def _solve(
+        self, F: Any, rng: np.random.Generator, start: np.ndarray | None = None
+    ) -> np.ndarray:
         """Codes that maximise ``||F'B||``, for an F of unit spectral norm; records the run."""
         n = F.shape[0]
         if n <= self.n_bits:
@@ -189,11 +208,13 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
                 f"{n} rows allow at most {n - 1} balanced, uncorrelated bits, so the {self.n_bits} "
                 "bits are solved in independent groups. Lower n_bits or fit on more rows.",
                 UserWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
         objective = LowRank(F)
         names = "rho", "gamma", "tol", "max_iter", "repair", "verbose"
         settings = {name: getattr(self, name) for name in names}
+        if start is not None and n > self.n_bits:
+            settings["x0"] = start
         results = [
             solve(objective, n, group.stop - group.start, random_state=rng, **settings)
             for group in row_blocks(self.n_bits, n - 1)
@@ -202,7 +223,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
             warnings.warn(
                 f"The codes had not settled after max_iter={self.max_iter} iterations.",
                 ConvergenceWarning,
-                stacklevel=5,
+                stacklevel=6,
             )
         self.training_codes_ = np.hstack([result.codes for result in results])
         self.violation_ = constraint_violation(self.training_codes_)
@@ -216,53 +237,47 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
 
     def _encode(self, X: Any, *, as_codes: bool) -> np.ndarray:
         check_is_fitted(self)
-        X = self._check_input(X, reset=False)
-        return encode(X, self.scaler_, self.hash_function_, self._n_features_out, as_codes=as_codes)
-
-    def _check_input(self, X: Any, *, reset: bool) -> Any:
-        # X keeps its dtype, and is checked for NaN in blocks, so that it is never copied whole.
-        X = validate_data(
-            self,
-            X,
-            reset=reset,
-            accept_sparse="csr",
-            ensure_all_finite=False,
-            ensure_min_samples=2 if reset else 1,
-        )
-        if X.dtype.kind == "O":
-            X = X.astype(np.float64)
-        if X.dtype.kind not in "biuf":
-            raise TypeError(f"X must hold real numbers; got dtype {X.dtype}.")
-        return X
+        scaled = ScaledRows(read_rows(self, X, reset=False), self.scaler_)
+        return encode(scaled, self.hash_function_, self._n_features_out, as_codes=as_codes)
 
     def _check_params(self) -> None:
         check_integer("n_bits", self.n_bits, 1, MAX_BITS)
         check_settings(self.rho, self.gamma, self.tol, self.max_iter)
         check_flag("repair", self.repair)
-        check_integer("n_anchors", self.n_anchors, 1, MAX_ANCHORS, also=["auto"])
         check_integer("n_components", self.n_components, 1, MAX_COMPONENTS, also=["auto"])
         check_option("metric", self.metric, ("auto", "euclidean", "cosine"))
-        if not isinstance(self.verbose, Integral):  # scikit-learn's users also write verbose=1.
-            check_flag("verbose", self.verbose)
+        check_verbose(self.verbose)
+
+    def _check_anchors(self) -> None:
+        check_integer("n_anchors", self.n_anchors, 1, MAX_ANCHORS, also=["auto"])
 
     def _check_hash_function(self, *names: str) -> None:
         given = self.hash_function
-        methods = "fit", "predict", "get_params"
-        is_estimator = all(hasattr(given, m) for m in methods) and not isinstance(given, type)
+        is_estimator = not isinstance(given, type) and all(
+            hasattr(given, m) for m in ("fit", "get_params")
+        )
+        # Some, such as a stack of estimators, have no `predict` until they are fitted.
+        is_estimator = is_estimator and (
+            hasattr(given, "predict") or is_regressor(given) or is_classifier(given)
+        )
         if not (is_estimator or (isinstance(given, str) and given in names)):
             raise (ValueError if isinstance(given, str) else TypeError)(
                 f"hash_function must be {', '.join(map(repr, names))} or a scikit-learn regressor "
                 f"or classifier; got {given!r}."
             )
 
-    def _sample_size(self, n_rows: int) -> int:
-        size = self.max_samples
+    def _sample_size(self, X: Any) -> int:
+        size: Any = self.max_samples
+        n_rows = X.shape[0]
         if isinstance(size, Real) and not isinstance(size, Integral):
-            if not 0 < size <= 1:
+            if not 0 < float(size) <= 1:
                 raise ValueError(f"max_samples must be in (0, 1] if it is a share; got {size!r}.")
-            return max(round(size * n_rows), 2)
+            return max(round(float(size) * n_rows), 2)
         check_integer("max_samples", size, 2, also=[None])
         return n_rows if size is None else min(int(size), n_rows)
+
+    def _solver_size(self, n_sampled: int) -> int:
+        return n_sampled
 
     @property
     def _n_features_out(self) -> int:

@@ -3,28 +3,30 @@
 from typing import Any
 
 import numpy as np
-from scipy import linalg, sparse
 
-from mgbo_hash._blocks import gram
-from mgbo_hash._checks import check_integer, check_option
-from mgbo_hash._progress import stage
-from mgbo_hash.estimators.anchors import find_anchors
+from mgbo_hash._support.checks import check_integer, check_option
+from mgbo_hash._support.progress import stage
+from mgbo_hash._support.storage import stored
+from mgbo_hash.encoders.anchors import find_anchors
+from mgbo_hash.encoders.factors import linear_factor
+from mgbo_hash.encoders.graph import AnchorGraph
+from mgbo_hash.encoders.hash_functions import AnchorHash, HashFunction, LinearHash, encode
+from mgbo_hash.encoders.hyperplanes import SAMPLE_ROWS, fit_hyperplanes
+from mgbo_hash.encoders.regression import fit_estimator
 from mgbo_hash.estimators.base import BaseHashing
-from mgbo_hash.estimators.graph import AnchorGraph
-from mgbo_hash.estimators.hash_functions import AnchorHash, HashFunction, LinearHash, encode
-from mgbo_hash.estimators.hyperplanes import SAMPLE_ROWS, fit_hyperplanes
-from mgbo_hash.estimators.reduction import Dimensions
-from mgbo_hash.estimators.regression import fit_estimator
-from mgbo_hash.estimators.sampling import distinct_rows, random_rows
+from mgbo_hash.features.reduction import Dimensions
+from mgbo_hash.features.sampling import distinct_rows, row_masses
+from mgbo_hash.features.scaling import ScaledRows
 
 # Text spreads its variance over far more directions than pixels or embeddings do.
 DENSE_DIMENSIONS = Dimensions(least=32, most=128, share=0.85)
 SPARSE_DIMENSIONS = Dimensions(least=32, most=256, share=0.85)
-# The linear affinity keeps a direction for each bit, up to this many.
+# The linear affinity keeps two directions for each bit, up to this many.
 MAX_LINEAR_DIMENSIONS = 512
 MAX_NEIGHBORS, MAX_DIFFUSION = 256, 100_000
 
 
+@stored
 class SpectralHashing(BaseHashing):
     """Binary codes under which similar rows are near each other, learned without labels.
 
@@ -137,20 +139,20 @@ class SpectralHashing(BaseHashing):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _learn(self, X: Any, labels: Any, rng: np.random.Generator) -> HashFunction:
+    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> HashFunction:
         learn = self._learn_graph if self.affinity == "anchors" else self._learn_linear
-        hash_function = learn(X, rng)
+        hash_function = learn(scaled, rng)
         if isinstance(self.hash_function, str):
             return hash_function
         with stage("estimator", self.verbose):
-            targets = encode(X, self.scaler_, hash_function, self.n_bits, as_codes=True)
-            return fit_estimator(self.hash_function, X, self.scaler_, targets, rng)
+            targets = encode(scaled, hash_function, self.n_bits, as_codes=True)
+            return fit_estimator(self.hash_function, scaled, targets, rng)
 
-    def _learn_graph(self, X: Any, rng: np.random.Generator) -> AnchorHash:
-        dimensions = SPARSE_DIMENSIONS if sparse.issparse(X) else DENSE_DIMENSIONS
-        reduction, points = self._reduce(X, dimensions, rng, for_anchors=True)
+    def _learn_graph(self, scaled: ScaledRows, rng: np.random.Generator) -> AnchorHash:
+        dimensions = SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS
+        reduction, points = self._reduce(scaled, dimensions, rng, for_anchors=True)
         with stage("anchors", self.verbose):
-            mass = (1 / distinct_rows(points, rng)[1]).astype(np.float32)  # Copies count as one.
+            mass = row_masses(points, rng)
             count = self._anchor_count(max(round(mass.sum()) // 3, 16))
             anchors = find_anchors(points, count, rng)
             graph = AnchorGraph.build(points, mass, anchors, self.n_neighbors)
@@ -162,23 +164,21 @@ class SpectralHashing(BaseHashing):
             reduction, graph.anchors, graph.n_neighbors, graph.bandwidth, anchor_codes
         )
 
-    def _learn_linear(self, X: Any, rng: np.random.Generator) -> LinearHash:
-        least = (SPARSE_DIMENSIONS if sparse.issparse(X) else DENSE_DIMENSIONS).most
-        width = min(max(self.n_bits, least), MAX_LINEAR_DIMENSIONS)
-        reduction, points = self._reduce(X, Dimensions(width, width), rng, for_anchors=False)
+    def _learn_linear(self, scaled: ScaledRows, rng: np.random.Generator) -> LinearHash:
+        least = (SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS).most
+        width = min(max(2 * self.n_bits, least), MAX_LINEAR_DIMENSIONS)
+        reduction, points = self._reduce(scaled, Dimensions(width, width), rng, for_anchors=False)
         distinct, copies = distinct_rows(points, rng)
-        rows = distinct[random_rows(len(distinct), SAMPLE_ROWS, rng)]
+        rows = rng.permutation(distinct)[:SAMPLE_ROWS]
         sample = points[rows]
-        points /= np.sqrt(copies, dtype=np.float32)[:, None]  # All copies of a row count as one.
-        points /= np.sqrt(linalg.eigvalsh(gram(points))[-1]) or 1.0
-        codes = self._solve(points, rng)
+        codes = self._solve(linear_factor(points, copies), rng)
         with stage("hash function", self.verbose):
             planes = fit_hyperplanes(sample, codes[rows], rng)
-        weights, intercept = planes.weights, planes.intercept
-        return LinearHash(reduction.components @ weights, intercept - reduction.offset @ weights)
+        return planes.after(reduction)
 
     def _check_params(self) -> None:
         super()._check_params()
+        self._check_anchors()
         self._check_hash_function("auto")
         check_option("affinity", self.affinity, ("anchors", "linear"))
         check_integer("n_neighbors", self.n_neighbors, 1, MAX_NEIGHBORS)

@@ -1,27 +1,37 @@
 """Hashing with labels."""
 
+import warnings
+from collections.abc import Hashable
+from dataclasses import replace
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils import Tags
 
-from mgbo_hash._checks import check_option, check_real
-from mgbo_hash._labels import Labels
-from mgbo_hash._progress import stage
-from mgbo_hash.estimators.anchors import find_anchors
+from mgbo_hash._support.checks import check_option, check_real
+from mgbo_hash._support.labels import Labels, class_sizes
+from mgbo_hash._support.progress import stage
+from mgbo_hash._support.storage import stored
+from mgbo_hash.encoders.factors import label_factor, linear_factor
+from mgbo_hash.encoders.hash_functions import HashFunction
+from mgbo_hash.encoders.hyperplanes import PART_ROWS, planes_from_codes
+from mgbo_hash.encoders.labels.centers import start_from_centers
+from mgbo_hash.encoders.labels.detail import Description
+from mgbo_hash.encoders.labels.prototypes import label_prototypes
+from mgbo_hash.encoders.labels.spreading import likeliest, spread_labels
+from mgbo_hash.encoders.labels.task import Task
+from mgbo_hash.encoders.regression import fit_estimator, fit_linear, match_bit_rates
 from mgbo_hash.estimators.base import BaseHashing
-from mgbo_hash.estimators.hash_functions import HashFunction
-from mgbo_hash.estimators.prototypes import class_prototypes, tag_prototypes
-from mgbo_hash.estimators.reduction import Dimensions
-from mgbo_hash.estimators.regression import fit_estimator, fit_linear, fit_rbf, match_bit_rates
+from mgbo_hash.features.reduction import Dimensions
+from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.optimize.result import signs
 
 DIMENSIONS = Dimensions(least=64, most=256, share=0.9)
-# Past this many classes, a score for each costs too much; in sparse data, each is a whole solve.
-MAX_SCORED_CLASSES, MAX_SPARSE_SCORED_CLASSES = 2048, 256
 
 
+@stored
 class SupervisedDiscreteHashing(BaseHashing):
     """Binary codes under which rows that share a label are near each other.
 
@@ -43,6 +53,12 @@ class SupervisedDiscreteHashing(BaseHashing):
     delta : float, default=1.0
         The ridge of the label regression. For orthogonal B it only rescales the objective, so it
         acts on the prototypes alone, where it damps rare labels.
+    detail : float, default=0.0
+        From 0 to 1: how much of the code describes the row itself. At 0 a class keeps one code.
+        Above it rows are ranked within a class, and classes that come after the fit are served.
+    unlabeled : int, str, NaN or None, default=None
+        The value in y that means "no label"; NaN stands for any missing value. Such rows get
+        guessed labels, and `score` and the scorers leave them out. None means that all are labels.
     rho : float, default=10.0
         The weight of the penalty that pulls the relaxed codes to -1 and +1, relative to the
         objective. A lower one favours the objective, and leaves more to the repair.
@@ -106,6 +122,8 @@ class SupervisedDiscreteHashing(BaseHashing):
         targets: str = "prototypes",
         alpha: float = 1.0,
         delta: float = 1.0,
+        detail: float = 0.0,
+        unlabeled: Any = None,
         rho: float = 10.0,
         gamma: float = 0.2,
         max_iter: int = 500,
@@ -123,6 +141,8 @@ class SupervisedDiscreteHashing(BaseHashing):
         self.targets = targets
         self.alpha = alpha
         self.delta = delta
+        self.detail = detail
+        self.unlabeled = unlabeled
         self.rho = rho
         self.gamma = gamma
         self.max_iter = max_iter
@@ -135,53 +155,59 @@ class SupervisedDiscreteHashing(BaseHashing):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _learn(self, X: Any, labels: Any, rng: np.random.Generator) -> HashFunction:
-        codes = self._solve(_label_factor(labels), rng)
+    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> HashFunction:
+        reduced = cache(partial(self._reduce, scaled, DIMENSIONS, rng, for_anchors=True))
+        n_anchors = self._anchor_count(max(len(scaled) // 2, 100))
+        chances = labels
+        if self.unlabeled is not None and not np.diff(labels.indptr).all():
+            with stage("spreading the labels", self.verbose):
+                chances = spread_labels(reduced()[1], labels, n_anchors, rng)
+                labels = likeliest(chances, labels)
+        task = Task(scaled, reduced, labels, chances, n_anchors)
+        return self._learn_detail(task, rng) if self.detail else self._learn_classes(task, rng)
 
-        n_labels = np.diff(labels.indptr)
-        if not n_labels.all():  # Rows with no label would pass for one more class.
-            rows = np.flatnonzero(n_labels)
-            X, labels, codes = X[rows], labels[rows], codes[rows]
-        is_single_label = n_labels.max() == 1
-        targets, class_codes = codes, None
-        if self.targets == "prototypes" and is_single_label:
-            class_codes = class_prototypes(labels, codes, self.delta)
-            targets = signs(class_codes)[labels.indices]
-        elif self.targets == "prototypes":
-            targets = signs(labels @ tag_prototypes(labels, codes, self.delta, rng))
-
-        if self.hash_function == "rbf":
-            one_hot = labels if is_single_label else None
-            return self._learn_rbf(X, one_hot, targets, class_codes, rng)
+    def _learn_classes(self, task: Task, rng: np.random.Generator) -> HashFunction:
+        """One code for each class."""
+        start = None
+        if task.labels.shape[1] > self.n_bits:
+            start = start_from_centers(task.reduced()[1], task.labels, self.n_bits, rng)
+        codes = self._solve(label_factor(task.labels), rng, start)
+        task, codes = task.labelled(codes)
         with stage("hash function", self.verbose):
-            if self.hash_function != "linear":
-                return fit_estimator(self.hash_function, X, self.scaler_, targets, rng)
-            linear = fit_linear(X, self.scaler_, targets, self.alpha)
             if self.targets == "codes":
-                return linear
-            return match_bit_rates(linear, X, self.scaler_, targets, rng)
+                return self._regress(task, codes, rng)
+            prototypes = label_prototypes(task.labels, codes, self.delta, rng)
+            if self.hash_function != "rbf":
+                return self._regress(task, signs(task.chances.power(2) @ prototypes), rng)
+            return replace(task.classifier(self.alpha, rng), class_codes=prototypes)
 
-    def _learn_rbf(
-        self,
-        X: Any,
-        one_hot: Any,
-        targets: Any,
-        class_codes: np.ndarray | None,
-        rng: np.random.Generator,
-    ) -> HashFunction:
-        reduction, points = self._reduce(X, DIMENSIONS, rng, for_anchors=True)
-        with stage("anchors", self.verbose):
-            count = self._anchor_count(max(len(points) // 2, 100))
-            anchors = find_anchors(points, count, rng, None if one_hot is None else one_hot.indices)
+    def _learn_detail(self, task: Task, rng: np.random.Generator) -> HashFunction:
+        """Codes for a description of each row: itself, and its class."""
+        points = task.reduced()[1]
+        description = Description.fit(points, task.labels, float(self.detail))
+        described = description(points, task.chances)
+        rows = rng.permutation(len(points))[:PART_ROWS]
+        sample = described[rows]
+        codes = self._solve(linear_factor(described, np.ones(len(points))), rng)
         with stage("hash function", self.verbose):
-            most = MAX_SPARSE_SCORED_CLASSES if sparse.issparse(X) else MAX_SCORED_CLASSES
-            if class_codes is not None and len(class_codes) <= most:
-                targets = one_hot
-            else:
-                class_codes = None
-            return fit_rbf(
-                X, self.scaler_, reduction, points, anchors, targets, class_codes, self.alpha, rng
-            )
+            if self.targets == "codes":
+                return self._regress(*task.labelled(codes), rng)
+            planes = description.planes(points[rows], planes_from_codes(sample, codes[rows], rng))
+            if self.hash_function != "rbf":
+                targets = signs(planes(description(points, task.chances)))
+                return self._regress(*task.labelled(targets), rng)
+            return description.through(planes, task.labelled(codes)[0].classifier(self.alpha, rng))
+
+    def _regress(self, task: Task, targets: np.ndarray, rng: np.random.Generator) -> HashFunction:
+        """The hash function that predicts these bits directly."""
+        if self.hash_function == "rbf":
+            return task.regression(targets, self.alpha, rng)
+        if self.hash_function != "linear":
+            return fit_estimator(self.hash_function, task.scaled, targets, rng)
+        linear = fit_linear(task.scaled, targets, self.alpha)
+        if self.targets == "codes":
+            return linear
+        return match_bit_rates(linear, task.scaled, targets, rng)
 
     def _read_labels(self, y: Any, n_rows: int) -> sparse.csr_array:
         if y is None:
@@ -189,30 +215,35 @@ class SupervisedDiscreteHashing(BaseHashing):
                 f"{type(self).__name__} requires y to be passed, but the target y is None. "
                 "Without labels, use SpectralHashing."
             )
-        labels = Labels.read(y, "y", n_rows).indicator
-        sizes = _class_sizes(labels)
+        read = Labels.read(y, "y", n_rows, self.unlabeled)
+        labels, sizes = read.indicator, class_sizes(read.indicator)
+        if not labels.nnz:
+            raise ValueError("No row of y has a label. Without labels, use SpectralHashing.")
         if not ((sizes > 0) & (sizes < np.count_nonzero(np.diff(labels.indptr)))).any():
             raise ValueError("y has only one class: all labelled rows have the same labels.")
+        if read.seems_marked():
+            warnings.warn(
+                "y holds -1, which is taken as a class. If it means that a row has no label, pass "
+                "unlabeled=-1; if it is a class, renumber it to silence this warning.",
+                UserWarning,
+                stacklevel=4,
+            )
         return labels[:, np.flatnonzero(sizes)]
 
     def _check_params(self) -> None:
         super()._check_params()
+        self._check_anchors()
         self._check_hash_function("rbf", "linear")
         check_option("targets", self.targets, ("prototypes", "codes"))
         check_real("alpha", self.alpha, allow_zero=True)
         check_real("delta", self.delta, allow_zero=True)
+        check_real("detail", self.detail, allow_zero=True)
+        if self.detail > 1:
+            raise ValueError(f"detail must be from 0 to 1; got {self.detail!r}.")
+        if np.ndim(self.unlabeled) or not isinstance(self.unlabeled, Hashable):
+            raise TypeError(f"unlabeled must be one value, such as -1; got {self.unlabeled!r}.")
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
-
-
-def _class_sizes(labels: sparse.csr_array) -> np.ndarray:
-    return np.bincount(labels.indices, minlength=labels.shape[1]).astype(np.float32)
-
-
-def _label_factor(labels: sparse.csr_array) -> sparse.csr_array:
-    """Y, scaled so that small classes count as much as large ones, and to unit spectral norm."""
-    n_labels = np.maximum(np.diff(labels.indptr), 1).astype(np.float32)
-    return sparse.csr_array(labels / np.sqrt(_class_sizes(labels)) / np.sqrt(n_labels)[:, None])

@@ -1,14 +1,21 @@
 """The two forms of binary codes: one bit a column, or packed into bytes."""
 
+import warnings
+from collections import Counter
+from collections.abc import Sequence
 from dataclasses import dataclass
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
-from mgbo_hash._blocks import row_blocks
-from mgbo_hash._checks import check_integer
+from mgbo_hash._support.blocks import row_blocks
+from mgbo_hash._support.checks import check_integer
+from mgbo_hash._support.containers import as_matrix, column_names, widen
+
+FOREIGN = "For signed bytes, hex, bytes objects, integers or bit strings, use import_codes."
 
 
 def pack_codes(codes: ArrayLike) -> np.ndarray:
@@ -64,20 +71,30 @@ class Codes:
 
     packed: np.ndarray
     n_bits: int | None
+    names: Sequence[Any] = ()  # The columns, if they came as a table.
 
     @classmethod
     def read(cls, codes: Any, name: str) -> "Codes":
-        """Take codes in either form; ``name`` is for error messages."""
+        """Take codes in either form; ``name`` is for messages."""
         if sparse.issparse(codes):
             raise TypeError(f"{name} must be a dense array; got a sparse matrix.")
-        array = np.asarray(codes)
+        codes = as_matrix(codes, name)
+        array, names = widen(np.asarray(codes)), column_names(codes)
         if array.ndim != 2 or array.shape[1] == 0:
             raise ValueError(
-                f"{name} must be a 2-D array with one code a row; got shape {array.shape}."
+                f"{name} must be a 2-D array with one code a row; got shape {array.shape}. "
+                f"A single code is {name}[None]. {FOREIGN}"
             )
-        if array.dtype == np.uint8 and not hasattr(codes, "columns"):
-            return cls(array, None)
-        return cls(_pack(array, name), array.shape[1])
+        if array.dtype != np.uint8 or names:
+            return cls(_pack(array, name), array.shape[1], names)
+        if (array[:8] + np.uint8(1) <= 2).all() and _looks_unpacked(array):
+            warnings.warn(
+                f"{name} is uint8, so it is taken as packed already, but its values look like "
+                "single bits. If they are, cast them to bool first: `codes == 1`.",
+                UserWarning,
+                stacklevel=3,
+            )
+        return cls(array, None)
 
     def __len__(self) -> int:
         return len(self.packed)
@@ -92,7 +109,9 @@ class Codes:
         if self.n_bits is not None:
             return self.n_bits == n_bits
         n_padding = self.max_bits - n_bits
-        return 0 <= n_padding < 8 and not (self.packed[:, -1] & (2**n_padding - 1)).any()
+        if not 0 < n_padding < 8:
+            return n_padding == 0
+        return not (self.packed[:, -1] & (2**n_padding - 1)).any()
 
     def describe(self, other_bits: int) -> str:
         """The width in words, for a message that sets it against another."""
@@ -103,18 +122,27 @@ class Codes:
             text += f", with bits set past the first {other_bits}"
         return text
 
-    def words(self) -> np.ndarray:
-        """The bits as a (n_words, n) array of the narrowest unsigned type that suits them."""
+    def words(self, *, copy: bool = False) -> np.ndarray:
+        """The bits as a (n, n_words) array of the narrowest unsigned type that suits them."""
         n_bytes = self.packed.shape[1]
         size = 4 if n_bytes <= 4 else 8
-        padded = (
-            np.pad(self.packed, [(0, 0), (0, -n_bytes % size)]) if n_bytes % size else self.packed
-        )
-        return np.ascontiguousarray(np.ascontiguousarray(padded).view(f"u{size}").T)
+        if n_bytes % size:
+            padded = np.zeros((len(self), n_bytes + -n_bytes % size), np.uint8)
+            padded[:, :n_bytes] = self.packed
+        else:
+            padded = np.array(self.packed, order="C", copy=copy or None)
+        return np.require(padded.view(f"u{size}"), requirements="A")
+
+
+def check_bit_order(names: Sequence[Any], other_names: Sequence[Any]) -> None:
+    """Refuse tables of codes that have the same columns in different orders."""
+    if list(names) != list(other_names) and Counter(names) == Counter(other_names):
+        raise ValueError("The codes have the same column names in different orders. Reorder them.")
 
 
 def common_width(queries: Codes, database: Codes) -> int:
     """The number of bits in two sets of codes, which must agree."""
+    check_bit_order(queries.names, database.names)
     n_bits = queries.n_bits or database.max_bits
     if not (queries.can_have(n_bits) and database.can_have(n_bits)):
         raise ValueError(
@@ -124,20 +152,39 @@ def common_width(queries: Codes, database: Codes) -> int:
     return n_bits
 
 
+def _looks_unpacked(packed: np.ndarray) -> bool:
+    """Whether bytes are all 0 and 1, or all 1 and the 255 that a cast makes of -1."""
+    is_on = packed == 1
+    is_plain = (packed <= 1).all() or (is_on | (packed == 255)).all()
+    return bool(is_plain and is_on.any() and packed.size >= 4)
+
+
 def _pack(bits: np.ndarray, name: str) -> np.ndarray:
     allowed = f"{name} must hold only -1 and +1, or only 0 and 1, or be packed as uint8"
     if bits.dtype.kind not in "biufO":
-        raise TypeError(f"{allowed}; got dtype {bits.dtype}.")
+        raise TypeError(f"{allowed}; got dtype {bits.dtype}. {FOREIGN}")
     packed = np.empty((len(bits), -(-bits.shape[1] // 8)), np.uint8)
     off = 0 if bits.dtype.kind in "bu" else None
     for rows in row_blocks(len(bits)):
         block = bits[rows]
+        if block.dtype == object and not all(
+            isinstance(one, Real | np.bool_) for one in block.flat
+        ):
+            raise ValueError(f"{allowed}; got a missing value, or one that is no number. {FOREIGN}")
         on = block == 1
         if off is None and not on.all():
             off = 0 if block.flat[on.argmin()] == 0 else -1
         if not (valid := on | (block == off)).all():
             stray = block.flat[valid.argmin()]
             found = "both -1 and 0" if stray in (-1, 0) else stray
-            raise ValueError(f"{allowed}; got {found}.")
+            raise ValueError(f"{allowed}; got {found}. {_likely_cause(bits.dtype)}")
         packed[rows] = np.packbits(on, axis=1)
     return packed
+
+
+def _likely_cause(dtype: np.dtype) -> str:
+    if dtype == np.uint8:
+        return "A table has one bit a column: if these are packed bytes, pass it as an array."
+    if dtype.kind == "f":
+        return f"Vectors become codes through a hasher's transform. {FOREIGN}"
+    return FOREIGN

@@ -3,14 +3,17 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mgbo_hash._blocks import row_blocks, stack_blocks
-from mgbo_hash._checks import check_memory
+from mgbo_hash._support.blocks import row_blocks, stack_blocks
+from mgbo_hash._support.checks import check_memory
 from mgbo_hash.hamming.codes import Codes, common_width
+from mgbo_hash.search.backend import Kernels
 
 # Words in one XOR: few enough to stay in cache, and enough that threads seldom wait for the GIL.
 TILE_WORDS = 2**17
 # Distances that a thread holds at a time.
 BLOCK_DISTANCES = 2**21
+
+KERNELS = Kernels("mgbo_hash.hamming.kernels")
 
 
 def hamming_distances(
@@ -43,8 +46,9 @@ def hamming_distances(
         "Use HammingNeighbors, or pass fewer queries at a time.",
     )
     query_words, words = queries.words(), database.words()
+    KERNELS.for_job(numpy_seconds(len(queries), words))
     return stack_blocks(
-        lambda rows: word_distances(query_words[:, rows], words),
+        lambda rows: word_distances(query_words[rows], words),
         shape,
         np.int32,
         queries_per_block(len(database)),
@@ -56,18 +60,33 @@ def queries_per_block(n_items: int) -> int:
     return int(np.clip(BLOCK_DISTANCES // max(n_items, 1), 1, 256))
 
 
+def numpy_seconds(n_queries: int, items: np.ndarray) -> float:
+    """About how long numpy takes to compare this many queries with the items."""
+    return n_queries * items.size * 1e-9
+
+
+def wide(words: np.ndarray) -> np.ndarray:
+    """Words as the kernels take them."""
+    return np.ascontiguousarray(words, np.uint64)
+
+
 def word_distances(queries: np.ndarray, items: np.ndarray) -> np.ndarray:
-    """The distances between two `Codes.words` arrays, in the narrowest type that holds them."""
-    n_queries, n_items = queries.shape[1], items.shape[1]
-    distances = np.empty((n_queries, n_items), np.min_scalar_type(8 * items.itemsize * len(items)))
-    height = max(TILE_WORDS // max(n_items, 1), 1)
-    scratch = np.empty((min(height, n_queries), min(TILE_WORDS, n_items)), items.dtype)
-    for columns in row_blocks(n_items, TILE_WORDS):
-        for rows in row_blocks(n_queries, height):
+    """The distances between two `Codes.words` arrays, in an integer type that holds them."""
+    (n_queries, n_words), n_items = queries.shape, len(items)
+    if kernels := KERNELS.for_job(0):
+        distances = np.empty((n_queries, n_items), np.int32)
+        kernels.distances(wide(queries), wide(items), distances)
+        return distances
+    distances = np.empty((n_queries, n_items), np.min_scalar_type(8 * items.itemsize * n_words))
+    width = min(max(TILE_WORDS // min(n_words, 8), 1), max(n_items, 1))
+    scratch = np.empty((min(TILE_WORDS // width, n_queries), width), items.dtype)
+    for columns in row_blocks(n_items, width):
+        by_word = items[columns].T if n_queries < 4 else np.ascontiguousarray(items[columns].T)
+        for rows in row_blocks(n_queries, len(scratch)):
             tile = distances[rows, columns]
             differing = scratch[: tile.shape[0], : tile.shape[1]]
-            for word in range(len(items)):
-                np.bitwise_xor(queries[word, rows, None], items[word, columns], out=differing)
+            for word in range(n_words):
+                np.bitwise_xor(queries[rows, word, None], by_word[word], out=differing)
                 if word == 0:
                     np.bitwise_count(differing, out=tile)
                 else:
@@ -75,11 +94,17 @@ def word_distances(queries: np.ndarray, items: np.ndarray) -> np.ndarray:
     return distances
 
 
-def distinct_codes(words: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """The distinct codes in order of first appearance, and each item's number among them."""
-    keys = words[0] if len(words) == 1 else words.T.copy().view(f"V{words[:, 0].nbytes}").ravel()
-    _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
-    order = np.argsort(firsts)
-    numbers = np.empty_like(order)
-    numbers[order] = np.arange(len(order))
-    return np.take(words, firsts[order], axis=1), numbers[groups]
+def histograms(
+    queries: np.ndarray, items: np.ndarray, flags: np.ndarray, n_bins: int
+) -> np.ndarray:
+    """The items counted by query, distance and flag; each query has a packed bit for each item."""
+    counts = np.zeros((len(queries), n_bins, 2), np.int64)
+    if kernels := KERNELS.for_job(0):
+        kernels.histograms(wide(queries), wide(items), flags, counts)
+        return counts
+    bins = word_distances(queries, items).astype(np.min_scalar_type(2 * n_bins), copy=False)
+    bins += bins
+    bins += np.unpackbits(flags, axis=1, count=len(items), bitorder="little")
+    for count, row in zip(counts, bins, strict=True):
+        count.flat[:] = np.bincount(row, minlength=2 * n_bins)
+    return counts

@@ -1,38 +1,44 @@
 """Exact nearest neighbours among binary codes."""
 
+import warnings
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from mgbo_hash._blocks import map_blocks, row_blocks
-from mgbo_hash._checks import check_flag, check_integer, check_memory, check_real
-from mgbo_hash._storage import StoredModel
-from mgbo_hash.hamming import search
+from mgbo_hash._support.blocks import map_blocks
+from mgbo_hash._support.checks import check_flag, check_integer, check_real
+from mgbo_hash._support.storage import FORMAT_VERSION, stored
+from mgbo_hash.hamming import scan
 from mgbo_hash.hamming.codes import Codes, common_width
-from mgbo_hash.hamming.distances import distinct_codes
+from mgbo_hash.hamming.groups import Groups
+from mgbo_hash.search.index import StoredIndex
+
+# Grouping equal codes costs about as much as scanning them for this many queries.
+GROUPING_QUERIES = 256
 
 
-class HammingNeighbors(StoredModel):
+@stored
+class HammingNeighbors(StoredIndex):
     """Exact search by Hamming distance, in the manner of scikit-learn's ``NearestNeighbors``.
 
-    Ties go to the lower index. Each distinct code is scanned once, so a database with few of
-    them, as supervised hashing makes, is searched much faster.
+    Distances count bits, and ties go to the lower index. A database with few distinct codes, as
+    supervised hashing makes, is grouped once it has been queried enough, and is then much faster.
 
     Parameters
     ----------
     n_neighbors : int, default=5
         The default for `kneighbors`.
     radius : float, default=2
-        The default for `radius_neighbors`. The bound is inclusive.
+        The default for `radius_neighbors`. It counts bits, and is inclusive.
 
     Attributes
     ----------
     n_samples_fit_ : int
     n_bits_ : int or None
         The width of the codes, or None if they came packed.
-    used_bits_, words_, members_, starts_ : ndarrays
+    codes_, n_bytes_, bit_names_ : objects
         The stored index. What is in them is not part of the interface.
     format_version_ : int
 
@@ -44,12 +50,9 @@ class HammingNeighbors(StoredModel):
     ([[1, 1]], [[1, 2]])
     """
 
-    n_samples_fit_: int
     n_bits_: int | None
-    used_bits_: np.ndarray  # The OR of all codes, packed: it stands for them in checks of width.
-    words_: np.ndarray  # The distinct codes, in order of first appearance.
-    members_: np.ndarray  # The rows with distinct code i are members_[starts_[i] : starts_[i + 1]].
-    starts_: np.ndarray
+    n_bytes_: int
+    bit_names_: list[Any]  # The columns, if the codes came as a table.
 
     def __init__(self, n_neighbors: int = 5, radius: float = 2) -> None:
         self.n_neighbors = n_neighbors
@@ -72,17 +75,32 @@ class HammingNeighbors(StoredModel):
         codes = Codes.read(X, "X")
         if len(codes) == 0:
             raise ValueError("X must hold at least one code; got none.")
-        check_integer("The number of bits in X", codes.max_bits, 1, 2**search.DISTANCE_BITS - 1)
-        words, groups = distinct_codes(codes.words())
-        index_type = np.int32 if len(codes) < 2**31 else np.int64
+        check_integer("The number of bits in X", codes.max_bits, 1, 2**scan.DISTANCE_BITS - 1)
         self._replace_fitted(
-            n_samples_fit_=len(codes),
+            codes_=codes.words(copy=True),
             n_bits_=codes.n_bits,
-            used_bits_=np.bitwise_or.reduce(codes.packed, keepdims=True),
-            words_=words,
-            members_=np.argsort(groups, kind="stable").astype(index_type),
-            starts_=np.append(0, np.bincount(groups).cumsum()).astype(index_type),
+            n_bytes_=codes.packed.shape[1],
+            bit_names_=list(codes.names),
         )
+        return self
+
+    def partial_fit(self, X: ArrayLike, y: Any = None) -> Self:
+        """Append codes; or `fit`, if there are none yet. A failure leaves the index as it was.
+
+        Parameters
+        ----------
+        X : array-like of shape (n_samples, n_bits), or packed uint8
+        y : ignored
+
+        Returns
+        -------
+        self
+        """
+        if not hasattr(self, "codes_"):
+            return self.fit(X)
+        codes = self._read(X)
+        self._append(codes_=codes.words())
+        self.n_bits_ = self.n_bits_ or codes.n_bits
         return self
 
     def kneighbors(
@@ -90,6 +108,8 @@ class HammingNeighbors(StoredModel):
         X: ArrayLike | None = None,
         n_neighbors: int | None = None,
         return_distance: bool = True,
+        *,
+        where: Any = None,
     ) -> Any:
         """Find the nearest codes of each query, nearest first.
 
@@ -100,6 +120,8 @@ class HammingNeighbors(StoredModel):
         n_neighbors : int or None, default=None
             None means the constructor's value.
         return_distance : bool, default=True
+        where : boolean array-like of shape (n_samples_fit_,) or None, default=None
+            Only the codes at which it is True are searched.
 
         Returns
         -------
@@ -107,33 +129,30 @@ class HammingNeighbors(StoredModel):
             Only if ``return_distance``.
         indices : int64 ndarray of shape (n_queries, n_neighbors)
         """
-        queries, items = self._words(X)
-        k = self.n_neighbors if n_neighbors is None else n_neighbors
-        check_integer("n_neighbors", k, 1)
+        queries, items, allowed = self._task(X, where)
         check_flag("return_distance", return_distance)
-        k, n_queries = int(k), queries.shape[1]
-        n_wanted = k + (X is None)
-        if n_wanted > self.n_samples_fit_:
-            raise ValueError(
-                f"n_neighbors is {k}, but the index holds only {self.n_samples_fit_} codes"
-                + (", one of which is the query." if X is None else ".")
-            )
-        check_memory(
-            12 * n_queries * k,
-            f"{k:,} neighbours for each of {n_queries:,} queries",
-            "Lower n_neighbors, or pass fewer queries at a time.",
+        k = self._neighbor_count(n_neighbors, len(queries), allowed, skips_self=X is None)
+        n_wanted, groups = k + (X is None), self._groups(len(queries)) if allowed is None else None
+        items = groups.words if groups else items
+        blocks = scan.query_blocks(len(queries), items, n_wanted)
+        distances, indices = (
+            np.empty((len(queries), k), np.int32),
+            np.empty((len(queries), k), np.int64),
         )
-        distances = np.empty((n_queries, k), np.int32)
-        indices = np.empty((n_queries, k), np.int64)
 
         def find(rows: slice) -> None:
-            n_rows = rows.stop - rows.start
-            keys = search.nearest(queries[:, rows], items, min(n_wanted, items.shape[1]))
-            keys = search.expand_groups(keys, self.members_, self.starts_, n_wanted)
-            keys = search.first_of_each(_without_self(keys, rows) if X is None else keys, n_rows, k)
-            _, distances[rows], indices[rows] = search.split_keys(keys.reshape(n_rows, k))
+            best = scan.nearest(
+                queries[rows], items, min(n_wanted, len(items)), is_alone=len(blocks) == 1
+            )
+            keys, found = groups.expand(best, n_wanted) if groups else best
+            found = found if allowed is None else allowed[found]
+            if X is None:
+                is_self = found == np.arange(rows.start, rows.stop)[:, None]
+                others = np.argsort(is_self, axis=1, kind="stable")[:, :k]
+                keys, found = (np.take_along_axis(one, others, 1) for one in (keys, found))
+            distances[rows], indices[rows] = keys, found
 
-        map_blocks(find, row_blocks(n_queries, search.MAX_QUERIES))
+        map_blocks(find, blocks)
         return (distances, indices) if return_distance else indices
 
     def radius_neighbors(
@@ -142,6 +161,8 @@ class HammingNeighbors(StoredModel):
         radius: float | None = None,
         return_distance: bool = True,
         sort_results: bool = True,
+        *,
+        where: Any = None,
     ) -> Any:
         """Find all codes within a distance of each query, that distance included.
 
@@ -150,10 +171,12 @@ class HammingNeighbors(StoredModel):
         X : array-like of shape (n_queries, n_bits), packed uint8, or None, default=None
             None makes each indexed code query the others.
         radius : float or None, default=None
-            None means the constructor's value.
+            A number of bits, not a share of them. None means the constructor's value.
         return_distance : bool, default=True
         sort_results : bool, default=True
             True puts the nearest first; False leaves the matches in the order of the database.
+        where : boolean array-like of shape (n_samples_fit_,) or None, default=None
+            Only the codes at which it is True are searched.
 
         Returns
         -------
@@ -162,43 +185,56 @@ class HammingNeighbors(StoredModel):
         indices : object ndarray of shape (n_queries,)
             An int64 array for each query.
         """
-        queries, items = self._words(X)
+        queries, items, allowed = self._task(X, where)
         radius = self.radius if radius is None else radius
         check_real("radius", radius, allow_zero=True)
         check_flag("return_distance", return_distance)
         check_flag("sort_results", sort_results)
-        reach = min(int(radius), 8 * self.used_bits_.shape[1])
-        distances, indices = np.empty(queries.shape[1], object), np.empty(queries.shape[1], object)
-
-        def find(rows: slice) -> None:
-            keys = search.within(queries[:, rows], items, reach)
-            keys = search.expand_groups(keys, self.members_, self.starts_)
-            keys = _without_self(keys, rows) if X is None else keys
-            query, distance, item = search.split_keys(np.sort(keys))
-            bounds = query.searchsorted(np.arange(rows.stop - rows.start + 1))
-            for row, start, stop in zip(
-                range(rows.start, rows.stop), bounds, bounds[1:], strict=False
-            ):
-                order = slice(None) if sort_results else np.argsort(item[start:stop])
-                distances[row] = distance[start:stop][order].astype(np.int32)
-                indices[row] = item[start:stop][order]
-
-        map_blocks(find, row_blocks(queries.shape[1], search.MAX_QUERIES))
+        n_bits = self.n_bits_ or 8 * self.n_bytes_
+        if 0 < radius < 1:
+            warnings.warn(
+                f"radius counts bits, so {radius} finds only exact matches. For that share of the "
+                f"{n_bits} bits, pass radius={int(radius * n_bits)}.",
+                UserWarning,
+                stacklevel=2,
+            )
+        matches = scan.within(queries, items, min(int(radius), n_bits), sort=sort_results)
+        distances, indices = np.empty(len(queries), object), np.empty(len(queries), object)
+        for row in reversed(range(len(queries))):
+            near, found = matches.pop()  # So that no match is held twice.
+            found = found if allowed is None else allowed[found]
+            kept = found != row if X is None else slice(None)
+            distances[row], indices[row] = near[kept], found[kept]
         return (distances, indices) if return_distance else indices
 
-    def _words(self, X: ArrayLike | None) -> tuple[np.ndarray, np.ndarray]:
-        """The words of the queries, and of the distinct indexed codes."""
+    def _read(self, X: ArrayLike) -> Codes:
+        """Codes that can be compared with the indexed ones."""
+        codes, packed = Codes.read(X, "X"), self.codes_.view(np.uint8)[:, : self.n_bytes_]
+        common_width(codes, Codes(packed, self.n_bits_, self.bit_names_))
+        return codes
+
+    def _task(self, X: Any, where: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The words of the queries and of the allowed codes, and the numbers of those."""
         check_is_fitted(self)
-        items = self.words_
-        if X is None:
-            groups = np.empty_like(self.members_)
-            groups[self.members_] = np.repeat(np.arange(items.shape[1]), np.diff(self.starts_))
-            return items[:, groups], items
-        queries = Codes.read(X, "X")
-        common_width(queries, Codes(self.used_bits_, self.n_bits_))
-        return queries.words(), items
+        items, allowed = self.codes_, self._allowed_rows(where)
+        queries = items if X is None else self._read(X).words()
+        return queries, items if allowed is None else items.take(allowed, axis=0), allowed
 
+    def _groups(self, n_queries: int) -> Groups | None:
+        scratch = self._scratch
+        scratch["n_queries"] = scratch.get("n_queries", 0) + n_queries
+        if scratch["n_queries"] >= GROUPING_QUERIES and "groups" not in scratch:
+            scratch["groups"] = Groups.of(self.codes_)
+        return scratch.get("groups")
 
-def _without_self(keys: np.ndarray, rows: slice) -> np.ndarray:
-    query, _, item = search.split_keys(keys)
-    return keys[item != query + rows.start]
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        if state.get("format_version_") == 1:  # It kept the distinct codes, and the rows of each.
+            state = dict(state)
+            words, members, starts = (state.pop(name) for name in ("words_", "members_", "starts_"))
+            codes = np.empty((state.pop("n_samples_fit_"), len(words)), words.dtype)
+            codes[members] = np.repeat(words.T, np.diff(starts), axis=0)
+            n_bytes = state.pop("used_bits_").shape[1]
+            state.update(
+                codes_=codes, n_bytes_=n_bytes, bit_names_=[], format_version_=FORMAT_VERSION
+            )
+        super().__setstate__(state)

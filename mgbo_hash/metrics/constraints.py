@@ -5,10 +5,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mgbo_hash._blocks import row_blocks, sum_blocks
-from mgbo_hash.hamming.codes import Codes, unpack_codes
+from mgbo_hash._support.blocks import row_blocks, sum_blocks
+from mgbo_hash._support.checks import check_integer
+from mgbo_hash._support.storage import stored
+from mgbo_hash.hamming.codes import Codes
 
 
+@stored
 class Violation(NamedTuple):
     """``||B'e||`` and ``||B'B - nI||_F``. Both are 0 for feasible codes."""
 
@@ -46,11 +49,12 @@ def bit_moments(codes: ArrayLike, n_bits: int | None) -> tuple[int, np.ndarray, 
     if len(checked) == 0:
         raise ValueError("codes must hold at least one code; got none.")
     width = checked.max_bits if n_bits is None else n_bits
-    if checked.n_bits not in (None, width):
-        raise ValueError(f"n_bits is {width}, but codes has {checked.n_bits} bits.")
+    check_integer("n_bits", width, 1)
+    if not checked.can_have(width):
+        raise ValueError(f"n_bits is {width}, but codes has {checked.describe(width)}.")
 
     def moments(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        block = unpack_codes(checked.packed[rows], width).astype(np.float32)
+        block = np.unpackbits(checked.packed[rows], axis=1, count=width) * np.float32(2) - 1
         return block.sum(axis=0), block.T @ block
 
     sums, gram = sum_blocks(moments, row_blocks(len(checked)))

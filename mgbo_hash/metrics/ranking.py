@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mgbo_hash._checks import check_integer, check_option
+from mgbo_hash._support.checks import check_integer, check_option, check_radius
 from mgbo_hash.metrics.retrieval import Retrieval
 
 TIES = ("average", "stable")
@@ -55,7 +55,7 @@ def mean_average_precision(
     retrieval = Retrieval.by_labels(query_codes, database_codes, query_labels, database_labels)
     depth = min(k or retrieval.n_items, retrieval.n_items)
     if ties == "average":
-        return float(retrieval.counts().average_precision(depth).mean())
+        return float(retrieval.mean(lambda counts: counts.average_precision(depth)))
 
     def average_precision(ranks: np.ndarray) -> float:
         found = ranks[ranks <= depth]
@@ -165,15 +165,15 @@ def precision_within_radius(
     database_codes : array-like of shape (n_items, n_bits), or packed uint8
     query_labels, database_labels : 1-D labels, or dense or sparse indicator matrices
     radius : int, default=2
-        The bound, which is inclusive.
+        The bound, which counts bits and is inclusive.
 
     Returns
     -------
     float
     """
-    check_integer("radius", radius, 0)
+    check_radius("radius", radius)
     retrieval = Retrieval.by_labels(query_codes, database_codes, query_labels, database_labels)
-    return float(retrieval.counts().precision_within(int(radius)).mean())
+    return float(retrieval.mean(lambda counts: counts.precision_within(int(radius))))
 
 
 def precision_recall_curve(
@@ -196,9 +196,10 @@ def precision_recall_curve(
         The radii run from 0 to ``n_bits``.
     """
     retrieval = Retrieval.by_labels(query_codes, database_codes, query_labels, database_labels)
-    counts = retrieval.counts()
-    precision, recall = counts.precision_by_radius(), counts.recall_by_radius()
-    return precision.mean(axis=0), recall.mean(axis=0), np.arange(retrieval.n_bits + 1)
+    precision, recall = retrieval.mean(
+        lambda counts: np.stack([counts.precision_by_radius(), counts.recall_by_radius()], axis=1)
+    )
+    return precision, recall, np.arange(retrieval.n_bits + 1)
 
 
 def _at_k(metric: str, retrieval: Retrieval, k: Any, ties: str) -> Any:
@@ -218,6 +219,7 @@ def _at_k(metric: str, retrieval: Retrieval, k: Any, ties: str) -> Any:
     if ties == "stable":
         scores = retrieval.mean_over_ranks(stable_score)
     else:
-        score = getattr(retrieval.counts(), metric)
-        scores = np.array([score(depth).mean() for depth in depths])
+        scores = retrieval.mean(
+            lambda counts: np.column_stack([getattr(counts, metric)(depth) for depth in depths])
+        )
     return scores if np.ndim(k) else float(scores[0])

@@ -7,19 +7,33 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mgbo_hash._blocks import map_blocks, row_blocks
-from mgbo_hash._labels import Labels, label_sets
+from mgbo_hash._support.blocks import row_blocks, sum_blocks
+from mgbo_hash._support.containers import as_matrix
+from mgbo_hash._support.labels import Labels
 from mgbo_hash.hamming.codes import Codes, common_width
-from mgbo_hash.hamming.distances import distinct_codes, queries_per_block, word_distances
+from mgbo_hash.hamming.distances import (
+    KERNELS,
+    histograms,
+    numpy_seconds,
+    queries_per_block,
+    word_distances,
+)
+from mgbo_hash.hamming.groups import Groups
 from mgbo_hash.metrics.counts import DistanceCounts
+from mgbo_hash.metrics.relevance import Relevance
+
+# Equal codes are grouped only if at least this many queries want each set of labels, on average.
+GROUPING_QUERIES = 16
+# Counting costs numpy this many times a plain distance; and scoring a bin, this much more memory.
+COUNTING_COST, BIN_COST = 2, 32
 
 
 @dataclass(frozen=True)
 class Retrieval:
     """A query's relevant items are the union of the rows of ``members`` that ``wanted`` names."""
 
-    queries: np.ndarray  # (n_words, n_queries)
-    database: np.ndarray  # (n_words, n_items)
+    queries: np.ndarray  # (n_queries, n_words)
+    database: np.ndarray  # (n_items, n_words)
     n_bits: int
     wanted: sparse.csr_array  # (n_queries, n_sets)
     members: sparse.csr_array  # (n_sets, n_items)
@@ -30,8 +44,8 @@ class Retrieval:
     ) -> "Retrieval":
         """An item is relevant if it shares a label with the query."""
         queries, database, n_bits = _read_codes(query_codes, database_codes)
-        asked = Labels.read(query_labels, "query_labels", queries.shape[1])
-        held = Labels.read(database_labels, "database_labels", database.shape[1])
+        asked = Labels.read(query_labels, "query_labels", len(queries))
+        held = Labels.read(database_labels, "database_labels", len(database))
         return cls(queries, database, n_bits, asked.in_columns_of(held), held.indicator.T.tocsr())
 
     @classmethod
@@ -40,8 +54,10 @@ class Retrieval:
     ) -> "Retrieval":
         """An item is relevant if the query's row of ``true_neighbors`` lists it."""
         queries, database, n_bits = _read_codes(query_codes, database_codes)
-        n_queries, n_items = queries.shape[1], database.shape[1]
-        listed = np.asarray(true_neighbors)
+        n_queries, n_items = len(queries), len(database)
+        listed = np.asarray(as_matrix(true_neighbors, "true_neighbors"))
+        if listed.dtype == object:  # As pandas gives its nullable integers.
+            listed = np.array(listed.tolist())
         if (
             listed.ndim != 2
             or len(listed) != n_queries
@@ -64,25 +80,43 @@ class Retrieval:
     @property
     def n_items(self) -> int:
         """The size of the database."""
-        return self.database.shape[1]
+        return len(self.database)
 
-    def counts(self) -> DistanceCounts:
-        """Count the items, and the relevant items, at each distance from each query."""
-        codes, groups = distinct_codes(self.database)
-        sizes = np.bincount(groups).astype(np.float64)
-        n_bins = self.n_bits + 1
-        items, relevant = np.empty((2, self.queries.shape[1], n_bins))
+    def mean(self, score: Callable[[DistanceCounts], np.ndarray]) -> np.ndarray:
+        """The mean over queries of a score, or a row of scores, of each one's counts."""
+        totals = self.sum_over_counts(lambda rows, counts: score(counts).sum(axis=0))
+        return totals / len(self.queries)
 
-        def count(rows: np.ndarray, hits: np.ndarray) -> None:
-            hit_codes, hit_sizes = np.unique(groups[hits], return_counts=True)
-            hit_weights = hit_sizes.astype(np.float64)
-            for row, distances in zip(
-                rows, word_distances(self.queries[:, rows], codes), strict=True
-            ):
-                items[row] = np.bincount(distances, sizes, n_bins)
-                relevant[row] = np.bincount(distances.take(hit_codes), hit_weights, n_bins)
+    def sum_over_counts(self, total: Callable[[np.ndarray, DistanceCounts], Any]) -> np.ndarray:
+        """The sum of ``total(queries, their counts by distance)`` over blocks of queries."""
+        relevance, n_bins = Relevance(self.wanted, self.members), self.n_bits + 1
+        # Grouping pays only if many queries share the work of counting each group's hits.
+        is_shared = GROUPING_QUERIES * relevance.n_kinds <= len(self.queries)
+        groups = Groups.of(self.database) if is_shared else None
+        scanned = groups.words if groups else self.database
+        KERNELS.for_job(numpy_seconds(len(self.queries), scanned) * COUNTING_COST)
 
-        self._for_each_block(count, codes.shape[1])
+        def count(part: slice) -> tuple[Any]:
+            rows = relevance.order[part]
+            if groups:
+                return (total(rows, self._count_groups(rows, relevance, groups)),)
+            counts = histograms(self.queries[rows], scanned, relevance.bits(rows), n_bins)
+            return (total(rows, DistanceCounts(counts.sum(axis=2) * 1.0, counts[..., 1] * 1.0)),)
+
+        size = queries_per_block(max(len(scanned), BIN_COST * n_bins))
+        return sum_blocks(count, row_blocks(len(self.queries), size))[0]
+
+    def _count_groups(
+        self, rows: np.ndarray, relevance: Relevance, groups: Groups
+    ) -> DistanceCounts:
+        n_bins, sizes, last = self.n_bits + 1, np.diff(groups.starts).astype(np.float64), -1
+        items, relevant = np.empty((2, len(rows), n_bins))
+        for place, distances in enumerate(word_distances(self.queries[rows], groups.words)):
+            if (kind := relevance.kinds[rows[place]]) != last:
+                is_hit, last = relevance.flags(rows[place : place + 1])[0], kind
+                hits = np.bincount(groups.numbers[is_hit], minlength=len(sizes)).astype(np.float64)
+            items[place] = np.bincount(distances, sizes, n_bins)
+            relevant[place] = np.bincount(distances, hits, n_bins)
         return DistanceCounts(items, relevant)
 
     def mean_over_ranks(self, score: Callable[[np.ndarray], Any]) -> np.ndarray:
@@ -90,34 +124,17 @@ class Retrieval:
 
         Equidistant items are ranked in the order of the database.
         """
+        relevance, narrow = Relevance(self.wanted, self.members), np.min_scalar_type(self.n_bits)
 
-        def total(rows: np.ndarray, hits: np.ndarray) -> np.ndarray:
-            is_hit = np.zeros(self.n_items, bool)
-            is_hit[hits] = True
-            distances = word_distances(self.queries[:, rows], self.database)
-            orders = (np.argsort(row, kind="stable") for row in distances)
-            return np.sum([score(np.flatnonzero(is_hit[order]) + 1) for order in orders], axis=0)
+        def total(part: slice) -> tuple[np.ndarray]:
+            rows = relevance.order[part]
+            distances = word_distances(self.queries[rows], self.database).astype(narrow, copy=False)
+            pairs = zip(relevance.flags(rows), distances, strict=True)
+            ranks = (np.flatnonzero(hits[row.argsort(kind="stable")]) + 1 for hits, row in pairs)
+            return (np.sum([score(found) for found in ranks], axis=0),)
 
-        return np.sum(self._for_each_block(total, self.n_items), axis=0) / self.queries.shape[1]
-
-    def _for_each_block(
-        self, work: Callable[[np.ndarray, np.ndarray], Any], n_scanned: int
-    ) -> list[Any]:
-        """Call ``work(queries, their relevant items)`` on blocks of queries that want the same."""
-        starts, indices = self.members.indptr, self.members.indices
-
-        def run(block: tuple[np.ndarray, np.ndarray]) -> Any:
-            sets, rows = block
-            parts = [indices[starts[one] : starts[one + 1]] for one in sets]
-            hits = parts[0] if len(parts) == 1 else np.unique(np.concatenate([indices[:0], *parts]))
-            return work(rows, hits)
-
-        blocks = [
-            (sets, rows[part])
-            for sets, rows in label_sets(self.wanted)
-            for part in row_blocks(len(rows), queries_per_block(n_scanned))
-        ]
-        return map_blocks(run, blocks)
+        blocks = row_blocks(len(self.queries), queries_per_block(self.n_items))
+        return sum_blocks(total, blocks)[0] / len(self.queries)
 
 
 def _read_codes(query_codes: Any, database_codes: Any) -> tuple[np.ndarray, np.ndarray, int]:

@@ -1,52 +1,72 @@
 """Scorers for scikit-learn's model selection, in which each row of a fold queries the others."""
 
-import warnings
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import dataclass, field
+from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
-from sklearn.neighbors import NearestNeighbors
-from sklearn.utils import check_array
+from sklearn import get_config
+from sklearn.utils.metadata_routing import MetadataRequest
 
-from mgbo_hash._checks import check_integer, check_option
-from mgbo_hash._labels import Labels
+from mgbo_hash._support.checks import check_integer, check_option, check_radius
+from mgbo_hash._support.storage import stored
 from mgbo_hash.hamming.codes import Codes
 from mgbo_hash.metrics.counts import DistanceCounts
+from mgbo_hash.metrics.folds import Fold, marker_of, read_labels, read_weights
 from mgbo_hash.metrics.retrieval import Retrieval
 
-# With this many queries, the standard error of a score is at most about 0.01.
-MAX_QUERIES = 2000
 DEFAULT_K, DEFAULT_RADIUS = 100, 2
-# Without labels, the nearest 2% of the fold are relevant, as is usual, but no more than this.
-NEIGHBOR_SHARE, MAX_NEIGHBORS = 0.02, 100
 
 
+@stored
 @dataclass(frozen=True)
 class RetrievalScorer:
     """A picklable ``(estimator, X, y=None) -> float``. Make one with `retrieval_scorer`."""
 
     metric: str
     k: int | None
+    request: bool | str | None = field(default=False, repr=False, compare=False)
 
     def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Score ``estimator.transform(X)``, with the queries weighted by ``sample_weight``."""
         codes = Codes.read(estimator.transform(X), "The output of transform")
-        n = len(codes)
-        if n < 2:
-            raise ValueError(f"Scoring needs at least 2 rows, to query each other; got {n}.")
-        weights = _check_weights(sample_weight, n)
-        queries = np.flatnonzero(weights)
-        if len(queries) > MAX_QUERIES:
-            queries = np.random.default_rng(0).choice(queries, MAX_QUERIES, replace=False)
-        counts = _counts_among_others(codes, queries, X, y)
+        labels, rows = read_labels(y, len(codes), marker_of(estimator))
+        fold = Fold.choose(X, labels, read_weights(sample_weight, len(codes))[rows])
+        codes = Codes(codes.packed[rows], codes.n_bits)
+        words, holds_self = codes.words(), (np.diff(fold.wanted.indptr) > 0) & (y is not None)
+
+        def total(queries: np.ndarray, counts: DistanceCounts) -> float:
+            counts.items[:, 0] -= 1
+            counts.relevant[:, 0] -= holds_self[queries]
+            return np.sum(fold.weights[queries] * self._scores(counts, len(codes)))
+
+        task = Retrieval(words[fold.queries], words, codes.max_bits, fold.wanted, fold.members)
+        return min(float(task.sum_over_counts(total) / fold.weights.sum()), 1.0)
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Ask for ``sample_weight``, or an alias of it, under scikit-learn's metadata routing."""
+        if not get_config()["enable_metadata_routing"]:
+            raise RuntimeError(
+                "set_score_request needs sklearn.set_config(enable_metadata_routing=True)."
+            )
+        self._routing(sample_weight)  # Refuses a bad value.
+        object.__setattr__(self, "request", sample_weight)
+        return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """What `set_score_request` has asked for."""
+        return self._routing(self.request)
+
+    def _routing(self, alias: bool | str | None) -> MetadataRequest:
+        request = MetadataRequest(repr(self))
+        request.score.add_request(param="sample_weight", alias=alias)
+        return request
+
+    def _scores(self, counts: DistanceCounts, n_rows: int) -> np.ndarray:
         if self.metric == "map":
-            scores = counts.average_precision(self.k)
-        elif self.metric == "radius":
-            scores = counts.precision_within(DEFAULT_RADIUS if self.k is None else self.k)
-        else:
-            scores = getattr(counts, self.metric)(min(self.k or DEFAULT_K, n - 1))
-        return float(np.average(scores, weights=weights[queries]))
+            return counts.average_precision(self.k)
+        if self.metric == "radius":
+            return counts.precision_within(DEFAULT_RADIUS if self.k is None else self.k)
+        return getattr(counts, self.metric)(min(self.k or DEFAULT_K, n_rows - 1))
 
 
 def retrieval_scorer(metric: str = "map", *, k: int | None = None) -> RetrievalScorer:
@@ -54,7 +74,8 @@ def retrieval_scorer(metric: str = "map", *, k: int | None = None) -> RetrievalS
 
     Each row of the fold queries the others, never itself, with ties averaged. A fold of more than
     2,000 rows uses a fixed 2,000 as queries. With ``y=None``, the relevant rows are the nearest 2%
-    of the fold, at most 100, by Euclidean distance in X.
+    of the fold, at most 100, by Euclidean distance in X. Rows that the estimator's ``unlabeled``
+    marks are left out.
 
     Parameters
     ----------
@@ -77,61 +98,11 @@ def retrieval_scorer(metric: str = "map", *, k: int | None = None) -> RetrievalS
     1.0
     """
     check_option("metric", metric, ("map", "precision", "recall", "radius"))
+    if metric == "radius" and k is not None:
+        check_radius("k", k)
     check_integer("k", k, 0 if metric == "radius" else 1, also=[None])
-    return RetrievalScorer(metric, k)
+    return RetrievalScorer(metric, None if k is None else int(k))
 
 
 map_scorer = retrieval_scorer("map")
 precision_scorer = retrieval_scorer("precision", k=DEFAULT_K)
-
-
-def _counts_among_others(codes: Codes, queries: np.ndarray, X: Any, y: Any) -> DistanceCounts:
-    if y is None:
-        neighbors = _euclidean_neighbors(X, queries)
-        counts = Retrieval.by_neighbors(codes.packed[queries], codes.packed, neighbors).counts()
-    else:
-        labels = Labels.read(y, "y", len(codes)).indicator
-        if labels.sum(axis=0, dtype=np.int64).max() == len(codes):
-            warnings.warn(
-                "All rows of this fold are of one class, so any codes get a perfect score. An "
-                "integer cv does not shuffle: pass cv=StratifiedKFold(shuffle=True).",
-                UserWarning,
-                stacklevel=3,
-            )
-        words, wanted = codes.words(), labels[queries]
-        fold = Retrieval(words[:, queries], words, codes.max_bits, wanted, labels.T.tocsr())
-        counts = fold.counts()
-        counts.relevant[:, 0] -= np.diff(wanted.indptr) > 0
-    counts.items[:, 0] -= 1
-    return counts
-
-
-def _euclidean_neighbors(X: Any, queries: np.ndarray) -> np.ndarray:
-    try:
-        X = check_array(X, accept_sparse="csr", dtype=np.float64, copy=True)
-    except ValueError as error:
-        raise ValueError(
-            "With y=None the relevant rows are the Euclidean neighbours, so X must be numeric and "
-            "finite. Pass labels, or turn X into features before the search."
-        ) from error
-    # Distances come from inner products, which an offset or an extreme unit would ruin.
-    if not sparse.issparse(X):
-        X -= np.median(X[queries], axis=0)
-    X /= abs(X).max() or 1.0
-    k = int(np.clip(round(NEIGHBOR_SHARE * X.shape[0]), 1, MAX_NEIGHBORS))
-    found = NearestNeighbors(n_neighbors=k + 1).fit(X).kneighbors(X[queries], return_distance=False)
-    # Among duplicates a row need not come first in its own list, or be in it at all.
-    self_last = np.argsort(found == queries[:, None], axis=1, kind="stable")
-    return np.take_along_axis(found, self_last[:, :k], axis=1)
-
-
-def _check_weights(sample_weight: Any, n: int) -> np.ndarray:
-    if sample_weight is None:
-        return np.ones(n)
-    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
-    if weights.shape != (n,) or weights.min() < 0 or not weights.any():
-        raise ValueError(
-            f"sample_weight must be {n} non-negative numbers, not all zero; "
-            f"got shape {weights.shape} and minimum {weights.min()}."
-        )
-    return weights

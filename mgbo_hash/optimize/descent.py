@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mgbo_hash._blas import serial_blas
-from mgbo_hash._checks import check_integer, check_option, check_real
+from mgbo_hash._support.blas import serial_blas
+from mgbo_hash._support.checks import check_integer, check_option, check_real
+from mgbo_hash._support.containers import as_matrix, widen
 from mgbo_hash.optimize.geometry import RETRACTIONS, Geometry
 from mgbo_hash.optimize.objectives import Objective, working_dtype
 from mgbo_hash.optimize.problem import PenalizedProblem
@@ -123,15 +124,7 @@ def descend(
 
         current = trial
         recent_values.append(current.value)
-        records.append(
-            {
-                "value": current.value,
-                "objective": current.objective,
-                "grad_norm": current.grad_norm,
-                "step": step,
-                "rho": problem.rho,
-            }
-        )
+        records.append(current.record(step, problem.rho))
         interrupted = callback is not None and callback(current.x, dict(records[-1]))
         if converged:
             return current.x, records, "tolerance"
@@ -162,7 +155,7 @@ def check_settings(rho: Any, gamma: Any, tol: Any, max_iter: Any, retraction: An
 
 def copy_start(x0: ArrayLike) -> np.ndarray:
     """A checked float32 or float64 copy of ``x0``."""
-    x = np.asarray(x0)
+    x = widen(np.asarray(as_matrix(x0, "x0")))
     if x.ndim != 2 or x.size == 0 or x.dtype.kind not in "biuf" or not np.isfinite(x).all():
         raise ValueError(
             "x0 must be a non-empty 2-D array of finite real numbers; "

@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from mgbo_hash._blocks import map_blocks, row_blocks, sum_blocks
+from mgbo_hash._support.blocks import map_blocks, row_blocks, sum_blocks
 
 RETRACTIONS = ("qr", "polar", "cayley", "exp")
 # Cholesky QR loses orthogonality as the square of the condition number; this costs two digits.

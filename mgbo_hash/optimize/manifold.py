@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 
-from mgbo_hash._checks import as_generator, check_integer, check_option
+from mgbo_hash._support.checks import as_generator, check_integer, check_option
 from mgbo_hash.optimize.geometry import RETRACTIONS, Geometry
 
 

@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from mgbo_hash._blocks import BLOCK_ROWS, map_blocks, row_blocks, sum_blocks
+from mgbo_hash._support.blocks import BLOCK_ROWS, map_blocks, row_blocks, sum_blocks
+from mgbo_hash._support.containers import as_matrix, widen
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
 
@@ -128,7 +129,11 @@ def working_dtype(dtype: Any) -> np.dtype:
 
 
 def _as_matrix(name: str, matrix: Any) -> Any:
-    matrix = sparse.csr_array(matrix) if sparse.issparse(matrix) else np.asarray(matrix)
+    matrix = (
+        sparse.csr_array(matrix)
+        if sparse.issparse(matrix)
+        else widen(np.asarray(as_matrix(matrix, name)))
+    )
     if matrix.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers; got dtype {matrix.dtype}.")
     if matrix.ndim != 2 or 0 in matrix.shape:

@@ -3,7 +3,7 @@
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mgbo_hash._checks import check_real
+from mgbo_hash._support.checks import check_real
 
 
 def box_prox(x: ArrayLike, bound: float, gamma: float) -> np.ndarray:

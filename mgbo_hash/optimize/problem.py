@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from mgbo_hash._blocks import row_blocks, sum_blocks
+from mgbo_hash._support.blocks import row_blocks, sum_blocks
 from mgbo_hash.optimize.geometry import Geometry
 from mgbo_hash.optimize.objectives import LowRank, Objective, check_finite, evaluate
 from mgbo_hash.optimize.penalty import envelope_and_pull
@@ -25,6 +25,16 @@ class Iterate:
     grad_norm: float
     # The Barzilai-Borwein step for the move that led here; 0 if that move showed no curvature.
     secant_step: float
+
+    def record(self, step: float, rho: float) -> dict[str, float]:
+        """This point's entry in a history."""
+        return {
+            "value": self.value,
+            "objective": self.objective,
+            "grad_norm": self.grad_norm,
+            "step": step,
+            "rho": rho,
+        }
 
 
 @dataclass(frozen=True)

@@ -6,15 +6,16 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mgbo_hash._blas import serial_blas
-from mgbo_hash._checks import as_generator, check_flag, check_integer, check_memory
-from mgbo_hash._progress import stage
+from mgbo_hash._support.blas import serial_blas
+from mgbo_hash._support.checks import as_generator, check_flag, check_integer, check_memory
+from mgbo_hash._support.progress import stage
 from mgbo_hash.optimize.descent import check_settings, copy_start, descend, tolerance
 from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.momentum import HeavyBall, suits
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic
 from mgbo_hash.optimize.problem import PenalizedProblem
-from mgbo_hash.optimize.repair import repair_codes
 from mgbo_hash.optimize.result import Result, StopReason, signs, summarize
+from mgbo_hash.optimize.rounding.repair import repair_codes
 from mgbo_hash.optimize.start import (
     add_noise,
     relaxed_optimum,
@@ -55,6 +56,7 @@ def solve(
 
     It starts from the optimum without the box, runs `mgbo` in five stages of rising rho, rounds
     to signs, and flips cheap bits until the constraints hold as nearly as it can make them.
+    A `LowRank` problem of 4,096 rows or more takes steps with momentum, and `mgbo` only ends it.
 
     Parameters
     ----------
@@ -121,17 +123,26 @@ def solve(
 
     records: list[dict[str, float]] = []
     stop_reason: StopReason = "max_iter"
-    schedule = RHO_SCHEDULE[-max_iter:]
+    schedule, least_norm = RHO_SCHEDULE[-max_iter:], norm * tolerance(tol, n_samples)
+    ball = HeavyBall(x, norm) if suits(objective, n_samples, rho / gamma, retraction) else None
     for done, share in enumerate(schedule):
         problem = PenalizedProblem(
             objective, manifold, float(share * rho * norm), float(gamma), retraction
         )
         budget = (max_iter - len(records)) // (len(schedule) - done)
+        is_last = done == len(schedule) - 1
+        rolled: list[dict[str, float]] = []
+        descended: list[dict[str, float]] = []
         with stage(f"descent, rho = {share * rho:.3g}", verbose, budget) as tick:
-            x, stage_records, stop_reason = descend(
-                problem, x, norm * tolerance(tol, n_samples), budget, _Settled(x, norm, tick)
-            )
-        records += [record | {"rho": share * rho} for record in stage_records]
+            if ball:
+                rolled, x = ball.roll(problem, least_norm, budget - is_last, tick), ball.x
+            if not ball or is_last:
+                ball = None  # Frees an n x r array.
+                settled = _Settled(x, rolled[-1]["value"] if rolled else np.inf, norm, tick)
+                x, descended, stop_reason = descend(
+                    problem, x, least_norm, budget - len(rolled), settled
+                )
+        records += [record | {"rho": share * rho} for record in rolled + descended]
 
     codes = signs(x)
     if repair:
@@ -150,8 +161,10 @@ def check_size(n_samples: int, n_bits: int, dtype: Any, remedy: str) -> None:
 class _Settled:
     """A callback that ends a stage when its signs and its value have all but stopped changing."""
 
-    def __init__(self, x: np.ndarray, norm: float, tick: Callable[[], object]) -> None:
-        self._signs, self._values = x >= 0, [np.inf]
+    def __init__(
+        self, x: np.ndarray, value: float, norm: float, tick: Callable[[], object]
+    ) -> None:
+        self._signs, self._values = x >= 0, [value]
         self._least_gain, self._tick = SETTLED_VALUE * norm * x.shape[1], tick
 
     def __call__(self, x: np.ndarray, record: dict[str, float]) -> bool:

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
 
-from mgbo_hash._blocks import BLOCK_ROWS, gram, row_blocks, stack_blocks, sum_blocks
+from mgbo_hash._support.blocks import BLOCK_ROWS, gram, row_blocks, stack_blocks, sum_blocks
 from mgbo_hash.optimize.descent import descend
 from mgbo_hash.optimize.geometry import Geometry
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate

@@ -16,7 +16,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
+from mgbo_hash import ReconstructiveHashing, SpectralHashing, SupervisedDiscreteHashing
 from mgbo_hash.estimators import base
 from mgbo_hash.metrics import constraint_violation, map_scorer, precision_scorer
 
@@ -24,7 +24,7 @@ FOLDS = KFold(2, shuffle=True, random_state=0)
 
 
 @pytest.mark.filterwarnings("ignore:.*independent groups")
-@parametrize_with_checks([SpectralHashing(), SupervisedDiscreteHashing()])
+@parametrize_with_checks([ReconstructiveHashing(), SpectralHashing(), SupervisedDiscreteHashing()])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
@@ -39,7 +39,7 @@ def test_a_default_fit_is_silent_and_consistent(hasher, digits, capsys):
     assert_array_equal(codes, clone(hasher).fit(X, y).transform(X))
     assert hasher.violation_ == constraint_violation(hasher.training_codes_) == (0, 0)
     assert hasher.n_iter_ == len(hasher.history_["value"])
-    assert hasher.score(X, y) == map_scorer(hasher, X, y)
+    assert (hasher.score(X, y) == map_scorer(hasher, X, y)) != hasattr(hasher, "decoder_")
 
 
 def test_feature_names_and_set_output(hasher, digits):
@@ -107,7 +107,7 @@ def test_a_failed_fit_leaves_the_estimator_as_it_was(hasher, digits, monkeypatch
     def fail(*arguments):
         raise failure
 
-    X, y = digits
+    X, y = digits[0][:150], digits[1][:150]
     unfitted, codes = clone(hasher), hasher.fit_transform(X, y)
     training_codes = hasher.training_codes_
     monkeypatch.setattr(base, "constraint_violation", fail)
@@ -156,10 +156,14 @@ BAD_PARAMETERS = {
     "targets": ["labels"],
     "alpha": [-1],
     "delta": [-1],
+    "detail": [-0.1, 1.1, "some"],
+    "unlabeled": [[-1], {-1}],
 }
 
 
-@pytest.mark.parametrize("estimator", [SpectralHashing, SupervisedDiscreteHashing])
+@pytest.mark.parametrize(
+    "estimator", [ReconstructiveHashing, SpectralHashing, SupervisedDiscreteHashing]
+)
 def test_every_parameter_is_checked_by_name(estimator, digits):
     for name in estimator().get_params():
         for value in BAD_PARAMETERS[name]:

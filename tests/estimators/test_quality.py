@@ -5,13 +5,11 @@ import dataclasses
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from scipy import sparse
-from scipy.optimize import approx_fprime
-from scipy.special import log_softmax
 from sklearn.base import clone
 from sklearn.datasets import load_wine, make_blobs
-from sklearn.ensemble import RandomForestClassifier
+from sklearn.ensemble import RandomForestClassifier, StackingRegressor
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier
 from sklearn.multioutput import MultiOutputClassifier
 from sklearn.neighbors import KNeighborsRegressor, NearestNeighbors
@@ -21,9 +19,7 @@ from sklearn.svm import SVC, SVR
 from benchmarks.data import split, tagged
 from benchmarks.rivals.projections import itq
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
-from mgbo_hash.estimators import base, hyperplanes
-from mgbo_hash.estimators.graph import AnchorGraph
-from mgbo_hash.estimators.ridge import blockwise_ridge
+from mgbo_hash.estimators import base
 from mgbo_hash.metrics import mean_average_precision, neighbor_recall
 
 
@@ -91,6 +87,7 @@ def test_linear_affinity_recalls_neighbors_as_well_as_itq(digits):
         MultiOutputClassifier(SVC()),
         LogisticRegression(),
         SVR(),
+        StackingRegressor([("ridge", Ridge())], cv=2),
     ],
     ids=lambda estimator: type(estimator).__name__,
 )
@@ -136,46 +133,6 @@ def test_columns_in_different_units(form):
     assert held_out_map(SupervisedDiscreteHashing(16, random_state=0), X, y) > 0.95
 
 
-def test_anchor_graph_against_its_dense_definition():
-    rng = np.random.default_rng(0)
-    points = rng.normal(size=(80, 3)).astype(np.float32)
-    graph = AnchorGraph.build(
-        points, np.ones(80, np.float32), np.vstack([points[:12], points[:1] + 50]), 3
-    )
-    assert np.abs(graph.anchors).max() < 10
-    squared = np.square(points[:, None] - graph.anchors).sum(axis=2)
-    first, _, third = np.sort(squared).T[:3, :, None]
-    Z = np.exp((first - squared) / np.maximum(third - first, graph.bandwidth)) * (squared <= third)
-    Z /= Z.sum(axis=1, keepdims=True)
-    A, F = Z / Z.sum(axis=0) @ Z.T, graph.factor().toarray()
-    assert_allclose(F @ F.T, A, atol=1e-5)
-    B = rng.permutation(np.resize([1, -1], (80, 1)))
-    smoothed, expected = Z @ graph.anchor_codes(B, 2), A @ A @ A @ B
-    assert_allclose(
-        smoothed / np.linalg.norm(smoothed), expected / np.linalg.norm(expected), atol=1e-4
-    )
-
-
-def test_blockwise_ridge_equals_scikit_learns():
-    rng = np.random.default_rng(0)
-    X, T = rng.normal(3, size=(9000, 5)).astype(np.float32), rng.normal(1, size=(9000, 2))
-    fitted = blockwise_ridge(lambda rows: X[rows].copy(), lambda rows: T[rows], 9000, 500.0)
-    assert_allclose(fitted(X), Ridge(500).fit(X, T).predict(X), atol=1e-5)
-
-
-def test_contrastive_gradient_against_finite_differences():
-    rng = np.random.default_rng(0)
-    inputs, weights = rng.normal(1, size=(12, 5)), rng.normal(size=(5, 4))
-
-    def loss(flat):
-        values = inputs @ flat.reshape(5, 4)
-        soft = np.tanh(hyperplanes.SHARPNESS * values / values.std(axis=0))
-        return -np.trace(log_softmax(hyperplanes.CONTRAST / 2 * soft[:6] @ soft[6:].T, axis=1))
-
-    gradient = hyperplanes.contrastive_gradient(inputs, weights)
-    assert_allclose(gradient.ravel(), approx_fprime(weights.ravel(), loss), atol=1e-5)
-
-
 def test_the_names_of_classes_change_nothing(digits):
     X, y = digits
     hasher = SupervisedDiscreteHashing(16, random_state=0)
@@ -215,7 +172,8 @@ def test_a_linear_hash_function_keeps_a_small_class_apart():
 
 def test_a_linear_hash_function_of_more_columns_than_rows():
     X, y = make_blobs(60, 30_000, random_state=0)
-    assert held_out_map(SupervisedDiscreteHashing(8, hash_function="linear"), X, y) > 0.99
+    hasher = SupervisedDiscreteHashing(8, hash_function="linear", random_state=0)
+    assert held_out_map(hasher, X, y) > 0.99
 
 
 def test_classes_share_no_code_while_the_bits_have_room():
@@ -224,3 +182,12 @@ def test_classes_share_no_code_while_the_bits_have_room():
         len(np.unique(SupervisedDiscreteHashing(8, random_state=0).fit_transform(X, y), axis=0))
         >= 100
     )
+
+
+def test_automatic_diffusion_keeps_many_clusters_apart():
+    X, y = make_blobs(3000, 12, centers=80, cluster_std=3.2, random_state=0)
+    auto, none, long = (
+        held_out_map(SpectralHashing(16, diffusion=steps, random_state=0), X, y)
+        for steps in ("auto", 0, 200)
+    )
+    assert auto > max(none - 0.03, long + 0.05)

@@ -9,7 +9,9 @@ import joblib
 import numpy as np
 import pytest
 import skops.io
-from numpy.testing import assert_array_equal
+from numpy.testing import assert_allclose, assert_array_equal
+from scipy import sparse
+from sklearn.base import clone
 from sklearn.datasets import make_blobs
 
 from mgbo_hash import HammingNeighbors
@@ -44,31 +46,75 @@ def test_format_1_index_gives_the_same_neighbors():
         assert_array_equal(found, expected["index"])
 
 
-def test_a_new_process_gives_the_same_codes(hasher, digits, tmp_path):
-    joblib.dump((hasher, digits[0], hasher.fit_transform(*digits)), tmp_path / "model")
-    script = (
-        "import joblib; m, X, B = joblib.load('model', 'r'); print((m.transform(X) == B).all())"
-    )
+def load(path):
+    if path.suffix == ".joblib":
+        return joblib.load(path)
+    return skops.io.load(path, skops.io.get_untrusted_types(file=path))
+
+
+@pytest.mark.parametrize(
+    "path",
+    sorted([*STORED.glob("*/*.joblib"), *STORED.glob("*/*.skops")]),
+    ids=lambda path: f"{path.parent.name}/{path.name}",
+)
+def test_files_of_each_release_load_whole(path):
+    model = load(path)
+    with np.load(path.parent / "expected.npz") as expected:
+        queries = expected["anchors" if isinstance(model, HammingNeighbors) else "X"]
+        for copy in (model, pickle.loads(pickle.dumps(model))):
+            is_index = hasattr(copy, "kneighbors")
+            found = copy.kneighbors(queries)[1] if is_index else copy.transform(queries)
+            assert_array_equal(found, expected[path.stem])
+        if hasattr(model, "inverse_transform"):
+            assert_allclose(
+                model.inverse_transform(found[:10]), expected[f"{path.stem}-decoded"], atol=1e-9
+            )
+        if isinstance(model, HammingNeighbors):
+            size = model.n_samples_fit_
+            assert model.partial_fit(queries).n_samples_fit_ == size + len(queries)
+    assert repr(clone(model)) == repr(model)
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_a_new_fit_needs_no_more_trust_than_its_first_release(kind, digits):
+    path = STORED / "1.0.0" / f"{kind}.skops"
+    X = sparse.csr_array(digits[0]) if "sparse" in kind else digits[0]
+    data = skops.io.dumps(clone(load(path)).fit(X, digits[1]))
+    assert skops.io.get_untrusted_types(data=data) == skops.io.get_untrusted_types(file=path)
+
+
+def test_a_parameter_newer_than_the_file_gets_its_default():
+    model = load(STORED / "1.0.0" / "anchors.joblib")
+    del model.diffusion
+    assert pickle.loads(pickle.dumps(model)).get_params()["diffusion"] == "auto"
+
+
+def test_a_new_process_gives_the_same_codes(all_fitted, digits, tmp_path):
+    cases = [(hasher, digits[0], hasher.transform(digits[0])) for hasher in all_fitted]
+    joblib.dump(cases, tmp_path / "models")
+    script = "import joblib; cases = joblib.load('models', 'r')\n"
+    script += "print(all((model.transform(X) == B).all() for model, X, B in cases))"
     assert subprocess.check_output([sys.executable, "-c", script], cwd=tmp_path).strip() == b"True"
 
 
-def test_skops_round_trip(hasher, digits):
-    data = skops.io.dumps(hasher.fit(*digits))
+def test_skops_round_trip(fitted, digits):
+    data = skops.io.dumps(fitted)
     types = skops.io.get_untrusted_types(data=data)
     assert all(name.startswith("mgbo_hash.") for name in types)
     assert_array_equal(
-        skops.io.loads(data, types).transform(digits[0]), hasher.transform(digits[0])
+        skops.io.loads(data, types).transform(digits[0]), fitted.transform(digits[0])
     )
 
 
 def test_a_newer_format_is_refused(hasher, digits):
     for model in (hasher.fit(*digits), HammingNeighbors().fit([[1]])):
-        assert model.format_version_ == 1
-        model.format_version_ = 2
-        with pytest.raises(ValueError, match="format version 2.*Upgrade"):
+        assert model.format_version_ == 2
+        model.format_version_ = 3
+        with pytest.raises(ValueError, match="format version 3.*Upgrade"):
             pickle.loads(pickle.dumps(model))
 
 
 def test_a_model_holds_no_copy_of_the_data(hasher):
     X, y = make_blobs(3000, 100, random_state=0)
-    assert len(pickle.dumps(hasher.set_params(n_anchors=50).fit(X, y))) < X.nbytes / 10
+    hasher.n_anchors = 50
+    assert len(pickle.dumps(hasher.fit(X, y))) < X.nbytes / 10

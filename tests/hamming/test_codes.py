@@ -8,6 +8,8 @@ from numpy.testing import assert_array_equal
 from mgbo_hash import hamming_distances, pack_codes, unpack_codes
 from mgbo_hash.hamming import distances
 
+pytestmark = pytest.mark.usefixtures("backend")
+
 FORMS = {
     "signs": lambda bits: 2 * bits.astype(np.int8) - 1,
     "floats": lambda bits: np.asfortranarray(bits, float),

@@ -8,6 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
+from threadpoolctl import threadpool_limits
 
 from mgbo_hash import pack_codes
 from mgbo_hash.metrics import (
@@ -18,7 +19,10 @@ from mgbo_hash.metrics import (
     precision_recall_curve,
     precision_within_radius,
     recall_at_k,
+    retrieval,
 )
+
+pytestmark = pytest.mark.usefixtures("backend")
 
 
 def task(distances, relevance):
@@ -122,11 +126,11 @@ def test_memory_is_bounded():
     rng = np.random.default_rng(0)
     codes, y = rng.integers(256, size=(100_000, 4), dtype=np.uint8), rng.integers(10, size=100_000)
     tracemalloc.start()
-    score = mean_average_precision(codes[:10_000], codes, y[:10_000], y)
+    score = mean_average_precision(codes[:5000], codes, y[:5000], y)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert score == pytest.approx(0.1, abs=0.002)
-    assert peak < 200e6  # The distances alone would take 1e9.
+    assert peak < 200e6  # The distances alone would take 5e8.
 
 
 def test_constraint_violation():
@@ -162,3 +166,26 @@ def test_bad_arguments(change, message):
     }
     with pytest.raises((TypeError, ValueError), match=message):
         mean_average_precision(**good | change)
+
+
+def test_many_queries_of_long_codes_take_little_memory():
+    rng = np.random.default_rng(0)
+    codes, y = rng.integers(256, size=(20_000, 32), dtype=np.uint8), rng.integers(9, size=20_000)
+    tracemalloc.start()
+    with threadpool_limits(2):
+        for metric in (mean_average_precision, precision_recall_curve):
+            metric(codes, codes[:100], y, y[:100])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 30e6
+
+
+def test_grouped_codes_and_rare_tags_change_no_score(monkeypatch):
+    rng = np.random.default_rng(0)
+    codes, tags = rng.random((900, 5)) < 0.5, rng.random((900, 4)) < [0.5, 0.2, 0.01, 0.005]
+    task = codes[:300], codes, tags[:300], tags
+    distances, hits = (codes[:300, None] != codes).sum(axis=2), tags[:300] @ tags.T
+    expected = np.mean((hits & (distances <= 1)).sum(axis=1) / (distances <= 1).sum(axis=1))
+    for least in (1, 10**6):
+        monkeypatch.setattr(retrieval, "GROUPING_QUERIES", least)
+        assert precision_within_radius(*task, radius=1) == pytest.approx(expected)

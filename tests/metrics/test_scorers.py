@@ -2,11 +2,13 @@ import pickle
 
 import numpy as np
 import pytest
+import sklearn
 from scipy.spatial.distance import cdist
+from sklearn.model_selection import cross_val_score
 from sklearn.preprocessing import FunctionTransformer
 
 from mgbo_hash import metrics
-from mgbo_hash.metrics import map_scorer, precision_scorer, retrieval_scorer, scorers
+from mgbo_hash.metrics import folds, map_scorer, precision_scorer, retrieval_scorer
 
 SIGNS = FunctionTransformer(np.sign)
 rng = np.random.default_rng(0)
@@ -57,7 +59,7 @@ def test_without_labels_the_euclidean_neighbors_are_relevant():
 
 def test_a_large_fold_uses_fixed_queries(monkeypatch):
     exact = map_scorer(SIGNS, X, LABELS["classes"])
-    monkeypatch.setattr(scorers, "MAX_QUERIES", 50)
+    monkeypatch.setattr(folds, "MAX_QUERIES", 50)
     first, second = (map_scorer(SIGNS, X, LABELS["classes"]) for _ in range(2))
     assert first == second != exact
     assert first == pytest.approx(exact, abs=0.02)
@@ -71,3 +73,15 @@ def test_a_one_class_fold_warns():
 def test_bad_metric():
     with pytest.raises(ValueError, match="metric must be one of 'map'"):
         retrieval_scorer("ndcg")
+
+
+def test_routed_weights_reach_the_scorer():
+    y, weights, fold = LABELS["classes"], np.arange(120) % 3, [(np.arange(120), np.arange(120))]
+    with pytest.raises(RuntimeError, match="enable_metadata_routing"):
+        retrieval_scorer().set_score_request(sample_weight=True)
+    with sklearn.config_context(enable_metadata_routing=True):
+        for request, name in [(True, "sample_weight"), ("importance", "importance")]:
+            scorer = retrieval_scorer("map").set_score_request(sample_weight=request)
+            scorer = pickle.loads(pickle.dumps(scorer))
+            (score,) = cross_val_score(SIGNS, X, y, scoring=scorer, cv=fold, params={name: weights})
+            assert score == map_scorer(SIGNS, X, y, weights) != map_scorer(SIGNS, X, y)

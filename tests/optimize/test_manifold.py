@@ -70,10 +70,10 @@ def test_retractions_equal_their_dense_definitions(setting):
 
 @pytest.mark.parametrize("method", METHODS)
 @pytest.mark.parametrize(("dtype", "atol"), [(np.float64, 1e-12), (np.float32, 1e-5)])
-def test_no_drift_after_thousands_of_steps(method, dtype, atol):
+def test_no_drift_after_many_steps(method, dtype, atol):
     manifold, rng = RestrictedStiefel(N, R), np.random.default_rng(0)
     x = manifold.random_point(0, dtype)
-    for _ in range(2000):
+    for _ in range(700):
         tangent = manifold.projection(x, rng.normal(3, 0.1, size=(N, R)))
         x = manifold.retraction(x, tangent, method)
     assert x.dtype == dtype

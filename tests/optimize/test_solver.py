@@ -4,10 +4,11 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
-from benchmarks.feasibility import finds_optimum
-from benchmarks.problems import paper_matrix
+from benchmarks.experiments.paper.feasibility import finds_optimum
+from benchmarks.experiments.paper.problems import paper_matrix
 from mgbo_hash.metrics import constraint_violation
-from mgbo_hash.optimize import LowRank, Quadratic, flips, repair, solve
+from mgbo_hash.optimize import LowRank, Quadratic, momentum, solve
+from mgbo_hash.optimize.rounding import flips, repair
 
 
 def features(n, m=12, dtype=np.float64):
@@ -159,7 +160,7 @@ def test_threads_change_nothing():
 
 @pytest.mark.parametrize("max_iter", [1, 3, 7])
 def test_max_iter_bounds_all_stages_together(max_iter):
-    result = solve(LowRank(features(200)), 200, 4, max_iter=max_iter)
+    result = solve(LowRank(features(200)), 200, 4, max_iter=max_iter, random_state=0)
     assert (result.n_iter, result.stop_reason) == (max_iter, "max_iter")
 
 
@@ -171,3 +172,15 @@ def test_bad_sizes():
         solve(objective, 8, 2, x0=np.ones((8, 3)))
     with pytest.raises(ValueError, match="GiB. Lower n_samples or n_bits"):
         solve(objective, 10**10, 64)
+
+
+@pytest.mark.parametrize(("rho", "gamma"), [(10, 0.2), (0.1, 0.2), (0.1, 0.002)])
+def test_momentum_does_as_well_as_algorithm_1(rho, gamma, monkeypatch):
+    F = np.random.default_rng(0).standard_t(5, size=(momentum.MIN_ROWS, 24)) / np.arange(4, 28)
+    settings = {"rho": rho, "gamma": gamma, "random_state": 0}
+    quick = solve(LowRank(F), len(F), 16, **settings)
+    monkeypatch.setattr(momentum, "MIN_ROWS", len(F) + 1)
+    plain = solve(LowRank(F), len(F), 16, **settings)
+    assert quick.objective < 0.98 * plain.objective < 0
+    assert quick.n_iter < plain.n_iter and len(set(quick.history["rho"])) == 5
+    assert np.allclose(quick.x.T @ quick.x, np.eye(16)) and np.allclose(quick.x.sum(axis=0), 0)

@@ -1,0 +1,1 @@
+"""What every other package leans on: blocks, threads, checks, labels, progress and storage."""

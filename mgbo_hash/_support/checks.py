@@ -1,0 +1,85 @@
+"""Checks of arguments, with errors that name the argument and what is allowed."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from sklearn.utils import check_random_state
+
+# Far above real use, and well below the 24 GB or so at which a workstation starts to swap.
+MAX_ARRAY_BYTES = 16 * 2**30
+
+
+def check_integer(
+    name: str, value: Any, low: int, high: float = math.inf, *, also: Collection[Any] = ()
+) -> None:
+    """Require an integer from ``low`` to ``high``, or one of the special values in ``also``."""
+    if isinstance(value, str | None) and value in also:
+        return
+    allowed = f"from {low} to {high:,}" if high < math.inf else f"of at least {low}"
+    others = "".join(f" or {option!r}" for option in also)
+    message = f"{name} must be an integer {allowed}{others}; got {value!r}."
+    if isinstance(value, bool) or not isinstance(value, Integral):
+        raise (ValueError if isinstance(value, str) and also else TypeError)(message)
+    if not low <= int(value) <= high:
+        raise ValueError(message)
+
+
+def check_radius(name: str, value: Any) -> None:
+    """Require a whole number of bits, where scikit-learn's Hamming metric would have a share."""
+    try:
+        check_integer(name, value, 0)
+    except TypeError as error:
+        raise TypeError(f"{error} A radius counts bits.") from None
+
+
+def check_real(name: str, value: Any, *, allow_zero: bool) -> None:
+    """Require a finite number that is positive, or zero where that is allowed."""
+    bound = "of at least 0" if allow_zero else "above 0"
+    message = f"{name} must be a finite number {bound}; got {value!r}."
+    if isinstance(value, bool) or not isinstance(value, Real):
+        raise TypeError(message)
+    if not math.isfinite(value) or value < 0 or (value == 0 and not allow_zero):
+        raise ValueError(message)
+
+
+def check_option(name: str, value: Any, options: Collection[str]) -> None:
+    """Require one of a few strings."""
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
+
+
+def check_flag(name: str, value: Any) -> None:
+    """Require True or False."""
+    if not isinstance(value, bool | np.bool_):
+        raise TypeError(f"{name} must be True or False; got {value!r}.")
+
+
+def check_verbose(value: Any) -> None:
+    """Require a flag, or an integer: scikit-learn's users also write ``verbose=1``."""
+    if not isinstance(value, Integral):
+        check_flag("verbose", value)
+
+
+def check_memory(n_bytes: int, what: str, remedy: str) -> None:
+    """Refuse work that would need more than ``MAX_ARRAY_BYTES``, before it starts."""
+    if n_bytes > MAX_ARRAY_BYTES:
+        raise ValueError(
+            f"{what} would take {n_bytes / 2**30:,.0f} GiB, and the limit is "
+            f"{MAX_ARRAY_BYTES // 2**30} GiB. {remedy}"
+        )
+
+
+def as_generator(random_state: Any) -> np.random.Generator:
+    """A generator from scikit-learn's kinds of ``random_state``, or from a generator."""
+    if isinstance(random_state, np.random.Generator):
+        return random_state
+    try:
+        return np.random.default_rng(check_random_state(random_state).randint(2**31))
+    except ValueError:
+        raise ValueError(
+            "random_state must be None, an integer from 0 to 2**32 - 1, a RandomState or a "
+            f"Generator; got {random_state!r}."
+        ) from None

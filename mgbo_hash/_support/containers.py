@@ -1,0 +1,137 @@
+"""What pandas, polars and Arrow hand over, as plain arrays. None of them is imported."""
+
+import sys
+from collections import Counter
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+
+def is_real(dtype: np.dtype) -> bool:
+    """Whether this is one of numpy's real types, or one such as bfloat16 that float32 can hold."""
+    return dtype.kind in "biuf" or np.can_cast(dtype, np.float32)
+
+
+def widen(X: Any) -> Any:
+    """X in one of numpy's own types: bfloat16 and its kin become float32."""
+    is_foreign = X.dtype.isbuiltin == 2 and is_real(X.dtype)
+    return X.astype(np.float32) if is_foreign else X
+
+
+def is_missing(value: Any) -> bool:
+    """Whether a single value is None, NaN or one of their kin."""
+    # NaN and NaT differ from themselves; pandas' NA answers with neither True nor False.
+    return value is None or not (isinstance(same := value == value, bool | np.bool_) and same)
+
+
+def as_floats(objects: np.ndarray) -> np.ndarray:
+    """An object array as float64, with NaN for every kind of missing value."""
+    is_gap = np.frompyfunc(is_missing, 1, 1)(objects).astype(bool)
+    return np.where(is_gap, np.nan, objects).astype(np.float64)
+
+
+def unmasked(values: Any) -> Any:
+    """A masked array with None for its masked values, which numpy would otherwise uncover."""
+    if not isinstance(values, np.ma.MaskedArray) or not values.mask.any():
+        return values
+    return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
+
+
+def as_matrix(X: Any, name: str) -> Any:
+    """A column or list of vectors as a 2-D array. Anything else comes back as it is."""
+    if sparse.issparse(X) or (isinstance(X, np.ndarray) and X.dtype != object):
+        return X
+    if isinstance(X, list | tuple):
+        return _stack(X, name) if any(map(_is_vector, X)) else X
+    if type(X).__name__ == "RecordBatch":  # scikit-learn would not see its column names.
+        X = sys.modules["pyarrow"].Table.from_batches([X])
+    shape = getattr(X, "shape", None) or (None,)
+    if len(shape) > 2 or shape[1:] not in ((), (1,)) or not hasattr(X, "__array__"):
+        return X
+    column = only_column(X)
+    if isinstance(nulls := getattr(column, "null_count", 0), int) and nulls:  # Arrow's.
+        return as_matrix(column.to_pylist(), name)
+    values = np.asarray(column)
+    if (
+        values.ndim == 2 and len(getattr(column, "shape", ())) == 1
+    ):  # polars' Array, whose missing rows become NaN.
+        if getattr(column, "null_count", lambda: 0)():
+            return _stack(column.to_list(), name)
+        return values
+    if values.dtype == object and any(map(_is_vector, values.flat)):
+        return _stack(values.ravel(), name)
+    return X
+
+
+def only_column(X: Any) -> Any:
+    """The column of a table that has just one; or else X."""
+    if len(column_names(X)) == 1:
+        return X.iloc[:, 0] if hasattr(X, "iloc") else X[column_names(X)[0]]
+    return X
+
+
+def column_names(X: Any) -> list[Any]:
+    """The names of a table's columns; none for an array."""
+    is_arrow = hasattr(type(X), "column_names")  # Its `columns` are the data.
+    return list(X.column_names if is_arrow else X.columns if hasattr(type(X), "columns") else [])
+
+
+def check_no_vector_column(X: Any, name: str) -> None:
+    """Explain why a table that has vectors in one of its columns is no matrix."""
+    for place, column in enumerate(column_names(X)):
+        first = np.asarray(X.iloc[:1, place] if hasattr(X, "iloc") else X[column][:1])
+        if any(map(_is_vector, first)):
+            raise ValueError(
+                f"Column {column!r} of {name} holds vectors, beside other columns. "
+                f"Pass it alone: {name}[{column!r}]."
+            )
+
+
+def column_order(own: list[Any], names: list[Any], name: str, other: str) -> list[int]:
+    """Where each of another table's columns is among a table's own."""
+    if own == names:
+        return list(range(len(own)))
+    own_counts, counts = Counter(own), Counter(names)
+    if strays := [one for one in own_counts | counts if not own_counts[one] == counts[one] == 1]:
+        raise ValueError(
+            f"The column names of {name} and of {other} must be the same, each once; "
+            f"they differ in {strays[:5]}."
+        )
+    place_of = {one: place for place, one in enumerate(own)}
+    return [place_of[one] for one in names]
+
+
+def in_columns(X: Any, names: Any, name: str, other: str) -> Any:
+    """A table with its columns in the order of ``names``, if both have names."""
+    own = column_names(X)
+    if names is None or not own or own == list(names):
+        return X
+    order = column_order(own, list(names), name, other)
+    return X.iloc[:, order] if hasattr(X, "iloc") else X.select([own[place] for place in order])
+
+
+def _is_vector(value: Any) -> bool:
+    return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
+
+
+def _stack(vectors: Sequence[Any] | np.ndarray, name: str) -> np.ndarray:
+    rows = [np.asarray(vector) for vector in vectors]
+    for number, row in enumerate(rows):
+        if row.ndim == 0:
+            raise ValueError(f"Row {number} of {name} is missing or no vector: it is {row}.")
+    shapes, counts = np.unique([row.size for row in rows], return_counts=True)
+    for number, row in enumerate(rows):
+        if row.size != (usual := shapes[counts.argmax()]):
+            raise ValueError(
+                f"{name} is ragged: row {number} has {row.size} values, where others have {usual}."
+            )
+    if len({row.dtype for row in rows}) > 1:  # Types such as bfloat16 promote to nothing.
+        rows = [widen(row) for row in rows]
+    stacked = np.array(rows)
+    if stacked.dtype == object and stacked.ndim == 2:
+        for number, row in enumerate(stacked):
+            if any(not _is_vector(one) and is_missing(one) for one in row):
+                raise ValueError(f"Row {number} of {name} has a missing value (NaN or None).")
+    return stacked

@@ -1,0 +1,196 @@
+"""Labels of every kind, as one sparse indicator matrix."""
+
+import warnings
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mgbo_hash._support.containers import (
+    column_names,
+    column_order,
+    is_missing,
+    only_column,
+    unmasked,
+)
+
+
+@dataclass(frozen=True)
+class Labels:
+    """An (n, n_classes) float32 indicator, and the label of each column if they came as 1-D.
+
+    ``names`` are those of an indicator table's columns.
+    """
+
+    indicator: sparse.csr_array
+    classes: list[Any] | None
+    names: list[Any]
+
+    @classmethod
+    def read(cls, y: Any, name: str, n_rows: int, marker: Any = None) -> "Labels":
+        """Take 1-D labels, a column of them, or an indicator matrix, for ``n_rows`` rows.
+
+        Rows that hold the marker, if there is one, get no label.
+        """
+        names = column_names(y)
+        if not sparse.issparse(y):
+            y = _as_array(only_column(y), name)
+        elif y.shape[1:] in ((), (1,)):
+            y = y.toarray()
+        if y.ndim not in (1, 2) or y.shape[0] != n_rows or 0 in y.shape[1:]:
+            raise ValueError(
+                f"{name} must be 1-D labels or a 2-D indicator matrix, with one entry for each "
+                f"of the {n_rows} rows; got shape {y.shape}."
+            )
+        if y.ndim == 2 and y.shape[1] > 1:
+            return cls(_indicator(y, name, marker), None, names)
+        classes, columns = _factorize(y.ravel(), name)
+        kept = [i for i, label in enumerate(classes) if not _is_marker(label, marker)]
+        indicator, classes = _one_hot(columns, len(classes))[:, kept], [classes[i] for i in kept]
+        _check_classes(classes, name)
+        return cls(indicator, classes, [])
+
+    def seems_marked(self) -> bool:
+        """Whether a class of -1 looks like scikit-learn's mark for a row with no label."""
+        classes = self.classes or []
+        marks = [i for i, label in enumerate(classes) if _is_marker(label, -1)]
+        if not marks or sum(isinstance(label, Real) and label < 0 for label in classes) > 1:
+            return False
+        # -1 and +1 are two classes, and with 0 they may be three grades.
+        is_most = 2 * class_sizes(self.indicator)[marks[0]] > self.indicator.shape[0]
+        return not set(classes) <= {-1, 0, 1} or (len(classes) == 3 and bool(is_most))
+
+    def in_columns_of(self, other: "Labels") -> sparse.csr_array:
+        """These query labels in the database's columns; a label that it lacks is dropped."""
+        if self.names and other.names and not self._is_unrelated(other):
+            return self.indicator[
+                :, column_order(self.names, other.names, "query_labels", "database_labels")
+            ]
+        if self.classes is None or other.classes is None:
+            if (
+                self.classes is not other.classes
+                or self.indicator.shape[1] != other.indicator.shape[1]
+            ):
+                raise ValueError(
+                    "query_labels and database_labels must both be 1-D, or indicator matrices of "
+                    f"one width; got {self._describe()} and {other._describe()}."
+                )
+            return self.indicator
+        kinds = [{_kind(label) for label in classes} for classes in (self.classes, other.classes)]
+        if kinds[0].isdisjoint(kinds[1]):
+            raise TypeError(
+                "query_labels and database_labels must be of one type; "
+                f"got {self.classes[0]!r} and {other.classes[0]!r}."
+            )
+        column_of = {label: column for column, label in enumerate(other.classes)}
+        columns = np.array([column_of.get(label, len(column_of)) for label in self.classes])
+        return _one_hot(columns[self.indicator.indices], len(column_of) + 1)[:, :-1]
+
+    def _is_unrelated(self, other: "Labels") -> bool:
+        """Tables that share no column name can be matched only by position."""
+        if not set(self.names).isdisjoint(other.names):
+            return False
+        warnings.warn(
+            "query_labels and database_labels share no column names, so are matched by position.",
+            UserWarning,
+            stacklevel=5,
+        )
+        return True
+
+    def _describe(self) -> str:
+        return "1-D labels" if self.classes else f"{self.indicator.shape[1]} columns"
+
+
+def class_sizes(indicator: sparse.csr_array) -> np.ndarray:
+    """How many rows have each label."""
+    return np.bincount(indicator.indices, minlength=indicator.shape[1]).astype(np.float32)
+
+
+def _kind(label: Any) -> type:
+    """Labels of different kinds are never equal."""
+    return next((kind for kind in (Real, str) if isinstance(label, kind)), type(label))
+
+
+def _is_marker(label: Any, marker: Any) -> bool:
+    if marker is None or is_missing(marker) or is_missing(label):
+        return marker is not None and is_missing(marker) and is_missing(label)
+    # Beside strings, numpy turns -1 into "-1", and a text file may have "-1.0".
+    texts = (
+        one.decode("latin-1") if isinstance(one, bytes) else str(one) for one in (label, marker)
+    )
+    return bool(label == marker) or len({text.removesuffix(".0") for text in texts}) == 1
+
+
+def _as_array(y: Any, name: str) -> np.ndarray:
+    y = unmasked(y)
+    if hasattr(y, "to_pylist") and getattr(y, "null_count", False):
+        y = y.to_pylist()  # Through numpy, Arrow's missing categories would be misread.
+    try:
+        array = np.asarray(y)
+    except ValueError:
+        raise ValueError(_nested_message(name)) from None
+    # numpy would turn a NaN in a list of strings into the label "nan".
+    return (
+        np.asarray(y, dtype=object)
+        if array.dtype.kind == "U" and isinstance(y, list | tuple)
+        else array
+    )
+
+
+def _nested_message(name: str) -> str:
+    return f"{name} holds collections of labels; make them a matrix with MultiLabelBinarizer."
+
+
+def _one_hot(columns: np.ndarray, n_classes: int) -> sparse.csr_array:
+    n = len(columns)
+    return sparse.csr_array((np.ones(n, np.float32), columns, np.arange(n + 1)), (n, n_classes))
+
+
+def _factorize(y: np.ndarray, name: str) -> tuple[list[Any], np.ndarray]:
+    """Classes in order of first appearance, so that their names change no result."""
+    column_of: dict[Any, int] = {}
+    try:
+        columns = [column_of.setdefault(label, len(column_of)) for label in y.tolist()]
+    except TypeError:
+        raise ValueError(_nested_message(name)) from None
+    if any(isinstance(label, tuple | frozenset) for label in column_of):
+        raise ValueError(_nested_message(name))
+    return list(column_of), np.array(columns, dtype=np.intp)
+
+
+def _check_classes(classes: list[Any], name: str) -> None:
+    for label in classes:
+        if is_missing(label):
+            raise ValueError(
+                f"{name} contains a missing label ({label}; NaN or None). To fit on rows that have "
+                "no label, pass unlabeled=float('nan') to SupervisedDiscreteHashing."
+            )
+        if isinstance(label, Real) and not float(label).is_integer():
+            raise ValueError(
+                f"Unknown label type: {name} is continuous (it holds {label}). "
+                "Pass class labels or a multi-label indicator matrix."
+            )
+
+
+def _indicator(y: Any, name: str, marker: Any) -> sparse.csr_array:
+    allowed = f"A 2-D {name} must be a multi-label indicator matrix of 0 and 1"
+    advice = " Make lists of tags into one with MultiLabelBinarizer."
+    if y.dtype == object:
+        y = np.where(np.frompyfunc(is_missing, 1, 1)(y).astype(bool), np.nan, y)
+    try:
+        is_supported = y.dtype.kind in "biuf" and y.dtype != np.float16
+        matrix = sparse.csr_array(y if is_supported else y.astype(np.float32), copy=True)
+    except (TypeError, ValueError):
+        raise ValueError(f"{allowed}; got dtype {y.dtype}.{advice}") from None
+    matrix.sum_duplicates()
+    if marker is not None and (is_missing(marker) or isinstance(marker, Real)):
+        marks = np.isnan(matrix.data) if is_missing(marker) else matrix.data == marker
+        owners = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
+        matrix.data[(np.bincount(owners, marks) == matrix.shape[1])[owners]] = 0
+    matrix.eliminate_zeros()
+    if len(strays := matrix.data[matrix.data != 1]):
+        kind = "" if float(strays[0]).is_integer() else ", and looks continuous"
+        raise ValueError(f"{allowed}; it holds {strays[0]}{kind}.{advice}")
+    return matrix.astype(np.float32)

@@ -1,0 +1,73 @@
+"""Stored models: the names of their classes, the version of their format, and how they load.
+
+The stored names and attributes of all that a fitted model holds are that format. To change one,
+raise ``FORMAT_VERSION`` and convert older states in ``__setstate__``.
+"""
+
+import importlib
+import inspect
+import sys
+from typing import Any, TypeVar
+
+from sklearn.base import BaseEstimator
+
+FORMAT_VERSION = 2
+
+# The module under which pickle and skops know each class that a model can hold. Users list these
+# names as trusted, so they never change, wherever the class's file goes.
+STORED_MODULES = {
+    "AnchorHash": "mgbo_hash.estimators.hash_functions",
+    "CompressedNeighbors": "mgbo_hash.estimators.compressed",
+    "Decoder": "mgbo_hash.decoding.decoder",
+    "EstimatorHash": "mgbo_hash.estimators.hash_functions",
+    "Frame": "mgbo_hash.decoding.decoder",
+    "HammingNeighbors": "mgbo_hash.hamming.neighbors",
+    "LinearHash": "mgbo_hash.estimators.hash_functions",
+    "PursuitHash": "mgbo_hash.encoders.pursuit",
+    "Ranker": "mgbo_hash.decoding.ranker",
+    "RBFHash": "mgbo_hash.estimators.hash_functions",
+    "ReconstructiveHashing": "mgbo_hash.estimators.reconstructive",
+    "Reduction": "mgbo_hash.estimators.reduction",
+    "RetrievalScorer": "mgbo_hash.metrics.scorers",
+    "Scaler": "mgbo_hash.estimators.scaling",
+    "SpectralHashing": "mgbo_hash.estimators.spectral",
+    "SupervisedDiscreteHashing": "mgbo_hash.estimators.supervised",
+    "Violation": "mgbo_hash.metrics.constraints",
+}
+
+Class = TypeVar("Class", bound=type)
+
+
+def stored(cls: Class) -> Class:
+    """Give a class its stored name, and make that name lead to it."""
+    name = STORED_MODULES[cls.__name__]
+    if name != cls.__module__:
+        module = sys.modules.setdefault(name, sys.modules[cls.__module__])
+        package, _, last = name.rpartition(".")
+        setattr(importlib.import_module(package), last, module)
+        setattr(module, cls.__name__, cls)
+        cls.__module__ = name
+    return cls
+
+
+class StoredModel(BaseEstimator):
+    """An estimator that users keep with joblib, pickle or skops."""
+
+    format_version_: int
+
+    def _replace_fitted(self, **fitted: Any) -> None:
+        """Swap all fitted attributes at once, so that no failure can leave half of two models."""
+        kept = {name: value for name, value in vars(self).items() if not name.endswith("_")}
+        self.__dict__ = kept | fitted | {"format_version_": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        version = state.get("format_version_", FORMAT_VERSION)
+        if version > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format version {version}, which is "
+                f"newer than version {FORMAT_VERSION} that this release reads. Upgrade mgbo-hash."
+            )
+        # A model stored before a parameter existed gets its default.
+        parameters = inspect.signature(type(self)).parameters.values()
+        defaults = {one.name: one.default for one in parameters if one.default is not one.empty}
+        super().__setstate__(defaults | state)

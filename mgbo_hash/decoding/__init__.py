@@ -1,0 +1,1 @@
+"""Codes that stand for rows: their decoder, and their search with float queries."""

@@ -1,0 +1,1 @@
+"""Rows and target codes in, a hash function out."""

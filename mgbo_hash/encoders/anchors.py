@@ -1,0 +1,101 @@
+"""Anchors: k-means centres that stand in for the training rows."""
+
+import numpy as np
+from scipy import sparse
+
+from mgbo_hash._support.blocks import map_blocks, row_blocks, stack_blocks
+from mgbo_hash.encoders.kernels import closeness
+from mgbo_hash.features.sampling import distinct_rows
+
+# k-means sees about this many rows for each anchor, for this many iterations.
+ROWS_PER_ANCHOR, KMEANS_ITERATIONS = 24, 8
+# k-means within regions of about this many anchors is nearly as good as over all, and far quicker.
+REGION_ANCHORS = 400
+# With classes, this share of the anchors covers them, and the rest go to this share of the rows:
+# those nearest to another class, where the hash function has the most to learn.
+COVERING_SHARE, BORDER_SHARE = 0.25, 0.15
+
+
+def find_anchors(
+    points: np.ndarray, count: int, rng: np.random.Generator, classes: np.ndarray | None = None
+) -> np.ndarray:
+    """At most ``count`` anchors. Given classes, each class gets its own, however small it is."""
+    rows = rng.permutation(distinct_rows(points, rng)[0])
+    if classes is not None and classes.max() < count < len(rows):
+        return _class_anchors(points, rows, classes, count)
+    rows = rows[: ROWS_PER_ANCHOR * count]
+    regions = _kmeans(points[rows], min(count, len(rows)) // REGION_ANCHORS + 1)[1]
+    return _centers(points, rows, regions, count, 1.0)[0]
+
+
+def _class_anchors(
+    points: np.ndarray, rows: np.ndarray, classes: np.ndarray, count: int
+) -> np.ndarray:
+    n_covering = min(max(int(COVERING_SHARE * count), 2 * (classes.max() + 1)), count)
+    covering, owners = _centers(points, rows, classes[rows], n_covering, 0.5)
+    if n_covering == count:
+        return covering
+
+    def doubt(part: slice) -> np.ndarray:
+        """The squared distance to the nearest anchor of a row's class, over that to any other."""
+        scores = closeness(points[rows[part]], covering)
+        is_own = classes[rows[part], None] == owners
+        own, other = (-scores.max(axis=1, where=mask, initial=-1e6) for mask in (is_own, ~is_own))
+        return (own / np.maximum(other, 1e-12))[:, None]
+
+    doubts = stack_blocks(doubt, (len(rows), 1), np.float32).ravel()
+    n_border = max(int(BORDER_SHARE * len(rows)), 2 * count)
+    border = rows[np.sort(np.argsort(-doubts)[:n_border])]
+    return np.vstack(
+        [covering, _centers(points, border, classes[border], count - n_covering, 1.0)[0]]
+    )
+
+
+def _centers(
+    points: np.ndarray, rows: np.ndarray, regions: np.ndarray, count: int, power: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """k-means centres within each region of some shuffled rows, and the region of each."""
+    names, sizes = np.unique(regions, return_counts=True)
+    members = np.split(rows[np.argsort(regions, kind="stable")], sizes.cumsum()[:-1])
+    quotas = _share_out(count, sizes, power)
+
+    def cluster(region: int) -> np.ndarray:
+        quota = quotas[region]
+        sample = points[members[region][: ROWS_PER_ANCHOR * quota]]
+        if quota == len(sample):
+            return sample
+        if quota == 1:
+            return sample.mean(axis=0, keepdims=True)
+        return _kmeans(sample, quota)[0]
+
+    return np.vstack(map_blocks(cluster, range(len(sizes)))), np.repeat(names, quotas)
+
+
+def _kmeans(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Lloyd's steps from the first of some shuffled points: the centres, and each point's.
+
+    scikit-learn's k-means sets thread limits and warning filters for the whole process, which
+    threads that run side by side cannot share.
+    """
+    centers, numbers = points[:count].copy(), np.arange(len(points) + 1)
+    for _ in range(KMEANS_ITERATIONS):
+        owners = np.concatenate(
+            [
+                closeness(points[rows], centers).argmax(axis=1)
+                for rows in row_blocks(len(points), 1024)
+            ]
+        )
+        members = sparse.csc_array(
+            (np.ones(len(points), points.dtype), owners, numbers), (count, len(points))
+        )
+        sizes = np.bincount(owners, minlength=count)[:, None]
+        np.divide(members @ points, sizes, out=centers, where=sizes > 0, casting="same_kind")
+    return centers, owners
+
+
+def _share_out(count: int, sizes: np.ndarray, power: float) -> np.ndarray:
+    """Quotas that add up to ``count``: one each first, then in proportion to ``sizes**power``."""
+    owners = np.repeat(np.arange(len(sizes)), sizes)
+    held = np.arange(len(owners)) - np.repeat(sizes.cumsum() - sizes, sizes)
+    claims = held / sizes[owners] ** power
+    return np.bincount(owners[np.argsort(claims, kind="stable")[:count]], minlength=len(sizes))

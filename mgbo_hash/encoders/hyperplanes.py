@@ -1,0 +1,80 @@
+"""Hyperplanes for the linear affinity: fitted to the solver's codes, then tuned for recall."""
+
+import numpy as np
+from scipy import linalg
+from scipy.special import ndtri
+
+from mgbo_hash._support.blocks import row_blocks, sum_blocks
+from mgbo_hash.encoders.contrast import nearest_rows, tune_on_near_misses, tune_on_pairs
+from mgbo_hash.encoders.hash_functions import LinearHash
+from mgbo_hash.metrics import neighbor_recall
+
+# Near misses are sought among this many rows. All else is done on a part of them.
+SAMPLE_ROWS, PART_ROWS = 65_536, 16_384
+PROCRUSTES_STEPS = 80
+# Tuning needs this many rows, and near misses this many; fewer would only be learned by heart.
+MIN_ROWS, MIN_NEAR_MISS_ROWS = 100, 2000
+# At most this many rows, or this share, are kept out of the tuning, to judge it.
+JUDGES, JUDGE_SHARE = 1000, 0.1
+# Random negatives that raise the merit by less than this factor were too easy.
+CLEAR_GAIN = 1.03
+
+
+def fit_hyperplanes(points: np.ndarray, codes: np.ndarray, rng: np.random.Generator) -> LinearHash:
+    """One hyperplane for each bit, from distinct, centred, shuffled points and their codes.
+
+    Random rows are good negatives where few directions matter, as in pixels. In embeddings they are
+    too easy, and near misses are needed. Both can mislead where bits far outnumber dimensions. So
+    the recall of held-out rows decides.
+    """
+    start = planes_from_codes(points, codes, rng)
+    if len(points) < MIN_ROWS:
+        return start
+    judges, points = np.split(points, [min(JUDGES, int(JUDGE_SHARE * len(points)))])
+    truth = nearest_rows(judges, points, max(len(points) // 600, 10))
+
+    def merit(planes: LinearHash) -> float:
+        """Recall at the top of the ranking, times that in a long list."""
+        bits = planes(judges) >= 0, planes(points) >= 0
+        long = min(10 * truth.shape[1], len(points))
+        return neighbor_recall(*bits, truth[:, :10], k=10) * neighbor_recall(*bits, truth, k=long)
+
+    candidates = [start, tune_on_pairs(points[:PART_ROWS], start, rng)]
+    merits = [merit(planes) for planes in candidates]
+    if merits[1] < CLEAR_GAIN * merits[0] and len(points) >= MIN_NEAR_MISS_ROWS:
+        candidates.append(tune_on_near_misses(points, start, rng))
+        merits.append(merit(candidates[-1]))
+    return candidates[int(np.argmax(merits))]
+
+
+def planes_from_codes(
+    points: np.ndarray, codes: np.ndarray, rng: np.random.Generator
+) -> LinearHash:
+    """Planes that give shuffled points about these codes, before any tuning."""
+    points, codes = points[:PART_ROWS], codes[:PART_ROWS]
+    # Least squares would magnify the weakest directions, and with them the noise.
+    planes = _nearest_orthogonal(points.T @ codes.astype(np.float32))
+    width, n_bits = planes.shape
+    if n_bits <= width:
+        return LinearHash(_widen_margins(points, planes), np.zeros(n_bits, np.float32))
+    # In too few dimensions, planes through the centre, or in the widest gaps, would coincide.
+    # Offsets at even quantiles keep them apart, whichever way each plane faces.
+    quantiles = ndtri((rng.permutation(n_bits) + 0.5) / n_bits) / width**0.5
+    spreads = np.copysign((points @ planes).std(axis=0), planes[0])
+    return LinearHash(planes, (spreads * quantiles).astype(np.float32))
+
+
+def _nearest_orthogonal(matrix: np.ndarray) -> np.ndarray:
+    left, _, right = linalg.svd(matrix, full_matrices=False, check_finite=False)
+    return (left @ right).astype(np.float32)
+
+
+def _widen_margins(points: np.ndarray, planes: np.ndarray) -> np.ndarray:
+    """Turn the planes into the gaps between the points, by Procrustes steps as in ITQ."""
+
+    def pull(rows: slice) -> tuple[np.ndarray]:
+        return (points[rows].T @ np.sign(points[rows] @ planes),)
+
+    for _ in range(PROCRUSTES_STEPS):
+        planes = _nearest_orthogonal(sum_blocks(pull, row_blocks(len(points)))[0])
+    return planes

@@ -1,0 +1,1 @@
+"""What supervised hashing makes of its labels."""

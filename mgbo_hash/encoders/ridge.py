@@ -1,0 +1,106 @@
+"""Ridge regression, for features that exist only a block at a time, or are sparse."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import Any
+
+import numpy as np
+from scipy import linalg, sparse
+from sklearn.linear_model import Ridge
+
+from mgbo_hash._support.blocks import BLOCK_ROWS, map_blocks, row_blocks, sum_blocks
+from mgbo_hash._support.filters import steady_warnings
+from mgbo_hash.encoders.hash_functions import LinearHash
+
+Rows = Callable[[Any], Any]
+
+# Blocks are multiplied in float32, so a ridge below this share of the trace would fit rounding.
+MIN_RELATIVE_RIDGE = 1e-9
+# Signs need no more than this from conjugate gradients.
+SPARSE_TOLERANCE = 3e-3
+# A fit to fewer rows than these is too rough to say which others it explains.
+FIRST_ROWS, FIRST_ROWS_PER_FEATURE = 10_000, 5
+# A row is explained if no prediction is further than this from its target. At 0.3 a fit is
+# a tenth quicker, but loses up to three points of MAP where the labels confuse pairs of classes.
+EXPLAINED = 0.2
+
+
+def blockwise_ridge(features: Rows, targets: Rows, n_rows: int, ridge: float) -> LinearHash:
+    """Solve the normal equations, summed over blocks in float64, with a free intercept."""
+    shift = features(slice(0, n_rows, -(-n_rows // 512))).mean(axis=0)
+    moments = sum_blocks(
+        lambda rows: _moments(features(rows), targets(rows), shift), row_blocks(n_rows)
+    )
+    return _solve(moments, shift, ridge)
+
+
+def selective_ridge(features: Rows, targets: Rows, order: np.ndarray, ridge: float) -> LinearHash:
+    """The same for targets from 0 to 1, but without the rows that earlier ones have explained.
+
+    Rows come in a random ``order``, and each round doubles those seen. Rows that the last round's
+    fit predicts well are left out, which saves their products and leaves the fit to the borders
+    between classes. A round at most doubles the wrong labels, so they cannot outvote the right.
+    """
+    shift = features(order[:512]).mean(axis=0)
+    first = max(FIRST_ROWS, FIRST_ROWS_PER_FEATURE * len(shift))
+    ends = [len(order) >> k for k in range(max(len(order) // first, 1).bit_length())][::-1]
+
+    def unexplained(fitted: LinearHash | None, rows: np.ndarray) -> tuple[Any, ...]:
+        block, wanted = features(rows), targets(rows)
+        if fitted is not None:
+            is_kept = np.abs(fitted(block) - wanted).max(axis=1) > EXPLAINED
+            block, wanted = block[is_kept], wanted[is_kept]
+        return _moments(block, wanted, shift)
+
+    def summed(fitted: LinearHash | None, rows: np.ndarray) -> list[Any]:
+        # An even number of equal blocks, so that no thread of two waits at the end of a round.
+        blocks = np.array_split(rows, 2 * len(row_blocks(len(rows), 2 * BLOCK_ROWS)))
+        return sum_blocks(partial(unexplained, fitted), blocks)
+
+    opening, *rounds = np.split(order, ends[:-1])
+    totals = summed(None, opening)
+    for rows in rounds:
+        for total, term in zip(totals, summed(_solve(totals, shift, ridge), rows), strict=True):
+            total += term
+    return _solve(totals, shift, ridge)
+
+
+@steady_warnings
+def sparse_ridge(features: sparse.csr_array, targets: Any, ridge: float) -> LinearHash:
+    """Solve by conjugate gradients, a few targets at a time, with a free intercept."""
+    features = features.astype(np.float64)
+
+    def fit(columns: slice) -> tuple[np.ndarray, np.ndarray]:
+        wanted = targets[:, columns]
+        wanted = wanted.toarray() if sparse.issparse(wanted) else wanted
+        model = Ridge(max(ridge, 1e-6), solver="sparse_cg", tol=SPARSE_TOLERANCE, copy_X=False)
+        model.fit(features, wanted.astype(np.float64))
+        return np.atleast_2d(model.coef_).T.astype(np.float32), np.atleast_1d(model.intercept_)
+
+    weights, intercepts = zip(*map_blocks(fit, row_blocks(targets.shape[1], 8)), strict=True)
+    weights = np.ascontiguousarray(np.hstack(weights))
+    return LinearHash(weights, np.hstack(intercepts).astype(np.float32))
+
+
+def _moments(block: np.ndarray, wanted: Any, shift: np.ndarray) -> tuple[Any, ...]:
+    block -= shift  # Features near their mean lose fewer digits in float32 products.
+    return block.T @ block, (wanted.T @ block).T, block.sum(axis=0), wanted.sum(axis=0), len(block)
+
+
+def _solve(moments: list[Any], shift: np.ndarray, ridge: float) -> LinearHash:
+    gram, cross, sums, target_sums, n_rows = moments
+    gram = gram - np.outer(sums, sums / n_rows)
+    cross = cross - np.outer(sums, target_sums / n_rows)
+    weights = _solve_damped(gram, cross, max(ridge, MIN_RELATIVE_RIDGE * np.trace(gram), 1e-12))
+    intercept = target_sums / n_rows - (shift + sums / n_rows) @ weights
+    return LinearHash(np.ascontiguousarray(weights, np.float32), intercept.astype(np.float32))
+
+
+def _solve_damped(gram: np.ndarray, cross: np.ndarray, ridge: float) -> np.ndarray:
+    """``(gram + ridge I)^-1 cross``, with more ridge if rounding has left the sum indefinite."""
+    while True:
+        gram[np.diag_indices_from(gram)] += ridge
+        try:
+            return linalg.cho_solve(linalg.cho_factor(gram.T), cross)
+        except linalg.LinAlgError:
+            ridge *= 10

@@ -1,0 +1,199 @@
+"""Codes that decode."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import check_is_fitted
+
+from mgbo_hash._support.blocks import stack_blocks
+from mgbo_hash._support.checks import check_memory
+from mgbo_hash._support.progress import stage
+from mgbo_hash._support.storage import stored
+from mgbo_hash.decoding.decoder import Decoder, Frame
+from mgbo_hash.decoding.fitting import fit_decoder
+from mgbo_hash.encoders.factors import linear_factor
+from mgbo_hash.encoders.hash_functions import HashFunction
+from mgbo_hash.encoders.pursuit import PursuitHash, refine
+from mgbo_hash.estimators.base import BaseHashing
+from mgbo_hash.features.reading import read_rows
+from mgbo_hash.features.reduction import Dimensions
+from mgbo_hash.features.sampling import block_rows, distinct_rows, random_rows
+from mgbo_hash.features.scaling import ScaledRows
+from mgbo_hash.hamming.codes import Codes, check_bit_order, pack_codes
+from mgbo_hash.metrics.decoded import decoded_map
+
+# With max_samples="auto", the decoder sees this many rows, holding at most this many values.
+DECODER_ROWS, DECODER_VALUES = 65_536, 2**26
+# The solver, which costs far more a row, sees this many of them for each bit, within two bounds.
+SOLVER_ROWS_PER_BIT, SOLVER_ROWS = 32, (8192, 32_768)
+# The solver is given this many directions beyond one for each bit.
+SPARE_DIMENSIONS = 64
+
+
+@stored
+class ReconstructiveHashing(BaseHashing):
+    """Binary codes from which the rows can be decoded, for search with float queries.
+
+    It minimises ``||X - BW||^2`` over W and over balanced, uncorrelated codes B, and then encodes a
+    row by searching for the code that decodes nearest to it. Search with `CompressedNeighbors`:
+    **these codes are poor under Hamming distance**, for which there is
+    ``SpectralHashing(affinity="linear")``.
+
+    Parameters
+    ----------
+    n_bits : int, default=32
+        At most 4,096. Embeddings want 128 or more.
+    rho, gamma, max_iter, tol, repair
+        The solver's settings, as in `SpectralHashing`.
+    n_components : int or "auto", default="auto"
+        The principal directions that the solver sees. "auto" is ``n_bits + 64``. The decoder always
+        works in all columns.
+    metric : {"auto", "euclidean", "cosine"}, default="auto"
+        "cosine" codes only a row's direction, and decodes it at unit length. "auto" is Euclidean.
+    max_samples : int, float, "auto" or None, default="auto"
+        Fit on a random subset of this many rows, or this share of them; None means all. "auto"
+        fits the decoder to at most 65,536, and gives the solver 32 of them a bit, at least 8,192.
+    random_state : int, RandomState, Generator or None, default=None
+    verbose : bool, default=False
+        Show each stage of the fit with its time.
+
+    Attributes
+    ----------
+    training_codes_, training_indices_, violation_, objective_, n_iter_, history_
+        The solver's codes, their rows and its run, as in `SpectralHashing`.
+    scaler_, hash_function_, decoder_ : objects
+        The stored encoder and decoder. What is in them is not part of the interface.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Only if X had column names.
+    format_version_ : int
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> X = load_digits().data
+    >>> hasher = ReconstructiveHashing(64, random_state=0).fit(X)
+    >>> decoded = hasher.inverse_transform(hasher.transform(X))
+    >>> bool(np.var(X - decoded) < 0.15 * X.var(axis=0).mean())
+    True
+    """
+
+    decoder_: Decoder
+
+    def __init__(
+        self,
+        n_bits: int = 32,
+        *,
+        rho: float = 10.0,
+        gamma: float = 0.2,
+        max_iter: int = 500,
+        tol: float | None = None,
+        repair: bool = True,
+        n_components: int | str = "auto",
+        metric: str = "auto",
+        max_samples: int | float | str | None = "auto",
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        self.n_bits = n_bits
+        self.rho = rho
+        self.gamma = gamma
+        self.max_iter = max_iter
+        self.tol = tol
+        self.repair = repair
+        self.n_components = n_components
+        self.metric = metric
+        self.max_samples = max_samples
+        self.random_state = random_state
+        self.verbose = verbose
+
+    def inverse_transform(self, codes: Any) -> Any:
+        """Decode codes to rows in X's units.
+
+        If the training rows had one length, as embeddings mostly do, so have the decoded ones.
+
+        Parameters
+        ----------
+        codes : array-like of shape (n_samples, n_bits), or packed uint8
+
+        Returns
+        -------
+        float64 ndarray of shape (n_samples, n_features)
+        """
+        check_is_fitted(self)
+        checked, n_bits = Codes.read(codes, "codes"), self._n_features_out
+        if not checked.can_have(n_bits):
+            raise ValueError(f"The model has {n_bits} bits; codes has {checked.describe(n_bits)}.")
+        check_bit_order(checked.names, self.get_feature_names_out().tolist())
+        shape = len(checked), self.n_features_in_
+        check_memory(
+            8 * shape[0] * shape[1],
+            f"{shape[0]:,} decoded rows of {shape[1]:,} columns",
+            "Decode fewer at a time, or search them with CompressedNeighbors.",
+        )
+
+        def decode(rows: slice) -> np.ndarray:
+            decoded = self.decoder_(checked.packed[rows])
+            return decoded.toarray() if sparse.issparse(decoded) else decoded
+
+        return stack_blocks(decode, shape, np.float64, block_rows(self.decoder_.weights))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean average precision when each row of X, as floats, queries the others' codes.
+
+        The others are ranked by distance to their decoded rows, as `CompressedNeighbors` does.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : labels or None, default=None
+            With None, a row's nearest neighbours in X are the relevant ones.
+        sample_weight : array-like of shape (n_samples,) or None, default=None
+            The weights of the queries.
+
+        Returns
+        -------
+        float
+        """
+        packed, X = pack_codes(self.transform(X)), read_rows(self, X, reset=False)
+        metric = "cosine" if self.scaler_.cosine else "euclidean"
+        return decoded_map(self.decoder_, metric, packed, X, y, sample_weight)
+
+    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> HashFunction:
+        rows = scaled.take(np.arange(len(scaled)))
+        copies = distinct_rows(rows, rng)[1]
+        mass = (1 / copies).astype(np.float32)
+        chosen = self._solver_rows(len(scaled), rng)
+        width = self.n_bits + SPARE_DIMENSIONS
+        points = self._reduce(
+            scaled.subset(chosen), Dimensions(width, width), rng, for_anchors=False
+        )[1]
+        codes = self._solve(linear_factor(points, distinct_rows(points, rng)[1]), rng)
+        with stage("encoder and decoder", self.verbose):
+            fit, codes = refine(rows, mass, chosen, codes)
+            frame = Frame.of(scaled.scaler, self.n_features_in_)
+            self.decoder_ = fit_decoder(frame, fit, rows, codes, mass)
+            return PursuitHash.for_decoder(fit.weights, fit.intercept)
+
+    def _solver_rows(self, n_sampled: int, rng: np.random.Generator) -> np.ndarray:
+        """Choose the solver's rows among the sampled ones, and record where they are in X."""
+        chosen = random_rows(n_sampled, self._solver_size(n_sampled), rng)
+        if len(chosen) < n_sampled:
+            sampled = self.training_indices_
+            self.training_indices_ = chosen if sampled is None else sampled[chosen]
+        return chosen
+
+    def _geometry(self) -> str:
+        return "cosine" if self.metric == "cosine" else "euclidean"
+
+    def _sample_size(self, X: Any) -> int:
+        if self.max_samples != "auto":
+            return super()._sample_size(X)
+        most = DECODER_ROWS if sparse.issparse(X) else DECODER_VALUES // X.shape[1]
+        return min(X.shape[0], max(min(most, DECODER_ROWS), self._solver_size(X.shape[0])))
+
+    def _solver_size(self, n_sampled: int) -> int:
+        if self.max_samples != "auto":
+            return n_sampled
+        return min(int(np.clip(SOLVER_ROWS_PER_BIT * self.n_bits, *SOLVER_ROWS)), n_sampled)

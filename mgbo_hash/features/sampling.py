@@ -1,0 +1,71 @@
+"""Choosing rows: at random, by class, distinct ones, or a block's worth."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mgbo_hash._support.blocks import map_blocks, row_blocks
+
+# A block of dense input holds about this many values, and at most this many rows.
+BLOCK_VALUES, MAX_BLOCK_ROWS = 2**18, 512
+
+
+def block_rows(X: Any) -> int:
+    """How many rows of X to encode at a time."""
+    wanted = MAX_BLOCK_ROWS if sparse.issparse(X) else BLOCK_VALUES // X.shape[1]
+    return max(min(wanted, MAX_BLOCK_ROWS), min(8, 8 * BLOCK_VALUES // X.shape[1] + 1))
+
+
+def random_rows(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
+    """At most ``size`` of n row numbers, sorted so that a memory map is read in one sweep."""
+    return np.arange(n) if n <= size else np.sort(rng.choice(n, size, replace=False))
+
+
+def training_rows(
+    n: int, size: int, labels: sparse.csr_array | None, rng: np.random.Generator
+) -> np.ndarray | None:
+    """The ``size`` rows to fit on, or None if that is all n of them."""
+    if size >= n:
+        return None
+    return random_rows(n, size, rng) if labels is None else _rows_of_every_class(labels, size, rng)
+
+
+def _rows_of_every_class(
+    labels: sparse.csr_array, size: int, rng: np.random.Generator
+) -> np.ndarray:
+    """``size`` random rows, among which each label of the indicator matrix appears."""
+    order = rng.permutation(labels.shape[0])
+    # Where labels are scarce, they fill up to half of the sample before chance does.
+    favored = np.flatnonzero(np.diff(labels.indptr)[order])[: size // 2]
+    order = np.append(order[favored], np.delete(order, favored))
+    by_class = labels[order].tocsc()
+    by_class.sort_indices()
+    firsts = np.unique(by_class.indices[by_class.indptr[:-1][np.diff(by_class.indptr) > 0]])
+    if len(firsts) > size:
+        raise ValueError(
+            f"max_samples gives {size} rows, but it takes {len(firsts)} to keep every class. "
+            "Raise max_samples."
+        )
+    return np.sort(np.append(order[firsts], np.delete(order, firsts)[: size - len(firsts)]))
+
+
+def distinct_rows(rows: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """One row number for each distinct float32 row, and the number of copies of every row."""
+    # A 64-bit hash of each row's bytes, in arithmetic that wraps around.
+    factors = rng.integers(2**64, size=rows.shape[1], dtype=np.uint64)
+    if sparse.issparse(rows):
+        totals = np.cumsum(rows.data.view(np.uint32) * factors[rows.indices])
+        keys = np.diff(np.append(np.uint64(0), totals)[rows.indptr])
+    else:
+        blocks = row_blocks(len(rows), block_rows(rows))
+        keys = np.concatenate(map_blocks(lambda part: rows[part].view(np.uint32) @ factors, blocks))
+    _, firsts, groups, counts = np.unique(
+        keys, return_index=True, return_inverse=True, return_counts=True
+    )
+    return np.sort(firsts), counts[groups]
+
+
+def row_masses(rows: Any, rng: np.random.Generator) -> np.ndarray:
+    """What each row counts for, if all copies of a row are to count as one."""
+    return (1 / distinct_rows(rows, rng)[1]).astype(np.float32)

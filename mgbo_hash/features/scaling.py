@@ -1,0 +1,184 @@
+"""Step 3: rows in any dtype, unit or offset, as float32 rows of about unit length."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mgbo_hash._support.blocks import row_blocks, stack_blocks
+from mgbo_hash._support.containers import widen
+from mgbo_hash._support.storage import stored
+from mgbo_hash.features.rows import (
+    as_canonical_csr,
+    check_finite,
+    difference,
+    half_difference,
+    polar_form,
+    select_columns,
+    times_powers,
+)
+from mgbo_hash.features.sampling import BLOCK_VALUES, block_rows, random_rows
+from mgbo_hash.features.survey import Geometry, Survey, purity
+
+# The typical radius is the one that this share of the rows stay within.
+RADIUS_QUANTILE = 0.9
+# Rows beyond this many typical radii are drawn in, to less than twice as many.
+OUTLIER_RADII = 2.0
+# The labels overrule the first geometry only if this many more neighbours are in the right class.
+CLEAR_GAIN = 0.02
+# Among n labelled rows, luck alone can bring a gain of up to about this over the root of n.
+LUCKY_GAIN = 0.7
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Scaler:
+    """Computes ``(x - center) * 2**exponents``, and draws in the rows longer than ``limit``.
+
+    A power of two scales without rounding, so the same numbers give the same rows in any dtype.
+    With ``cosine`` every row gets unit length instead. A scaler fitted on sparse data gives sparse
+    rows, and keeps only ``columns``: those that held any value. Its centre is a median like any
+    other, and so is zero in the columns that are mostly empty.
+    """
+
+    center: np.ndarray
+    columns: np.ndarray | None
+    exponents: np.ndarray
+    limit: float
+    cosine: bool
+
+    def __call__(self, X: Any, dtype: Any = np.float32) -> Any:
+        """Scale a block of rows to float32 values, held in ``dtype`` if they are dense."""
+        if self.columns is not None:
+            return self._scale_with_care(select_columns(as_canonical_csr(X), self.columns))
+        X = X.toarray() if sparse.issparse(X) else widen(X)
+        rows = self._scale_with_care(X) if self.cosine else self._scale_quickly(X)
+        return rows.astype(dtype, copy=False)
+
+    def _scale_quickly(self, X: np.ndarray) -> np.ndarray:
+        with np.errstate(over="ignore", invalid="ignore"):
+            rows = difference(X, self.center)
+            rows *= np.ldexp(rows.dtype.type(1), self.exponents)
+            rows = rows.astype(np.float32, copy=False)
+            is_unusual = ~(np.einsum("ij,ij->i", rows, rows) <= self.limit**2)
+        if is_unusual.any():
+            rows[is_unusual] = self._scale_with_care(X[is_unusual])
+        return rows
+
+    def _scale_with_care(self, X: Any) -> Any:
+        """The slow way, which nothing finite can overflow."""
+        check_finite(X.data if sparse.issparse(X) else X)
+        top = self.exponents.max()
+        directions, log_lengths = polar_form(
+            times_powers(half_difference(X, self.center), self.exponents - top)
+        )
+        lengths = self._lengths(log_lengths + top + 1)
+        if sparse.issparse(X):
+            directions.data *= np.repeat(lengths, np.diff(directions.indptr))
+        else:
+            directions *= lengths[:, None]
+        return directions.astype(np.float32)
+
+    def _lengths(self, log_lengths: np.ndarray) -> np.ndarray:
+        """New lengths from the log2 of the scaled ones. Drawing in keeps their order."""
+        if self.cosine:
+            return np.ones(len(log_lengths))
+        excess = (log_lengths - np.log2(self.limit)) * np.log(2)
+        return self.limit * (np.exp(np.minimum(excess, 0)) + 1 - 1 / (1 + np.maximum(excess, 0)))
+
+
+@dataclass(frozen=True)
+class ScaledRows:
+    """X as its scaler sees it. Rows are scaled when they are asked for, so no copy is kept."""
+
+    X: Any
+    scaler: Scaler
+
+    def __len__(self) -> int:
+        return self.X.shape[0]
+
+    @property
+    def is_sparse(self) -> bool:
+        """Whether X is."""
+        return sparse.issparse(self.X)
+
+    def block(self, rows: slice, dtype: Any = np.float32) -> Any:
+        """Consecutive rows, scaled in one piece."""
+        return self.scaler(self.X[rows], dtype)
+
+    def take(self, rows: np.ndarray) -> Any:
+        """Any rows, scaled a block at a time."""
+        if self.is_sparse:
+            return self.scaler(self.X[rows])
+        shape, size = (len(rows), self.X.shape[1]), block_rows(self.X)
+        return stack_blocks(lambda part: self.scaler(self.X[rows[part]]), shape, np.float32, size)
+
+    def subset(self, rows: np.ndarray) -> "ScaledRows":
+        """Some of the rows, under the same scaler."""
+        return ScaledRows(self.X[rows], self.scaler)
+
+
+def scale(found: Survey, labels: sparse.csr_array | None, rng: np.random.Generator) -> ScaledRows:
+    """The surveyed rows in their first geometry, or in one that clearly suits the labels better."""
+    X, sample = found.X, found.sample
+    if labels is None or len(found.geometries) == 1:
+        return ScaledRows(X, fit_scaler(X, sample, found.geometries[0]))
+    scalers = [fit_scaler(X, sample, geometry) for geometry in found.geometries]
+    if len(known := np.flatnonzero(np.diff(labels.indptr))) < X.shape[0]:
+        sample = known[random_rows(len(known), len(sample), rng)]
+    purities = [
+        purity(ScaledRows(X, scaler).take(sample), labels[sample], rng) for scaler in scalers
+    ]
+    purities[0] += max(CLEAR_GAIN, LUCKY_GAIN / len(sample) ** 0.5)
+    return ScaledRows(X, scalers[int(np.argmax(purities))])
+
+
+def fit_scaler(X: Any, sample: np.ndarray, geometry: Geometry) -> Scaler:
+    """Fit on some rows of X, by medians and quantiles that a few wild rows cannot move."""
+    cosine = geometry == "cosine"
+    rows, columns = X[sample], None
+    if sparse.issparse(X):
+        columns = np.unique(X.indices).astype(np.int64) if X.nnz else np.arange(1)
+        rows = select_columns(as_canonical_csr(rows), columns)
+    center = np.zeros(rows.shape[1], rows.dtype) if cosine else _column_medians(rows)
+    exponents = _column_exponents(rows, center) if geometry == "even" else np.zeros(1, np.int32)
+    halves = (
+        half_difference(rows[part], center) for part in row_blocks(len(sample), block_rows(rows))
+    )
+    log_lengths = (
+        np.concatenate([polar_form(times_powers(one, exponents))[1] for one in halves]) + 1
+    )
+    log_lengths = log_lengths[np.isfinite(log_lengths)]  # Copies of the centre say nothing.
+    log_radius = (
+        np.quantile(log_lengths, RADIUS_QUANTILE, method="lower") if len(log_lengths) else 0
+    )
+    shift = round(log_radius)
+    limit = OUTLIER_RADII * 2.0 ** float(log_radius - shift)
+    return Scaler(center, columns, exponents - shift, float(np.float32(limit)), cosine)
+
+
+def _column_medians(rows: Any) -> np.ndarray:
+    """Medians that are values of the data, and so are exact in their dtype."""
+    n = rows.shape[0]
+    if not sparse.issparse(rows):
+        return np.sort(rows.T, axis=1)[:, n // 2].copy()
+    medians, by_column = np.zeros(rows.shape[1]), rows.tocsc()
+    for column in np.flatnonzero(2 * np.diff(by_column.indptr) > n):
+        values = by_column.data[by_column.indptr[column] : by_column.indptr[column + 1]]
+        medians[column] = np.sort(np.pad(values, (0, n - len(values))))[n // 2]
+    return medians
+
+
+def _column_exponents(rows: Any, center: np.ndarray) -> np.ndarray:
+    """Powers of two that even out the columns. Constant columns get the least of them."""
+    spreads = np.zeros(rows.shape[1])
+    if sparse.issparse(rows):
+        deviations = half_difference(rows, center)
+        np.maximum.at(spreads, deviations.indices, np.abs(deviations.data))
+    else:
+        for part in row_blocks(len(spreads), BLOCK_VALUES // len(rows)):
+            sizes = np.abs(half_difference(rows[:, part], center[part]))
+            usual = np.quantile(sizes, 0.95, axis=0, method="lower")
+            spreads[part] = np.where(usual > 0, usual, sizes.max(axis=0))
+    return -np.frexp(np.where(spreads > 0, spreads, spreads.max()))[1]

@@ -1,0 +1,124 @@
+"""The fold protocol: which rows of a held-out fold are queries, and which are relevant to each."""
+
+import warnings
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.neighbors import NearestNeighbors
+from sklearn.utils import check_array
+
+from mgbo_hash._support.containers import as_matrix, widen
+from mgbo_hash._support.filters import steady_warnings
+from mgbo_hash._support.labels import Labels
+
+# With this many queries, the standard error of a score is at most about 0.01.
+MAX_QUERIES = 2000
+# Without labels, the nearest 2% of the fold are relevant, as is usual, but no more than this.
+NEIGHBOR_SHARE, MAX_NEIGHBORS = 0.02, 100
+
+
+@dataclass(frozen=True)
+class Fold:
+    """A query's relevant rows are the union of the rows of ``members`` that ``wanted`` names.
+
+    With labels, that union holds the query itself, which a score must leave out.
+    """
+
+    queries: np.ndarray
+    weights: np.ndarray
+    wanted: sparse.csr_array  # (n_queries, n_sets)
+    members: sparse.csr_array  # (n_sets, n_rows)
+
+    @classmethod
+    def choose(
+        cls, X: Any, labels: sparse.csr_array | None, weights: np.ndarray, metric: str = "euclidean"
+    ) -> "Fold":
+        """The fold of rows with these weights, and these labels or else their neighbours in X."""
+        n = len(weights)
+        if n < 2:
+            raise ValueError(f"Scoring needs at least 2 rows, to query each other; got {n}.")
+        queries = np.flatnonzero(weights)
+        if not len(queries):
+            raise ValueError("sample_weight must not be zero on all of the labelled rows.")
+        if len(queries) > MAX_QUERIES:
+            queries = np.random.default_rng(0).choice(queries, MAX_QUERIES, replace=False)
+        if labels is None:
+            found = _neighbors(X, queries, metric)
+            parts = np.ones(found.size), found.ravel(), np.arange(0, found.size + 1, found.shape[1])
+            members = sparse.csr_array(parts, (len(queries), n))
+            members.sort_indices()
+            return cls(
+                queries, weights[queries], sparse.eye_array(len(queries), format="csr"), members
+            )
+        if labels.sum(axis=0, dtype=np.int64).max() == n:
+            warnings.warn(
+                "All rows of this fold are of one class, so any codes get a perfect score. An "
+                "integer cv does not shuffle: pass cv=StratifiedKFold(shuffle=True).",
+                UserWarning,
+                stacklevel=3,
+            )
+        return cls(queries, weights[queries], labels[queries], labels.T.tocsr())
+
+
+def marker_of(estimator: Any) -> Any:
+    """The ``unlabeled`` of a hasher, also inside a pipeline, a search or a frozen estimator."""
+    if hasattr(estimator, "best_estimator_"):
+        return marker_of(estimator.best_estimator_)
+    parts = getattr(estimator, "steps", None) or getattr(estimator, "transformer_list", [])
+    markers = [getattr(estimator, "unlabeled", None), *(marker_of(part) for _, part in parts)]
+    return next((marker for marker in markers if marker is not None), None)
+
+
+def read_labels(y: Any, n: int, marker: Any = None) -> tuple[sparse.csr_array | None, Any]:
+    """A fold's labels as an indicator matrix, if it has any; and the rows that are not marked."""
+    if y is None:
+        return None, slice(None)
+    labels = Labels.read(y, "y", n, marker).indicator
+    if marker is None:
+        return labels, slice(None)
+    rows = np.flatnonzero(np.diff(labels.indptr))
+    if len(rows) < 2:
+        raise ValueError(
+            f"Scoring needs at least 2 labelled rows; this fold has {len(rows)}. "
+            "Use fewer folds, or a splitter that shares out the labelled rows."
+        )
+    return labels[rows], rows
+
+
+@steady_warnings
+def read_weights(sample_weight: Any, n: int) -> np.ndarray:
+    """The checked weight of each row."""
+    if sample_weight is None:
+        return np.ones(n)
+    weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
+    if weights.shape != (n,) or weights.min() < 0 or not weights.any():
+        raise ValueError(
+            f"sample_weight must be {n} non-negative numbers, not all zero; "
+            f"got shape {weights.shape} and minimum {weights.min()}."
+        )
+    return weights
+
+
+@steady_warnings
+def _neighbors(X: Any, queries: np.ndarray, metric: str) -> np.ndarray:
+    X = as_matrix(X, "X")
+    try:
+        X = widen(X) if isinstance(X, np.ndarray) else X
+        X = check_array(X, accept_sparse="csr", dtype=np.float64, copy=True)
+    except ValueError as error:
+        raise ValueError(
+            "With y=None the relevant rows are the Euclidean neighbours, so X must be numeric and "
+            "finite. Pass labels, or turn X into features before the search."
+        ) from error
+    # Distances come from inner products, which an offset or an extreme unit would ruin.
+    if metric == "euclidean" and not sparse.issparse(X):
+        X -= np.median(X[queries], axis=0)
+    X /= abs(X).max() or 1.0
+    k = int(np.clip(round(NEIGHBOR_SHARE * X.shape[0]), 1, MAX_NEIGHBORS))
+    index = NearestNeighbors(n_neighbors=k + 1, metric=metric).fit(X)
+    found = index.kneighbors(X[queries], return_distance=False)
+    # Among duplicates a row need not come first in its own list, or be in it at all.
+    self_last = np.argsort(found == queries[:, None], axis=1, kind="stable")
+    return np.take_along_axis(found, self_last[:, :k], axis=1)

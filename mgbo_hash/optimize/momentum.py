@@ -1,0 +1,61 @@
+"""Heavy-ball steps on the manifold: the quick way through the stages of a large `LowRank` problem.
+
+That objective is concave, so the penalty alone bounds the step, and no line search is needed. The
+descent must move most entries a long way, which momentum does in under half of Algorithm 1's steps.
+"""
+
+from collections.abc import Callable
+
+import numpy as np
+
+from mgbo_hash._support.blocks import map_blocks, row_blocks
+from mgbo_hash.optimize.objectives import LowRank, Objective
+from mgbo_hash.optimize.problem import PenalizedProblem
+
+# Steps in each stage; the share of a move that carries over; the step, over the mean curvature.
+STEPS, MOMENTUM, STEP_SIZE = 5, 0.8, 1.5
+# With fewer rows Algorithm 1 is quick anyway. Past this rho / gamma, a fixed step is too short.
+MIN_ROWS, MAX_STIFFNESS = 4096, 100
+
+
+def suits(objective: Objective, n_rows: int, stiffness: float, retraction: str) -> bool:
+    """Whether a problem is of the kind that these steps are for."""
+    is_large = n_rows >= MIN_ROWS and isinstance(objective, LowRank)
+    return is_large and stiffness <= MAX_STIFFNESS and retraction == "qr"
+
+
+class HeavyBall:
+    """A point that keeps its momentum from one stage to the next."""
+
+    def __init__(self, x: np.ndarray, norm: float) -> None:
+        self.x, self._previous, self._norm = x, x.copy(), norm
+
+    def roll(
+        self, problem: PenalizedProblem, tol: float, max_iter: int, tick: Callable[[], object]
+    ) -> list[dict[str, float]]:
+        """Take a stage's steps, and give a record of the point that each one left."""
+        # About half of the entries are outside the box, where the penalty curves.
+        step = STEP_SIZE / (problem.rho / problem.gamma / 2 + self._norm)
+        records = []
+        for _ in range(min(STEPS, max_iter)):
+            current = problem.at(self.x)
+            records.append(current.record(step, problem.rho))
+            if current.grad_norm <= tol:
+                break
+            self._move(current.gradient, step)
+            del current  # Frees an n x r array for the next one.
+            problem.manifold.orthonormalize(self.x)
+            tick()
+        return records
+
+    def _move(self, gradient: np.ndarray, step: float) -> None:
+        x, moved = self.x, self._previous
+
+        def move(rows: slice) -> None:
+            block = np.subtract(x[rows], moved[rows], out=moved[rows])
+            block *= MOMENTUM
+            block += x[rows]
+            block -= step * gradient[rows]
+
+        map_blocks(move, row_blocks(len(x)))
+        self.x, self._previous = moved, x

@@ -1,0 +1,1 @@
+"""From rounded codes to feasible ones, by flips of single bits."""

@@ -1,0 +1,188 @@
+"""Flip bits that cost the objective little, until rounded codes meet the constraints."""
+
+import numpy as np
+from scipy import linalg
+
+from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.objectives import Objective, check_finite, evaluate
+from mgbo_hash.optimize.result import unit_scale
+from mgbo_hash.optimize.rounding.flips import POOL_ROWS, SWAP_ROWS, THRIFT, Flips
+
+# Once the codes are balanced, v gets this squared weight per bit, so that swaps keep them so.
+BALANCE_WEIGHT = 16
+# Sweeps over the bits: runs get this many for each pool's worth of rows, swaps this many in all.
+MAX_SWEEPS = 60
+# While a bit's error is this many times the number of bits, a good share of single flips help.
+STALLED_ERROR = 2
+# Swaps end after this many sweeps in a row that leave more than this share of the energy.
+PATIENCE, SLOW_PROGRESS = 2, 0.95
+# The last error is mended by two rows that differ in just two bits, and among m rows there are
+# about m^2 / 2^r such pairs. With the first number zero is in reach; the second is worth one try.
+AMPLE_PAIRS, SCARCE_PAIRS = 1 / 8, 1 / 512
+# Tabu search: steps before a restart, restarts, steps a flip stays fixed, chance to go uphill.
+TABU_STEPS, RESTARTS, TENURE, UPHILL_CHANCE = 1000, 12, 12, 0.1
+# In a small problem each flip costs much, so feasible codes are then kicked and mended this many
+# times, with this many steps to mend, and the best objective is kept.
+SMALL_ROWS, KICKS, MENDING_STEPS = 64, 40, 12
+# Then rows trade codes, until none of this many trades that the gradient favours is a gain.
+EXCHANGES = 32
+
+
+def repair_codes(
+    codes: np.ndarray,
+    objective: Objective,
+    manifold: Geometry,
+    dtype: np.dtype,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Codes near the given ones that are as balanced as can be, and nearly or fully orthogonal."""
+    n, r = codes.shape
+    slope = _slope(objective, manifold, unit_scale(codes, dtype))
+    v = manifold.normal * n**0.5
+    weight = np.ceil(np.sqrt(BALANCE_WEIGHT * (r + 1)))
+    n_searches = _searches_for_zero(v, r)
+
+    best, least_energy = codes, np.inf
+    for _ in range(max(n_searches, 1)):
+        flips = Flips(codes.copy(), v, slope, rng)
+        _flip_runs(flips, THRIFT)
+        # Where a bit follows a class, its cheap rows are all alike and can stall far from zero.
+        if flips.energies().max() > (STALLED_ERROR * r) ** 2:
+            _flip_runs(flips, thrift=0)
+        flips = Flips(flips.codes, weight * v, slope, rng)
+        _restore_balance(flips)
+        _swap_downhill(flips)
+        if n_searches and not _tabu_search(flips, TABU_STEPS):
+            _swap_downhill(flips)
+        _restore_balance(flips)
+        if (energy := flips.energies().sum()) < least_energy:
+            best, least_energy = flips.codes, energy
+        if energy == 0:
+            break
+    # With no room to spare, all feasible codes span the same space.
+    if least_energy > 0 or n > SMALL_ROWS or r >= n - 1:
+        return best
+    best = _kick_and_mend(best, objective, manifold, weight * v, dtype, rng)
+    return _exchange_rows(best, objective, v, dtype)
+
+
+def _kick_and_mend(
+    codes: np.ndarray,
+    objective: Objective,
+    manifold: Geometry,
+    weighted_v: np.ndarray,
+    dtype: np.dtype,
+    rng: np.random.Generator,
+) -> np.ndarray:
+    """Kick feasible codes toward a better objective, mend them, and keep the best."""
+    x = unit_scale(codes, dtype)
+    least_value, slope = evaluate(objective, x)[0], _slope(objective, manifold, x)
+    for _ in range(KICKS):
+        flips = Flips(codes.copy(), weighted_v, slope, rng)
+        if not _tabu_search(flips, MENDING_STEPS, kick=True):
+            continue
+        x = unit_scale(flips.codes, dtype)
+        if (value := evaluate(objective, x)[0]) < least_value:
+            codes, least_value, slope = flips.codes, value, _slope(objective, manifold, x)
+    return codes
+
+
+def _exchange_rows(
+    codes: np.ndarray, objective: Objective, v: np.ndarray, dtype: np.dtype
+) -> np.ndarray:
+    """Let rows of equal v trade codes, which keeps the constraints, while the objective gains."""
+    pairs = np.argwhere(np.triu(v[:, None] == v, 1))
+    first, second = pairs.T
+    for _ in range(len(codes)):
+        value, gradient = evaluate(objective, unit_scale(codes, dtype))
+        changes = np.sum((gradient[first] - gradient[second]) * (codes[second] - codes[first]), 1)
+        for pair in pairs[np.argsort(changes)[:EXCHANGES]]:
+            trial = codes.copy()
+            trial[pair] = codes[pair[::-1]]
+            if evaluate(objective, unit_scale(trial, dtype))[0] < value:
+                codes = trial
+                break
+        else:
+            break
+    return codes
+
+
+def _searches_for_zero(v: np.ndarray, n_bits: int) -> int:
+    """How many tabu searches the chance of exact feasibility is worth."""
+    # Three orthogonal sign vectors need n divisible by 4, and an uneven v may allow no exact zero.
+    if len(v) % 4 or np.ptp(np.abs(v)):
+        return 0
+    pairs = min(len(v), 2 * SWAP_ROWS) ** 2 * 0.5**n_bits
+    return RESTARTS if pairs >= AMPLE_PAIRS else int(pairs >= SCARCE_PAIRS)
+
+
+def _slope(objective: Objective, manifold: Geometry, x: np.ndarray) -> np.ndarray:
+    """The gradient along the manifold: its normal part cancels once the codes are feasible."""
+    gradient = evaluate(objective, x)[1]
+    check_finite("gradient", gradient)
+    slope = manifold.projection(x, gradient)
+    slope *= slope.size**0.5 / (linalg.norm(slope.ravel()) or 1.0)
+    return slope.astype(np.float32, copy=False)
+
+
+def _flip_runs(flips: Flips, thrift: float) -> None:
+    """Remove the bulk of the violation, many rows at a time."""
+    n, r = flips.codes.shape
+    for _ in range(MAX_SWEEPS * (1 + n // POOL_ROWS)):
+        n_flipped = 0
+        for bit in range(r):
+            rows = flips.best_run(bit, thrift)
+            flips.flip(rows, bit)
+            n_flipped += len(rows)
+        if n_flipped < 2 * r:
+            return
+        flips.draw_pool()
+
+
+def _restore_balance(flips: Flips) -> None:
+    """Flip until no single flip brings a bit nearer to balance: for v = e, to 0, or 1 for odd n."""
+    for bit in np.flatnonzero(flips.errors[:, -1]).tolist():
+        while len(rows := flips.balancing_run(bit)):
+            flips.flip(rows, bit)
+            if len(rows) > POOL_ROWS // 16:  # The pool may be running out of this sign.
+                flips.draw_pool()
+
+
+def _swap_downhill(flips: Flips) -> None:
+    """Swap signs within a bit, which keeps its balance, while that lowers the violation."""
+    slow_sweeps = 0
+    for _ in range(MAX_SWEEPS):
+        energies = flips.energies()
+        for bit in np.flatnonzero(energies).tolist():
+            rows, change = flips.best_swap(bit, slack=0.5)
+            if change < 0:
+                flips.flip(rows, bit)
+        is_slow = flips.energies().sum() >= SLOW_PROGRESS * energies.sum()
+        slow_sweeps = slow_sweeps + 1 if is_slow else 0
+        if slow_sweeps == PATIENCE:
+            return
+        flips.draw_pool()
+
+
+def _tabu_search(flips: Flips, n_steps: int, kick: bool = False) -> bool:
+    """Wander by swaps, never undoing a recent one, and say whether that reached zero.
+
+    A kick first makes one swap that suits the objective, whatever it does to the constraints.
+    """
+    rng = flips.rng
+    fixed_until = np.zeros(flips.pool.shape, dtype=int)
+    if kick:
+        bit = int(rng.integers(len(flips.errors)))
+        rows = flips.cheap_swap(bit)
+        flips.flip(rows, bit)
+        fixed_until[rows, bit] = n_steps
+    for step in range(n_steps):
+        energies = flips.energies().cumsum()
+        if energies[-1] == 0:
+            return True
+        bit = int(energies.searchsorted(rng.random() * energies[-1], side="right"))
+        rows, change = flips.best_swap(bit, allowed=fixed_until[:, bit] <= step)
+        if len(rows) and (change <= 0 or rng.random() < UPHILL_CHANCE):
+            flips.flip(rows, bit)
+            fixed_until[rows[rng.integers(len(rows))], bit] = step + 2 + rng.integers(TENURE)
+    return False

@@ -1,0 +1,75 @@
+"""The choice between numpy and the compiled kernels, which give identical results."""
+
+import importlib
+import os
+import threading
+import warnings
+from types import ModuleType
+
+from mgbo_hash._support.checks import check_option
+
+SETTING = "MGBO_HASH_BACKEND"
+# Seconds in numpy. A job under the first never waits for a compile; larger ones bring it on once
+# they add up to the second.
+SMALL_JOB, WORTH_COMPILING = 1e-3, 0.1
+
+_lock = threading.RLock()
+
+
+class Kernels:
+    """A module of kernels, which is imported, and so compiled, once that pays."""
+
+    def __init__(self, name: str) -> None:
+        self._name, self._seconds, self._was_tried = name, 0.0, False
+        self._module: ModuleType | None = None
+        _ALL.append(self)
+
+    def for_job(self, seconds: float) -> ModuleType | None:
+        """The module, or None for numpy, for a job that would take numpy about this long."""
+        setting = os.environ.get(SETTING) or "auto"
+        check_option(SETTING, setting, ("auto", "numpy", "numba"))
+        if setting == "numpy":
+            return None
+        if not self._was_tried and (setting == "numba" or seconds >= SMALL_JOB):
+            self._seconds += seconds
+            must_wait = setting == "numba" or seconds >= WORTH_COMPILING
+            if (must_wait or self._seconds >= WORTH_COMPILING) and _lock.acquire(must_wait):
+                try:
+                    self._load()
+                finally:
+                    _lock.release()
+        return self._module
+
+    def _load(self) -> None:
+        if self._was_tried:
+            return
+        try:
+            self._module = importlib.import_module(self._name)
+        except Exception as error:  # A broken numba or LLVM can raise anything.
+            if not (isinstance(error, ModuleNotFoundError) and error.name == "numba"):
+                message = f"numba failed, so search runs on numpy: {error!r}"
+                self._was_tried = True
+                warnings.warn(message, UserWarning, stacklevel=2)
+        self._was_tried = True
+
+
+_ALL: list[Kernels] = []
+
+
+def search_backend() -> str:
+    """Which path searches take. It compiles the kernels now, so it also serves to warm up.
+
+    They need the extra ``fast``. The environment variable ``MGBO_HASH_BACKEND=numpy`` turns them
+    off. By default they are compiled when a job is large enough to gain by them.
+
+    Returns
+    -------
+    "numba" or "numpy"
+    """
+    return "numba" if all(one.for_job(WORTH_COMPILING) for one in _ALL) else "numpy"
+
+
+if hasattr(os, "register_at_fork"):  # A child must not inherit half of a compile.
+    os.register_at_fork(
+        before=_lock.acquire, after_in_parent=_lock.release, after_in_child=_lock.release
+    )

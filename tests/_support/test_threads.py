@@ -1,0 +1,97 @@
+"""Living beside other threads and processes."""
+
+import os
+import signal
+import threading
+import warnings
+from concurrent.futures import ThreadPoolExecutor
+from types import SimpleNamespace
+
+import joblib
+import numpy as np
+import pytest
+import sklearn
+from sklearn.base import clone
+from sklearn.linear_model import Ridge
+from threadpoolctl import threadpool_limits
+
+from mgbo_hash import HammingNeighbors, SpectralHashing, SupervisedDiscreteHashing
+from mgbo_hash._support import blas
+from mgbo_hash._support.blocks import map_blocks
+
+
+@pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
+@pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+def test_a_child_forked_beside_a_busy_thread_can_work(digits, backend):
+    X = np.tile(digits[0], (3, 1))
+    hasher, stop = SpectralHashing(16, random_state=0).fit(digits[0]), threading.Event()
+
+    def work():
+        codes = hasher.transform(X.tolist())
+        return HammingNeighbors().fit(codes).kneighbors(codes[:200])[1].sum()
+
+    def keep_busy():
+        while not stop.is_set():
+            work()
+
+    expected, busy = work(), threading.Thread(target=keep_busy)
+    busy.start()
+    try:
+        for _ in range(12):
+            if (child := os.fork()) == 0:
+                try:
+                    signal.alarm(30)
+                    os._exit(int(work() != expected))
+                finally:
+                    os._exit(2)
+            assert os.waitpid(child, 0)[1] == 0
+    finally:
+        stop.set()
+        busy.join()
+
+
+def test_fits_side_by_side_leave_the_warning_filters_alone(digits):
+    X, y = digits[0][:150].tolist(), digits[1][:150]
+    hashers = [SpectralHashing(8), SupervisedDiscreteHashing(8, hash_function=Ridge())]
+    before = list(warnings.filters)
+    with threadpool_limits(2), ThreadPoolExecutor(4) as pool:
+        list(pool.map(lambda hasher: clone(hasher).fit(X, y).score(X), hashers * 12))
+    assert warnings.filters == before
+
+
+def test_helper_threads_see_the_callers_configuration(digits):
+    seen = set()
+
+    class Spy(Ridge):
+        def predict(self, X):
+            seen.add(sklearn.get_config()["working_memory"])
+            return super().predict(X)
+
+    with sklearn.config_context(working_memory=77), threadpool_limits(2):
+        hasher = SupervisedDiscreteHashing(8, hash_function=Spy()).fit(*digits)
+        hasher.transform(np.tile(digits[0], (40, 1)))
+    assert seen == {77}
+
+
+def n_threads():
+    with blas.serial_blas:
+        return blas.serial_blas.n_threads()
+
+
+def test_a_cpu_quota_is_respected(monkeypatch):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 1)
+    with threadpool_limits(8):
+        assert set(map_blocks(lambda _: threading.get_ident(), range(999))) == {
+            threading.get_ident()
+        }
+        assert n_threads() == 1
+
+
+def test_a_blas_that_cannot_be_limited_leaves_a_thread_for_each_core(monkeypatch):
+    monkeypatch.setattr(blas, "thread_pools", lambda _: SimpleNamespace(lib_controllers=[]))
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 6)
+    monkeypatch.delenv("OMP_NUM_THREADS", raising=False)
+    monkeypatch.delenv("VECLIB_MAXIMUM_THREADS", raising=False)
+    assert n_threads() == 6
+    monkeypatch.setenv("OMP_NUM_THREADS", "3")
+    assert n_threads() == 3

@@ -1,0 +1,150 @@
+"""New classes, rows with no label, and both sides of each threshold."""
+
+import numpy as np
+import pandas as pd
+import polars as pl
+import pytest
+from numpy.testing import assert_array_equal
+from scipy import sparse
+from sklearn.datasets import load_digits
+from sklearn.linear_model import Ridge
+from sklearn.model_selection import GridSearchCV
+from sklearn.pipeline import make_pipeline
+from sklearn.preprocessing import StandardScaler
+
+from benchmarks.data import small_classes, split, tagged, topics
+from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
+from mgbo_hash.encoders.labels import task
+from mgbo_hash.metrics import map_scorer, mean_average_precision
+
+
+def supervised(n_bits=32, **options):
+    return SupervisedDiscreteHashing(n_bits, random_state=0, **options)
+
+
+def held_out_map(hasher, X, y):
+    data = split(X, y, seed=0)
+    database = hasher.fit_transform(data.X, data.y)
+    return mean_average_precision(hasher.transform(data.X_query), database, data.y_query, data.y)
+
+
+@pytest.mark.parametrize("hash_function", ["rbf", "linear", Ridge()])
+def test_detail_serves_new_classes_and_ranks_within_known_ones(digits, hash_function):
+    (X, y), known = digits, digits[1] < 5
+    plain, detailed = (
+        supervised(detail=detail, hash_function=hash_function).fit(X[known], y[known])
+        for detail in (0, 0.75)
+    )
+    assert detailed.score(X[~known], y[~known]) > plain.score(X[~known], y[~known]) + 0.05
+    assert detailed.score(X[y == 1]) > plain.score(X[y == 1]) + 0.05
+    assert detailed.score(X[known], y[known]) > 0.9
+
+
+def test_a_little_detail_changes_little(digits):
+    assert (
+        held_out_map(supervised(detail=1e-3), *digits) > held_out_map(supervised(), *digits) - 0.02
+    )
+
+
+def test_detail_with_tags_sparse_rows_and_a_grid_search(digits):
+    X, Y = tagged(0, n_rows=1000)
+    Y[:3] = 0
+    assert held_out_map(supervised(64, detail=0.25), X, Y) > 0.5
+    assert held_out_map(supervised(detail=0.25), *topics(8, size=50)) > 0.9
+    search = GridSearchCV(supervised(), {"detail": [1, 0.25]}, cv=2, error_score="raise")
+    assert search.fit(*digits).best_params_ == {"detail": 0.25}
+
+
+@pytest.mark.parametrize("options", [{}, {"detail": 0.25}, {"max_samples": 1200}])
+def test_marked_rows_shape_the_codes(options):
+    X, y = load_digits(return_X_y=True)
+    marked = np.where(np.arange(len(y)) < 30, y, -1)
+    alone = supervised(16).fit(X[:30], y[:30]).score(X, y)
+    assert supervised(16, unlabeled=-1, **options).fit(X, marked).score(X, y) > alone + 0.1
+
+
+def test_the_graph_is_not_trusted_where_classes_are_no_clusters():
+    X = np.random.default_rng(0).normal(size=(1500, 30))
+    y = (X[:, 0] > 0) + 2 * (X[:, 1] > 0)
+    alone = supervised(16).fit(X[:400], y[:400]).score(X[1000:], y[1000:])
+    hasher = supervised(16, unlabeled=-1).fit(X, np.where(np.arange(1500) < 400, y, -1))
+    assert hasher.score(X[1000:], y[1000:]) > alone - 0.02
+
+
+def test_every_kind_of_marker_gives_the_same_codes(digits):
+    X, y = digits[0][:200], digits[1][:200]
+    has_label, names = np.arange(200) % 3 == 0, np.array(list("qwertyuiop"), object)[y]
+    gaps = np.where(has_label, names, None)
+    forms = [
+        (np.where(has_label, names, "?"), "?"),
+        (np.where(has_label, names, -1), -1),
+        (np.where(has_label, y, np.nan), np.nan),
+        (pd.Series(y, dtype="Int64").where(has_label), pd.NA),
+        (pd.Series(y, dtype="Int64").where(has_label).array, np.nan),
+        (tuple(np.where(has_label, names, np.nan)), np.nan),
+        (np.where(has_label, y, -1.0).astype(str), -1),
+        (pd.Series(gaps, dtype="category"), np.nan),
+        (pl.Series(gaps.tolist()), np.nan),
+        (np.ma.masked_array(y, ~has_label), np.nan),
+    ]
+    expected = supervised(unlabeled=-1).fit_transform(X, np.where(has_label, y, -1))
+    for labels, marker in forms:
+        assert_array_equal(supervised(unlabeled=marker).fit_transform(X, labels), expected)
+    tags = np.where(has_label[:, None], np.eye(10)[y], -1)
+    assert supervised(unlabeled=-1).fit(X, tags).score(X, y) > 0.8
+
+
+def test_scorers_leave_marked_rows_out(digits):
+    (X, y), has_label = digits, np.arange(600) % 4 == 0
+    marked, weights = np.where(has_label, y, -1), np.arange(600) % 3
+    pipeline = make_pipeline(StandardScaler(), supervised(4, unlabeled=-1)).fit(X, marked)
+    expected = map_scorer(pipeline, X[has_label], y[has_label], weights[has_label])
+    assert map_scorer(pipeline, X, marked, weights) == expected < 1
+    assert pipeline.score(X, marked, sample_weight=weights) == expected
+    with pytest.raises(ValueError, match="2 labelled rows; this fold has 1"):
+        pipeline.score(X[:4], marked[:4])
+
+
+@pytest.mark.filterwarnings("error")
+def test_minus_one_is_a_class_with_a_warning_where_it_looks_like_a_marker(digits):
+    X, y = digits[0][:100], digits[1][:100]
+    with pytest.warns(UserWarning, match="unlabeled=-1"):
+        codes = supervised().fit_transform(X, y - 1)
+    assert_array_equal(codes, supervised().fit_transform(X, y))
+    for classes in (np.sign(y - 4.5), y % 3 - 1, y - 5):
+        supervised().fit(X, classes)
+
+
+def test_no_labels_at_all_and_missing_ones_are_named(digits):
+    with pytest.raises(ValueError, match="No row of y has a label.*SpectralHashing"):
+        supervised(unlabeled=-1).fit(digits[0], np.full(600, -1))
+    with pytest.raises(ValueError, match="missing label.*unlabeled="):
+        supervised().fit(digits[0], np.where(digits[1] > 2, digits[1], np.nan))
+
+
+@pytest.mark.parametrize("counts", [(32, 33), (100, 101), (199, 200)], ids=str)
+def test_no_cliff_where_classes_pass_the_bits_or_the_anchors(counts):
+    low, high = (held_out_map(supervised(n_anchors=200), *small_classes(n, 10)) for n in counts)
+    assert abs(low - high) < 0.04 and high > 0.9
+
+
+@pytest.mark.parametrize("counts", [(20, 21), (39, 40)], ids=str)
+def test_no_cliff_in_sparse_classes(counts, monkeypatch):
+    monkeypatch.setattr(task, "MAX_SPARSE_CLASSES", 40)
+    low, high = (held_out_map(supervised(), *topics(n)) for n in counts)
+    assert abs(low - high) < 0.04 and high > 0.9
+
+
+def test_no_cliff_at_the_first_second_tag():
+    X, y = small_classes(100, 10)
+    Y = np.eye(100)[y]
+    before = held_out_map(supervised(), X, Y)
+    Y[:3, 7] = 1
+    assert held_out_map(supervised(), X, sparse.csr_array(Y)) > before - 0.02 > 0.9
+
+
+def test_thousands_of_small_classes_beat_no_labels():
+    X, y = small_classes(3000, 3)
+    assert (
+        held_out_map(supervised(), X, y) > held_out_map(SpectralHashing(random_state=0), X, y) + 0.3
+    )
