@@ -1,1 +1,1 @@
-"""Experiments, rival methods and their data. Run each as ``python -m benchmarks.<name>``."""
+"""Experiments, rival methods and their data. ``python -m benchmarks`` lists the experiments."""

@@ -1,7 +1,6 @@
 """Unsupervised rivals as whole methods: each maps a split to query and database codes."""
 
 import numpy as np
-from sklearn.cluster import KMeans
 from sklearn.decomposition import PCA
 
 from benchmarks.data import Split
@@ -37,13 +36,3 @@ def faiss_lsh(data: Split, n_bits: int, seed: int) -> CodePair:
     index.rrot.init(seed)
     index.train(data.X)
     return index.sa_encode(data.X_query), index.sa_encode(data.X)
-
-
-def aghasher(data: Split, n_bits: int, seed: int, n_anchors: int = 300) -> CodePair:
-    """The aghasher package, with 2 nearest of 300 k-means anchors as AGH's authors advise."""
-    from aghasher import AnchorGraphHasher
-
-    kmeans = KMeans(n_anchors, init="random", n_init=1, max_iter=10, random_state=seed)
-    anchors = kmeans.fit(data.X[:20_000]).cluster_centers_
-    hasher, codes = AnchorGraphHasher.train(data.X, anchors, n_bits, 2)
-    return hasher.hash(data.X_query), codes

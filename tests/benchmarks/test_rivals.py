@@ -5,7 +5,8 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import approx_fprime
 
-from benchmarks.problems import paper_matrix, paper_problem
+from benchmarks.experiments.paper.problems import paper_matrix, paper_problem
+from benchmarks.rivals import solvers
 from benchmarks.rivals.common import Deadline, penalized, sign
 from benchmarks.rivals.lagrangian import augmented_lagrangian
 from benchmarks.rivals.penalty import abmo, dcsh, dplm, lbfgs
@@ -117,3 +118,11 @@ def test_sdh_leaves_no_bit_worth_flipping():
 def test_fsdh_gives_each_class_the_sign_of_its_mean():
     means = Y @ Y.T @ START
     assert_array_equal(fsdh(Y, START, Regression(F, F))[means != 0], np.sign(means[means != 0]))
+
+
+@pytest.mark.parametrize("ideal", [1 / 64, 2, 192])
+def test_a_grid_widens_until_its_best_is_inside(ideal, monkeypatch):
+    monkeypatch.setitem(solvers.SOLVERS, "toy", (lambda _, weight: weight, {"weight": (1, 2, 3)}))
+    assert solvers.tune("toy", None, lambda weight: abs(np.log(weight / ideal))) == {
+        "weight": ideal
+    }

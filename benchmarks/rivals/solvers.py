@@ -3,6 +3,7 @@
 import itertools
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -85,13 +86,14 @@ def _lagrangian(problem: Problem, start: str, rho: float) -> np.ndarray:
 
 STARTS = ("random", "relaxed")
 WEIGHTS = (1, 10, 100, 1000)
+# While the best value is at an edge of its grid, one this many times further out joins the grid.
+WIDENING, MAX_WIDENINGS = 4, 6
 SOLVERS: dict[str, tuple[Callable[..., np.ndarray], dict[str, tuple[Any, ...]]]] = {
     OURS: (_ours, {}),
     PUBLISHED: (_published, {}),
     "Relaxation": (lambda problem: relaxation(problem.eigenvectors()), {}),
     "Alt. max.": (_alternating, {"weight": (0.1, 1, 10)}),
     "ABMO": (_penalty_method(abmo), {"start": STARTS, "weight": WEIGHTS}),
-    # At a weight of 10, DPLM wins on some pilots and then diverges on other instances.
     "DPLM": (_dplm, {"start": STARTS, "weight": (0.1, 1, 3), "damping": (0.25, 1, 2.2)}),
     "DCSH": (_penalty_method(dcsh), {"start": STARTS, "weight": WEIGHTS}),
     "Aug. Lagrangian": (_lagrangian, {"start": STARTS, "rho": (3, 30, 300)}),
@@ -99,9 +101,22 @@ SOLVERS: dict[str, tuple[Callable[..., np.ndarray], dict[str, tuple[Any, ...]]]]
 
 
 def tune(name: str, pilot: Problem, rank: Callable[[np.ndarray], Any]) -> dict[str, Any]:
-    """The settings from a solver's grid whose codes for the pilot rank lowest."""
-    solver, grid = SOLVERS[name]
-    candidates = [
-        dict(zip(grid, values, strict=True)) for values in itertools.product(*grid.values())
-    ]
-    return min(candidates, key=lambda settings: rank(solver(pilot, **settings))) if grid else {}
+    """The settings whose codes for the pilot rank lowest, from a grid that widens as it must."""
+    solver, first_grid = SOLVERS[name]
+    if not first_grid:
+        return {}
+    grid = {key: list(values) for key, values in first_grid.items()}
+
+    @cache
+    def rank_of(values: tuple[Any, ...]) -> Any:
+        return rank(solver(pilot, **dict(zip(grid, values, strict=True))))
+
+    best = min(itertools.product(*grid.values()), key=rank_of)
+    for _ in range(MAX_WIDENINGS):
+        trials = [best]  # First, so that it wins a tie.
+        for place, values in enumerate(grid.values()):
+            if not isinstance(best[place], str) and best[place] in (min(values), max(values)):
+                values.append(best[place] * WIDENING ** (1 if best[place] == max(values) else -1))
+                trials.append((*best[:place], values[-1], *best[place + 1 :]))
+        best = min(trials, key=rank_of)
+    return dict(zip(grid, best, strict=True))

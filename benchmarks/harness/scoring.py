@@ -13,19 +13,27 @@ from mgbo_hash.metrics import constraint_violation, mean_average_precision, prec
 from mgbo_hash.plotting import COLORS, LINE_STYLES
 
 DATA_SETS = ("MNIST", "CIFAR-10")
-BITS = (16, 32, 48, 64, 96, 128)
+BITS = (16, 64)
+MAP = "{map:.3f} ± {map_sd:.3f}"
+BOTH_MAPS = MAP + " / {unseen:.3f} ± {unseen_sd:.3f}"
 DEPTHS = (1, 3, 10, 30, 100, 200, 500, 1000)
 PALETTE = (*COLORS, "0.55", "#882255")  # A comparison has up to nine lines.
 MARKERS = "osD^v<>Px*"
 
 
 def retrieval(data: Split, queries: np.ndarray, database: np.ndarray) -> Row:
-    """MAP, and precision from the top 1 to the top 1,000."""
-    task = queries, database, data.y_query, data.y
-    precisions = precision_at_k(*task, k=DEPTHS).round(5)
-    return {"map": round(mean_average_precision(*task), 5)} | {
-        f"p{depth}": precision for depth, precision in zip(DEPTHS, precisions, strict=True)
-    }
+    """MAP, and precision from the top 1 to the top 1,000; and MAP in the unseen database."""
+    n = len(queries) - data.n_unseen
+    task = queries[:n], database, data.y_query[:n], data.y
+    row = {"map": round(mean_average_precision(*task), 5)}
+    row |= zip(
+        (f"p{depth}" for depth in DEPTHS), precision_at_k(*task, k=DEPTHS).round(5), strict=True
+    )
+    if data.n_unseen:
+        row["unseen"] = round(
+            mean_average_precision(queries[:n], queries[n:], *np.split(data.y_query, [n])), 5
+        )
+    return row | {f"encoded_{name}": value for name, value in violations(database).items()}
 
 
 def violations(codes: np.ndarray) -> Row:
@@ -67,7 +75,8 @@ def comparison_figure(frame: pd.DataFrame, path: Path) -> None:
     for axes, name in zip(figure.subplots(2, 5), DATA_SETS, strict=True):
         curve, by_bits = axes[1], dict(zip(labels, np.delete(axes, 1), strict=True))
         shown = 64 if 64 in frame.bits.array else frame.bits.max()
-        for method, rows in frame[frame.data == name].groupby("method", sort=False):
+        for method, runs in frame[frame.data == name].groupby("method", sort=False):
+            rows = runs.groupby("bits", as_index=False).mean(numeric_only=True)
             line = style(numbers[method]) | {"label": method}
             for column, ax in by_bits.items():
                 ax.plot(rows.bits, rows[column], **line)

@@ -7,8 +7,8 @@ from pathlib import Path
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.harness import Options, Row, progress, run
-from benchmarks.scoring import fit_and_score
+from benchmarks.harness import Options, Row, progress
+from benchmarks.harness.scoring import fit_and_score
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
 
 RHOS, GAMMAS = (0.01, 0.1, 1, 10, 100), (0.002, 0.02, 0.2, 2)
@@ -43,7 +43,3 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
                 ax.text(x, y, f"{table.iat[y, x]:.3f}", ha="center", va="center", bbox=box)
     figure.savefig(figures / "rho-gamma.png", dpi=90)
     return {}
-
-
-if __name__ == "__main__":
-    run("tuning", measure, report)

@@ -9,9 +9,15 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
-from benchmarks.harness import Options, Row, listing, pivot, run
-from benchmarks.problems import attempt, most_feasible, paper_matrix, paper_problem, published
-from benchmarks.solvers import SOLVERS
+from benchmarks.experiments.paper.problems import (
+    attempt,
+    most_feasible,
+    paper_matrix,
+    paper_problem,
+    published,
+)
+from benchmarks.harness import Options, Row, listing, pivot
+from benchmarks.rivals.solvers import SOLVERS
 from mgbo_hash.optimize import Quadratic, solve
 
 CELLS = [(2**a, r) for a in range(2, 8) for r in (a, 2 * a, 2 * a + 1) if r < 2**a]
@@ -69,7 +75,3 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
             {"instances": "{instances:.0f}", "true optimum found": "{optimal:.0f}"},
         ),
     }
-
-
-if __name__ == "__main__":
-    run("feasibility", measure, report)

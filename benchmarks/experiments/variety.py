@@ -9,9 +9,9 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.neural_network import MLPClassifier
 
 from benchmarks import data
-from benchmarks.harness import QUICK_ROWS, Options, Row, pivot, progress, run
-from benchmarks.scoring import DATA_SETS, fit_and_score, retrieval
-from benchmarks.supervised import Arena
+from benchmarks.experiments.paper.supervised import Arena
+from benchmarks.harness import QUICK_ROWS, Options, Row, pivot, progress
+from benchmarks.harness.scoring import DATA_SETS, fit_and_score, retrieval
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
 
 
@@ -26,7 +26,7 @@ def hard_labels(options: Options) -> Iterator[Row]:
         [("400 unequal classes", data.unequal_classes), ("40 tags", data.tagged)]
     ):
         arena = Arena(data.split(*make(0), 0, QUICK_ROWS if options.quick else None))
-        for bits in (16, 32, 64):
+        for bits in (16, 64):
             cell = {"data": name, "bits": bits}
             hasher = SupervisedDiscreteHashing(bits, random_state=0)
             yield cell | {"method": "SupervisedDiscreteHashing"} | fit_and_score(hasher, arena.data)
@@ -34,7 +34,6 @@ def hard_labels(options: Options) -> Iterator[Row]:
             codes = {
                 "its training codes": hasher.training_codes_,
                 "SDH": rivals["SDH"](),
-                "FSDH": rivals["FSDH"](),
             }
             for method, B in codes.items():
                 for targets in ("prototypes", "codes"):
@@ -60,7 +59,7 @@ def settings(options: Options) -> Iterator[Row]:
     warnings.simplefilter("ignore", ConvergenceWarning)  # The MLP gets a set number of epochs.
     for name in DATA_SETS:
         split = options.split(name)
-        mlp = MLPClassifier(512, batch_size=256, max_iter=2 if options.quick else 30)
+        mlp = MLPClassifier(512, batch_size=256, max_iter=2 if options.quick else 10)
         hashers = {"supervised, MLP": SupervisedDiscreteHashing(hash_function=mlp)}
         for kind, estimator in [
             ("supervised", SupervisedDiscreteHashing),
@@ -81,7 +80,3 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
         "text": pivot(parts["text"], "method", "data", "{map:.3f}; {seconds:.1f} s"),
         "settings": pivot(parts["settings"], "method", "data", "{map:.3f}; {seconds:.1f} s"),
     }
-
-
-if __name__ == "__main__":
-    run("variety", measure, report)

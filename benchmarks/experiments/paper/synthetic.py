@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.harness import Options, Row, pivot, progress, run
-from benchmarks.problems import attempt, most_feasible, paper_problem, published
-from benchmarks.solvers import SOLVERS
+from benchmarks.experiments.paper.problems import attempt, most_feasible, paper_problem, published
+from benchmarks.harness import Options, Row, pivot, progress
+from benchmarks.rivals.solvers import SOLVERS
 
 TABLES = ("by rows", "by bits")
 MAX_SECONDS = 10
@@ -34,7 +34,3 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
         tables[name] = pivot(ours, ["n", "r"], "method", cell + "{objective:.3f}; {seconds:.2f} s")
         tables[f"{name}, published"] = pivot(paper, ["n", "r"], "method", cell + "{seconds:.2f} s")
     return tables
-
-
-if __name__ == "__main__":
-    run("synthetic", measure, report)

@@ -3,14 +3,26 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from benchmarks.data import Split
-from benchmarks.harness import Options, Row, pivot, progress, run, timed
+from benchmarks.harness import Options, Row, pivot, progress, timed
+from benchmarks.harness.scoring import (
+    BITS,
+    BOTH_MAPS,
+    DATA_SETS,
+    MAP,
+    comparison_figure,
+    fit_and_score,
+    retrieval,
+    violations,
+)
 from benchmarks.rivals.common import sign
+from benchmarks.rivals.solvers import OURS, SOLVERS, Problem, tune
 from benchmarks.rivals.supervised import (
     Regression,
     fsdh,
@@ -18,34 +30,25 @@ from benchmarks.rivals.supervised import (
     sdh,
     supervised_dplm,
 )
-from benchmarks.scoring import (
-    BITS,
-    DATA_SETS,
-    comparison_figure,
-    fit_and_score,
-    retrieval,
-    violations,
-)
-from benchmarks.solvers import OURS, PUBLISHED, SOLVERS, Problem, tune
 from mgbo_hash import SupervisedDiscreteHashing
-from mgbo_hash.estimators.prototypes import class_prototypes, tag_prototypes
+from mgbo_hash.encoders.labels.prototypes import label_prototypes
 from mgbo_hash.metrics import mean_average_precision
 from mgbo_hash.optimize import LowRank
 
 MAX_SECONDS = 10
 PILOT_ROWS, PILOT_BITS = 3000, 32
-GENERIC = (OURS, PUBLISHED, "ABMO", "DCSH", "Aug. Lagrangian")
+GENERIC = (OURS, "ABMO", "DCSH")
 DEFAULTS = "SupervisedDiscreteHashing"
 
 
 class Arena:
     """One split, with the label matrix and the hash functions that every solver gets."""
 
-    def __init__(self, data: Split) -> None:
-        self.data = data
+    def __init__(self, data: Split, seed: int = 0) -> None:
+        self.data, self.seed = data, seed
         Y = data.y if data.y.ndim == 2 else data.y[:, None] == np.unique(data.y)
         self.Y = Y.astype(np.float32)
-        kernel = random_anchor_kernel(data.X, np.random.default_rng(0))
+        kernel = random_anchor_kernel(data.X, np.random.default_rng(seed))
         self.hashes = {
             "RBF": Regression(kernel(data.X), kernel(data.X_query)),
             "linear": Regression(data.X, data.X_query, damping=1.0),
@@ -56,13 +59,15 @@ class Arena:
         F = self.Y / np.sqrt(self.Y.sum(axis=0))
 
         def eigenvectors() -> np.ndarray:
-            noise = np.random.default_rng(0).standard_normal((len(F), bits), dtype=np.float32)
+            noise = np.random.default_rng(self.seed).standard_normal(
+                (len(F), bits), dtype=np.float32
+            )
             columns = np.hstack([F[:, 1:], noise])[:, :bits]
             columns -= columns.mean(axis=0)
             return columns @ np.linalg.inv(np.linalg.cholesky(columns.T @ columns)).T
 
         objective = LowRank(sparse.csr_array(F))
-        return Problem(objective, eigenvectors, (len(F), bits), 0, np.float32, MAX_SECONDS)
+        return Problem(objective, eigenvectors, (len(F), bits), self.seed, np.float32, MAX_SECONDS)
 
     def label_solvers(self, bits: int) -> dict[str, Callable[[], np.ndarray]]:
         """The rivals whose rules are written for labels."""
@@ -76,11 +81,9 @@ class Arena:
     def encode(self, codes: np.ndarray, hash_name: str, targets: str) -> list[np.ndarray]:
         """Queries and database under a hash function fitted to the codes or to their prototypes."""
         codes = codes.astype(np.float32)
-        if targets == "prototypes" and self.data.y.ndim == 1:
-            codes = sign(self.Y @ class_prototypes(sparse.csr_array(self.Y), codes, 1.0))
-        elif targets == "prototypes":
-            tags, rng = sparse.csr_array(self.Y), np.random.default_rng(0)
-            codes = sign(self.Y @ tag_prototypes(tags, codes, 1.0, rng))
+        if targets == "prototypes":
+            labels, rng = sparse.csr_array(self.Y), np.random.default_rng(self.seed)
+            codes = sign(self.Y @ label_prototypes(labels, codes, 1.0, rng))
         return [sign(values) for values in self.hashes[hash_name](codes)]
 
     def loss(self, codes: np.ndarray) -> float:
@@ -95,47 +98,42 @@ def measure(options: Options) -> Iterator[Row]:
         settings = {
             solver: tune(solver, pilot.problem(PILOT_BITS), pilot.loss) for solver in GENERIC
         }
-        arena = Arena(options.split(name))
-        for bits in progress(BITS[:2] if options.quick else BITS):
-            problem, cell = arena.problem(bits), {"data": name, "bits": bits}
-            solvers = {s: partial(SOLVERS[s][0], problem, **settings[s]) for s in GENERIC}
-            for method, solver in progress((solvers | arena.label_solvers(bits)).items()):
-                codes, seconds = timed(solver)
-                row = cell | {
-                    "method": method,
-                    "settings": settings.get(method),
-                    "seconds": seconds,
-                }
-                row |= violations(codes) | {"objective": 1 + problem.value(codes)}
-                for hash_name, targets in [
-                    ("RBF", "prototypes"),
-                    ("RBF", "codes"),
-                    ("linear", "codes"),
-                ]:
-                    scores = retrieval(arena.data, *arena.encode(codes, hash_name, targets))
-                    yield row | {"hash": f"{hash_name}, {targets}"} | scores
-            scores = fit_and_score(SupervisedDiscreteHashing(bits, random_state=0), arena.data)
-            yield cell | {"method": DEFAULTS, "hash": "own"} | scores
+        for seed in progress(options.seeds):
+            arena = Arena(options.split(name, seed, unseen=True), seed)
+            for bits in progress(BITS[:2] if options.quick else BITS):
+                for row in compare(arena, bits, settings):
+                    yield {"data": name, "bits": bits, "seed": seed} | row
+
+
+def compare(arena: Arena, bits: int, settings: dict[str, Any]) -> Iterator[Row]:
+    problem = arena.problem(bits)
+    solvers = {name: partial(SOLVERS[name][0], problem, **settings[name]) for name in GENERIC}
+    for method, solver in progress((solvers | arena.label_solvers(bits)).items()):
+        codes, seconds = timed(solver)
+        row = {"method": method, "settings": settings.get(method), "seconds": seconds}
+        row |= violations(codes) | {"objective": 1 + problem.value(codes)}
+        for hash_name, targets in [("RBF", "prototypes"), ("RBF", "codes"), ("linear", "codes")]:
+            scores = retrieval(arena.data, *arena.encode(codes, hash_name, targets))
+            yield row | {"hash": f"{hash_name}, {targets}"} | scores
+    hasher = SupervisedDiscreteHashing(bits, random_state=arena.seed)
+    yield {"method": DEFAULTS, "hash": "own"} | fit_and_score(hasher, arena.data)
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     shared = frame[frame.hash == "RBF, prototypes"]
     comparison_figure(shared, figures / "supervised-rbf.png")
     comparison_figure(frame[frame.hash == "linear, codes"], figures / "supervised-linear.png")
-    tables = {}
-    for name in DATA_SETS:
-        rows = frame[frame.data == name]
-        parts = [
-            pivot(part, "method", "bits", "{map:.3f}")
-            for _, part in rows.groupby("hash", sort=False)
-        ]
-        tables[f"supervised, {name}"] = pd.concat(
-            [parts[0] + " / " + parts[1] + " / " + parts[2], parts[3]]
-        )
-    cell = "{balance:,.0f} / {orthogonality:,.0f}; {map:.3f}; {seconds:.1f} s"
-    at_64 = shared[shared.bits == min(64, shared.bits.max())]
-    return tables | {"supervised violations": pivot(at_64, "method", "data", cell)}
-
-
-if __name__ == "__main__":
-    run("supervised", measure, report)
+    longest = frame[(frame.bits == frame.bits.max()) & (frame.hash != "own")]
+    tables = {
+        f"supervised, {name}": pivot(rows, "method", "bits", BOTH_MAPS)
+        for name, rows in frame[frame.hash.isin(["RBF, prototypes", "own"])].groupby("data")
+    }
+    cell = "{balance:,.0f} / {orthogonality:,.0f}; {objective:.3f}; {seconds:.1f} s"
+    return tables | {
+        "supervised, on the codes": pivot(
+            longest[longest.hash != "RBF, prototypes"], "method", ["data", "hash"], MAP
+        ),
+        "supervised violations": pivot(
+            longest[longest.hash == "RBF, prototypes"], "method", "data", cell
+        ),
+    }

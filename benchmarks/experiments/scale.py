@@ -1,21 +1,24 @@
 """Time and peak memory of a fit against rows and bits, each in a fresh process. Needs Linux."""
 
 import re
+import tracemalloc
 from collections.abc import Iterator
 from concurrent.futures import ProcessPoolExecutor
 from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
+from tempfile import TemporaryDirectory
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 from scipy import sparse
+from sklearn.preprocessing import normalize
 
-from benchmarks.harness import Options, Row, pivot, progress, run, timed
-from benchmarks.scoring import style
-from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
+from benchmarks.harness import Options, Row, pivot, progress, timed
+from benchmarks.harness.scoring import style
+from mgbo_hash import CompressedNeighbors, SpectralHashing, SupervisedDiscreteHashing
 
 N_CLASSES = 10
 
@@ -56,13 +59,33 @@ def fit(estimator: Any, form: str, n: int, bits: int) -> Row:
     return row | {"map": hasher.score(X[:5000], y[:5000])}
 
 
+def write_embeddings(path: Path, n: int) -> None:
+    X, rng = np.lib.format.open_memmap(path, "w+", np.float32, (n, 384)), np.random.default_rng(0)
+    for part in np.array_split(X, 100):
+        part[:] = normalize(
+            rng.standard_normal(part.shape, np.float32) / np.sqrt(np.arange(20, 404))
+        )
+
+
+def index(path: Path) -> Row:
+    """A memory map counts toward the resident size, so this traces what is allocated instead."""
+    X = np.load(path, mmap_mode="r")
+    tracemalloc.start()
+    seconds = timed(CompressedNeighbors().fit, X)[1]
+    row = {"estimator": "CompressedNeighbors", "form": "mapped", "rows": len(X), "bits": 256}
+    return row | {"seconds": seconds, "gigabytes": tracemalloc.get_traced_memory()[1] / 1e9}
+
+
 def measure(options: Options) -> Iterator[Row]:
     n = 5000 if options.quick else 100_000
-    cells = [("dense", rows, 64) for rows in (3 * n // 10, n, 3 * n, 10 * n)]
-    cells += [("dense", n, bits) for bits in (16, 32, 128)] + [("sparse", n, 32)]
+    cells = [("dense", rows, 64) for rows in (3 * n // 10, n, 10 * n)]
+    cells += [("dense", n, bits) for bits in (16, 128)] + [("sparse", n, 32)]
     for estimator, cell in progress(product([SupervisedDiscreteHashing, SpectralHashing], cells)):
         with ProcessPoolExecutor(1, get_context("spawn")) as pool:
             yield pool.submit(fit, estimator, *cell).result()
+    with TemporaryDirectory() as folder, ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        write_embeddings(Path(folder, "X.npy"), 10 * n)
+        yield pool.submit(index, Path(folder, "X.npy")).result()
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
@@ -85,8 +108,10 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     figure.axes[0].legend()
     figure.savefig(figures / "scale.png", dpi=90)
     cell = "{seconds:.1f} s; {gigabytes:.2f} GB; MAP {map:.3f}"
-    return {"scale": pivot(frame, ["form", "rows", "bits"], "estimator", cell)}
-
-
-if __name__ == "__main__":
-    run("scale", measure, report)
+    fits, indexes = frame[frame.form != "mapped"], frame[frame.form == "mapped"]
+    return {
+        "scale": pivot(fits, ["form", "rows", "bits"], "estimator", cell),
+        "indexing": pivot(
+            indexes, ["rows", "bits"], "estimator", "{seconds:.0f} s; {gigabytes:.2f} GB"
+        ),
+    }

@@ -1,0 +1,47 @@
+"""List the experiments, or run one by name."""
+
+import argparse
+import importlib
+from pathlib import Path
+
+# By module in experiments/: the minutes of a full run on two cores, and what it shows.
+EXPERIMENTS = {
+    "embeddings": (60, "Recall at equal bytes beside faiss, and what the solver buys there"),
+    "headline": (4, "MAP of both hashing estimators on MNIST, with their defaults"),
+    "labels": (4, "New classes, few labels, thousands of classes, and both sides of thresholds"),
+    "ablation": (5, "What each part of the solver and of the hash functions buys"),
+    "tuning": (2, "MAP and the objective over rho and gamma"),
+    "variety": (3, "Unequal classes, tags, text, an MLP as hash function, and max_samples"),
+    "scale": (7, "Time and memory of a fit, up to a million rows"),
+    "speed": (2, "Fits, encoding and the solver, beside faiss and pymanopt"),
+    "search": (6, "Hamming search, decoded search and MAP, with and without numba, beside faiss"),
+    "paper.feasibility": (9, "How often each solver meets the constraints on small problems"),
+    "paper.synthetic": (9, "Violation, objective and time on the paper's large random problems"),
+    "paper.supervised": (7, "Solvers with labels, under the same hash functions"),
+    "paper.unsupervised": (6, "Hashing without labels, beside ITQ, LSH, AGH and DGH"),
+}
+
+
+def main() -> None:
+    """The list needs none of the benchmarks' dependencies, so those are imported late."""
+    modules = {module.rpartition(".")[2]: module for module in EXPERIMENTS}
+    parser = argparse.ArgumentParser(prog="python -m benchmarks", description=__doc__)
+    parser.add_argument("name", nargs="?", choices=modules, metavar="name", help="an experiment")
+    parser.add_argument("--data", type=Path, help="the folder of data sets; see docs/benchmarks.md")
+    parser.add_argument("--quick", action="store_true", help="a small run that leaves docs/ alone")
+    parser.add_argument("--report", action="store_true", help="only remake tables and figures")
+    arguments = parser.parse_args()
+    if arguments.name is None:
+        for name, (minutes, summary) in zip(modules, EXPERIMENTS.values(), strict=True):
+            print(f"{name:<13}{minutes:>3} min  {summary}")
+        return
+
+    from benchmarks.harness.running import Options, run
+
+    experiment = importlib.import_module(f"benchmarks.experiments.{modules[arguments.name]}")
+    options = Options(arguments.data, arguments.quick)
+    run(arguments.name, experiment, options, report_only=arguments.report)
+
+
+if __name__ == "__main__":
+    main()

@@ -1,0 +1,21 @@
+"""Data sets for the benchmarks, and the split into queries and database."""
+
+from benchmarks.data.embeddings import banking77, wordnet
+from benchmarks.data.images import cifar10, mnist
+from benchmarks.data.splits import Split, split
+from benchmarks.data.synthetic import small_classes, tagged, topics, unequal_classes
+from benchmarks.data.texts import docstrings
+
+__all__ = [
+    "Split",
+    "banking77",
+    "cifar10",
+    "docstrings",
+    "mnist",
+    "small_classes",
+    "split",
+    "tagged",
+    "topics",
+    "unequal_classes",
+    "wordnet",
+]

@@ -1,0 +1,155 @@
+"""Search and scoring, beside faiss and plain numpy, with and without the compiled kernels."""
+
+from collections.abc import Iterator
+from functools import partial
+from pathlib import Path
+
+import faiss
+import numpy as np
+import pandas as pd
+from matplotlib.figure import Figure
+from scipy import sparse
+
+from benchmarks.harness import Options, Row, listing, median_seconds, progress
+from benchmarks.harness.scoring import style
+from benchmarks.harness.timing import numpy_seconds, race, ratio_table
+from benchmarks.rivals.quantizers import exact_neighbors, recall
+from mgbo_hash import (
+    CompressedNeighbors,
+    HammingNeighbors,
+    ReconstructiveHashing,
+    hamming_distances,
+    search_backend,
+)
+from mgbo_hash.metrics import mean_average_precision
+
+FLAT = "IndexBinaryFlat"
+# faiss's recipe for each rival of the decoded search.
+QUANTIZERS = {
+    "faiss PQ": "PQ32np",
+    "faiss PQ fast scan": "PQ64x4fs",
+    "faiss OPQ fast scan": "OPQ64,PQ64x4fs",
+    "faiss RaBitQ fast scan": "RR384,RaBitQfs",
+}
+TRAINING_ROWS = 16_384
+
+
+def hamming(options: Options) -> Iterator[Row]:
+    rng, n = np.random.default_rng(0), 20_000 if options.quick else 1_000_000
+    for bits, n_distinct in [(64, n), (256, n), (1024, n), (64, 300)]:
+        codes = rng.integers(256, size=(n + 500, bits // 8), dtype=np.uint8)
+        codes = codes if n_distinct == n else codes[rng.integers(n_distinct, size=len(codes))]
+        queries, database = codes[:500], codes[500:]
+        name = f"{bits} bits" + ("" if n_distinct == n else f", {n_distinct} distinct")
+        ours, theirs = HammingNeighbors(100).fit(database), faiss.IndexBinaryFlat(bits)
+        theirs.add(database)
+        np.testing.assert_array_equal(
+            ours.kneighbors(queries[:50])[0], theirs.search(queries[:50], 100)[0]
+        )
+        for kind, asked, repeats in [("a batch", queries, 1), ("one query", queries[:1], 50)][
+            : 1 + (bits == 256)
+        ]:
+            work = partial(ours.kneighbors, asked)
+            row = race(
+                f"{name}, {kind}", FLAT, work, partial(theirs.search, asked, 100), repeats=repeats
+            )
+            yield row | numpy_seconds(work, repeats)
+        if n_distinct == n:
+            yield race(
+                f"{name}, indexing",
+                "its add",
+                partial(ours.fit, database),
+                partial(add, bits, database),
+                repeats=7,
+            )
+
+
+def add(bits: int, database: np.ndarray) -> None:
+    faiss.IndexBinaryFlat(bits).add(database)
+
+
+def decoded(options: Options) -> Iterator[Row]:
+    """Recall is in WordNet. Times are in 300,000 rows: it, its negation, and a part of it again."""
+    data = options.split("WordNet")
+    queries, truth = data.X_query, exact_neighbors(data.X_query, data.X, 10)
+    copies = np.vstack([-data.X, data.X[::-1]])[: 300_000 - len(data.X)]
+    ours = CompressedNeighbors(ReconstructiveHashing(248, random_state=0), n_neighbors=10).fit(
+        data.X
+    )
+    found = ours.kneighbors(queries)[1]
+    batch, one = (partial(ours.kneighbors, asked) for asked in (queries, queries[:1]))
+    ours.partial_fit(copies)
+    row = {
+        "recall": recall(found, truth),
+        "bytes": ours.codes_.shape[1] + ours.norms_.itemsize,
+        "queries": len(queries),
+    }
+    plain = numpy_seconds(batch)
+    yield row | {"method": "CompressedNeighbors", "seconds": median_seconds(batch, 3)}
+    yield row | {"method": "the same, without numba", "seconds": plain["numpy_seconds"]}
+    for method, recipe in QUANTIZERS.items():
+        theirs = faiss.index_factory(384, recipe)
+        theirs.train(data.X[:TRAINING_ROWS])
+        theirs.add(data.X)
+        row |= {
+            "recall": recall(theirs.search(queries, 10)[1], truth),
+            "bytes": theirs.sa_code_size(),
+        }
+        theirs.add(copies)
+        their_batch, their_one = (
+            partial(theirs.search, asked, 10) for asked in (queries, queries[:1])
+        )
+        yield row | {"method": method, "seconds": median_seconds(their_batch, 3)}
+        if method in ("faiss PQ", "faiss PQ fast scan"):
+            yield race("decoded, a batch", method, batch, their_batch) | plain
+            yield race("decoded, one query", method, one, their_one, repeats=50) | numpy_seconds(
+                one, 5
+            )
+
+
+def scoring(options: Options) -> Iterator[Row]:
+    rng, n = np.random.default_rng(0), 5000 if options.quick else 100_000
+    codes = rng.integers(256, size=(n, 8), dtype=np.uint8)
+    # The baseline is handed its uint8 distances, and is charged for the sort alone.
+    distances = hamming_distances(codes[:1000], codes).astype(np.uint8)
+
+    def sort() -> None:
+        for row in distances:
+            row.argsort(kind="stable")
+
+    labels = {
+        "10 classes": rng.integers(10, size=n),
+        "21 of 200 tags a row": sparse.csr_array(rng.random((n, 200)) < 21 / 200),
+    }
+    for name, y in labels.items():
+        work = partial(mean_average_precision, codes[:1000], codes, y[:1000], y)
+        yield race(f"MAP, {name}", "an argsort a query", work, sort) | numpy_seconds(work)
+
+
+def measure(options: Options) -> Iterator[Row]:
+    if search_backend() != "numba":
+        raise SystemExit("This experiment needs the extra 'fast'.")
+    for part in progress([hamming, decoded, scoring]):
+        yield from part(options)
+
+
+def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
+    points = frame[frame.method.notna()].assign(rate=lambda rows: rows.queries / rows.seconds)
+    figure = Figure((7, 4.2), layout="constrained")
+    ax = figure.subplots()
+    for number, point in enumerate(points.itertuples()):
+        label = f"{point.method}, {point.bytes:.0f} bytes"
+        ax.plot(
+            point.rate,
+            point.recall,
+            label=label,
+            **style(number) | {"linestyle": "", "markersize": 9},
+        )
+    ax.set(xlabel="Queries a second in 300,000 rows", ylabel="Recall of 10 in 10", xlim=(0, None))
+    ax.legend(fontsize=9)
+    figure.savefig(figures / "recall-speed.png", dpi=90)
+    columns = {"bytes": "{bytes:.0f}", "recall": "{recall:.3f}", "queries a second": "{rate:,.0f}"}
+    return {
+        "search": ratio_table(frame[frame.method.isna()]),
+        "fast scans": listing(points, "method", columns),
+    }

@@ -1,0 +1,129 @@
+"""Ways to compress vectors, behind one interface: fit, encode, and rank for float queries.
+
+``rankings`` searches the rows from ``first`` on, and numbers them from there.
+"""
+
+from typing import Any
+
+import faiss
+import numpy as np
+from sklearn.frozen import FrozenEstimator
+
+from mgbo_hash import CompressedNeighbors, HammingNeighbors, pack_codes
+
+# The residual quantizer's training takes 4 s a codebook on this many rows, so it gets no more.
+RESIDUAL_ROWS = 16_384
+
+
+def exact_neighbors(queries: np.ndarray, rows: np.ndarray, k: int) -> np.ndarray:
+    """The k nearest rows by Euclidean distance."""
+    return faiss.knn(queries, rows, k)[1]
+
+
+def recall(found: np.ndarray, truth: np.ndarray) -> float:
+    """The share of the true neighbours that are among the found ones."""
+    return float((found[:, :, None] == truth[:, None]).sum() / truth.size)
+
+
+class Decoded:
+    """One of our hashers, in a `CompressedNeighbors`."""
+
+    def __init__(self, hasher: Any) -> None:
+        self.hasher = hasher
+
+    def fit(self, X: np.ndarray) -> None:
+        self.hasher.fit(X)
+
+    def encode(self, X: np.ndarray) -> None:
+        self.index = CompressedNeighbors(FrozenEstimator(self.hasher)).fit(X)
+        self.n_bytes = self.index.codes_.shape[1] + self.index.norms_.itemsize
+
+    def rankings(self, queries: np.ndarray, k: int, first: int) -> list[np.ndarray]:
+        where = np.arange(self.index.n_samples_fit_) >= first
+        return [self.index.kneighbors(queries, k, return_distance=False, where=where) - first]
+
+
+class Hamming:
+    """Any hasher, with the queries rounded to codes too."""
+
+    def __init__(self, hasher: Any) -> None:
+        self.hasher = hasher
+
+    def fit(self, X: np.ndarray) -> None:
+        self.hasher.fit(X)
+
+    def encode(self, X: np.ndarray) -> None:
+        self.codes = pack_codes(self.hasher.transform(X))
+        self.n_bytes = self.codes.shape[1]
+
+    def rankings(self, queries: np.ndarray, k: int, first: int) -> list[np.ndarray]:
+        index = HammingNeighbors(k).fit(self.codes[first:])
+        return [index.kneighbors(self.hasher.transform(queries), return_distance=False)]
+
+
+class Signs:
+    """The sign of each value."""
+
+    def fit(self, X: np.ndarray) -> None:
+        """There is nothing to learn."""
+
+    def transform(self, X: np.ndarray) -> np.ndarray:
+        return X > 0
+
+
+class FaissITQ:
+    """faiss's ``ITQTransform``, with its PCA."""
+
+    def __init__(self, n_bits: int, seed: int) -> None:
+        self.n_bits, self.seed = n_bits, seed
+
+    def fit(self, X: np.ndarray) -> None:
+        self.itq = faiss.ITQTransform(X.shape[1], self.n_bits, True)
+        self.itq.itq.seed = self.seed
+        self.itq.train(X)
+
+    def transform(self, X: np.ndarray) -> np.ndarray:
+        return self.itq.apply(X) > 0
+
+
+class Quantizer:
+    """faiss's "PQ", "OPQ", "RQ" or "RaBitQ", with faiss's default training.
+
+    It offers several rankings, of which the benchmark reports the best: by the decoded rows, by
+    those at unit length, and for RaBitQ by its own estimator. Their norms are not charged to it.
+    """
+
+    def __init__(self, kind: str, n_bits: int, seed: int) -> None:
+        self.kind, self.n_books, self.seed = kind, n_bits // 8, seed
+
+    def fit(self, X: np.ndarray) -> None:
+        books, width = self.n_books, X.shape[1]
+        padded = -(-width // books) * books
+        recipes = {
+            "PQ": f"Pad{padded}," * (padded > width) + f"PQ{books}np",
+            "OPQ": f"OPQ{books}_{padded},PQ{books}np",
+            "RQ": f"RQ{books}x8",
+            "RaBitQ": f"RR{width},RaBitQ",
+        }
+        self.index = inner = faiss.index_factory(width, recipes[self.kind])
+        if isinstance(inner, faiss.IndexPreTransform):
+            inner = faiss.downcast_index(inner.index)
+        if self.kind == "RaBitQ":
+            inner.qb = 0  # Float queries, its most accurate setting.
+        else:
+            (inner.rq if self.kind == "RQ" else inner.pq).cp.seed = self.seed
+        self.index.train(X[:RESIDUAL_ROWS] if self.kind == "RQ" else X)
+
+    def encode(self, X: np.ndarray) -> None:
+        self.X, self.codes = X, self.index.sa_encode(X)
+        self.n_bytes = self.codes.shape[1]
+
+    def rankings(self, queries: np.ndarray, k: int, first: int) -> list[np.ndarray]:
+        rows = self.index.sa_decode(self.codes[first:])
+        units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
+        found = [exact_neighbors(queries, rows, k), exact_neighbors(queries, units, k)]
+        if self.kind == "RaBitQ":
+            self.index.add(self.X[first:])
+            found.append(self.index.search(queries, k)[1])
+            self.index.reset()
+        return found
