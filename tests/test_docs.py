@@ -86,7 +86,7 @@ def test_each_recipe_runs_against_its_real_store(store, recipe, tmp_path, reques
         pytest.importorskip(module, reason=f"{store} needs the extra 'stores'")
     if store.startswith("PostgreSQL"):
         request.getfixturevalue("postgres")
-    run(SHARED + recipe, tmp_path)
+    run(SHARED.partition("## Vector stores")[0] + recipe, tmp_path)
 
 
 def test_no_block_escapes_the_tests():

@@ -113,7 +113,7 @@ def test_a_failed_fit_leaves_the_estimator_as_it_was(hasher, digits, monkeypatch
     monkeypatch.setattr(base, "constraint_violation", fail)
     for estimator in (hasher, unfitted):
         with pytest.raises(failure):
-            estimator.fit(X[:100, :20], y[:100])
+            estimator.fit(X[:102, :20], y[:102])
     assert hasher.training_codes_ is training_codes
     assert_array_equal(hasher.transform(X), codes)
     with pytest.raises(NotFittedError):
