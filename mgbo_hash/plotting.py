@@ -243,9 +243,8 @@ def _labelled_codes(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
     read = Labels.read(y, "The labels", len(codes), marker)
     rows = np.flatnonzero(np.diff(read.indicator.indptr))
     kept = read.indicator[rows]
-    return np.asarray(codes)[rows], [
-        read.classes[i] for i in kept.indices
-    ] if read.classes else kept
+    labels = [read.classes[i] for i in kept.indices] if read.classes else kept
+    return np.asarray(codes)[rows], labels
 
 
 def _axes(ax: Any) -> tuple[Any, Any]:

@@ -11,6 +11,7 @@ from mgbo_hash._support.storage import stored
 from mgbo_hash.features.rows import as_canonical_csr, half_difference, select_columns
 from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.features.scaling import Scaler
+from mgbo_hash.hamming.codes import float_bits
 
 # float32 holds every whole number up to this, so sums that stay within it are exact in any order.
 EXACT_SUM = 2**24
@@ -102,11 +103,6 @@ class Decoder:
     def blocks(self, n_codes: int) -> list[slice]:
         """Blocks of codes that are small enough to decode at once."""
         return row_blocks(n_codes, block_rows(self.weights))
-
-
-def float_bits(packed: np.ndarray, n_bits: int) -> np.ndarray:
-    """Packed codes as float32 -1 and +1."""
-    return (np.unpackbits(packed, axis=1, count=n_bits).view(np.int8) * 2 - 1).astype(np.float32)
 
 
 def row_lengths(rows: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from numba.extending import intrinsic
 
 from mgbo_hash.decoding.ranker import Queries
 from mgbo_hash.search.best import Best
-from mgbo_hash.search.jit import array, kernel, replace_worst
+from mgbo_hash.search.jit import BEST, array, kernel, replace_worst
 from mgbo_hash.search.lanes import GROUP, LINE, TILE, side_by_side, sum_lanes
 
 LANES = LINE // 2
@@ -29,7 +29,6 @@ HALF_BYTES = np.unpackbits(np.arange(16, dtype=np.uint8)[None], axis=0)[4:] * np
 FLOATS = array(types.float64, 1)
 QUERIES = array(types.int32, 3), FLOATS, FLOATS
 ROWS = array(types.uint8, 2), FLOATS, FLOATS, types.int64
-BEST = array(types.float64, 2, written=True), array(types.int64, 2, written=True)
 
 
 def scanner(queries: Queries) -> Callable[[np.ndarray, np.ndarray, np.ndarray, int, Best], None]:

@@ -10,8 +10,9 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from mgbo_hash._support.storage import stored
-from mgbo_hash.decoding.decoder import Decoder, float_bits, grid_steps
+from mgbo_hash.decoding.decoder import Decoder, grid_steps
 from mgbo_hash.features.rows import polar_form
+from mgbo_hash.hamming.codes import float_bits
 
 METRICS = ("euclidean", "cosine", "inner_product")
 # On a sphere, spokes are nearly of one length, so whole steps from a typical one mostly fit a byte.

@@ -18,7 +18,7 @@ from mgbo_hash.encoders.pursuit import PursuitHash, refine
 from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.features.reading import read_rows
 from mgbo_hash.features.reduction import Dimensions
-from mgbo_hash.features.sampling import block_rows, distinct_rows, random_rows
+from mgbo_hash.features.sampling import block_rows, distinct_rows, random_rows, row_masses
 from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.hamming.codes import Codes, check_bit_order, pack_codes
 from mgbo_hash.metrics.decoded import decoded_map
@@ -162,8 +162,7 @@ class ReconstructiveHashing(BaseHashing):
 
     def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> HashFunction:
         rows = scaled.take(np.arange(len(scaled)))
-        copies = distinct_rows(rows, rng)[1]
-        mass = (1 / copies).astype(np.float32)
+        mass = row_masses(rows, rng)
         chosen = self._solver_rows(len(scaled), rng)
         width = self.n_bits + SPARE_DIMENSIONS
         points = self._reduce(

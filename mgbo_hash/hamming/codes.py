@@ -134,6 +134,11 @@ class Codes:
         return np.require(padded.view(f"u{size}"), requirements="A")
 
 
+def float_bits(packed: np.ndarray, n_bits: int) -> np.ndarray:
+    """Packed codes as float32 -1 and +1."""
+    return (np.unpackbits(packed, axis=1, count=n_bits).view(np.int8) * 2 - 1).astype(np.float32)
+
+
 def check_bit_order(names: Sequence[Any], other_names: Sequence[Any]) -> None:
     """Refuse tables of codes that have the same columns in different orders."""
     if list(names) != list(other_names) and Counter(names) == Counter(other_names):

@@ -9,7 +9,7 @@ import numpy as np
 from numba import njit, types
 
 from mgbo_hash.search.best import Best
-from mgbo_hash.search.jit import array, count_bits, kernel, replace_worst
+from mgbo_hash.search.jit import BEST, array, count_bits, kernel, replace_worst
 from mgbo_hash.search.lanes import LINE, any_below, side_by_side, sum_lanes
 
 TILE = 256
@@ -17,7 +17,6 @@ TILE = 256
 MANY_QUERIES, MAX_LANE_WORDS = 24, 6
 
 WORDS = array(types.uint64, 2)
-BEST = array(types.float64, 2, written=True), array(types.int64, 2, written=True)
 
 
 def nearest(queries: np.ndarray, items: np.ndarray, first_row: int, best: Best) -> None:

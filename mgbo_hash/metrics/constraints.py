@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
 from mgbo_hash._support.checks import check_integer
 from mgbo_hash._support.storage import stored
-from mgbo_hash.hamming.codes import Codes
+from mgbo_hash.hamming.codes import Codes, float_bits
 
 
 @stored
@@ -54,7 +54,7 @@ def bit_moments(codes: ArrayLike, n_bits: int | None) -> tuple[int, np.ndarray, 
         raise ValueError(f"n_bits is {width}, but codes has {checked.describe(width)}.")
 
     def moments(rows: slice) -> tuple[np.ndarray, np.ndarray]:
-        block = np.unpackbits(checked.packed[rows], axis=1, count=width) * np.float32(2) - 1
+        block = float_bits(checked.packed[rows], width)
         return block.sum(axis=0), block.T @ block
 
     sums, gram = sum_blocks(moments, row_blocks(len(checked)))

@@ -17,6 +17,10 @@ def array(dtype: Any, ndim: int, *, written: bool = False) -> Any:
     return types.Array(dtype, ndim, "C", readonly=not written)
 
 
+# The types of a `Best`: the heaps that `replace_worst` writes.
+BEST = array(types.float64, 2, written=True), array(types.int64, 2, written=True)
+
+
 def kernel(*arguments: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
     """Compile now, for these types alone, a function that runs on our threads without the GIL."""
 
