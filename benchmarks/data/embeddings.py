@@ -1,6 +1,7 @@
-"""WordNet's definitions and BANKING77's questions, as sentence embeddings."""
+"""WordNet's definitions and BANKING77's questions: as texts, sentence vectors and token vectors."""
 
 import csv
+from collections.abc import Iterator
 from pathlib import Path
 
 import numpy as np
@@ -13,7 +14,7 @@ BATCH = 64
 MAX_TOKENS = 256  # the model's own limit for a sentence
 
 
-def wordnet(folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
+def wordnet_texts(folder: Path | None) -> tuple[list[str], np.ndarray]:
     """117,659 definitions, labelled by WordNet's 45 broad categories.
 
     The four ``data.*`` files come from the folder if it has them, or else from wordnet-base.
@@ -28,10 +29,10 @@ def wordnet(folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
         if not line.startswith(" ")  # the licence
     ]
     definitions = [line.split("|", 1)[1].split(";")[0].strip() for line in lines]
-    return embed(definitions), np.array([int(line.split()[1]) for line in lines])
+    return definitions, np.array([int(line.split()[1]) for line in lines])
 
 
-def banking77(folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
+def banking77_texts(folder: Path | None) -> tuple[list[str], np.ndarray]:
     """13,083 customer questions with 77 intents, from ``banking77.csv`` in the folder."""
     if folder is None or not (folder / "banking77.csv").exists():
         raise SystemExit("Pass --data a folder that holds banking77.csv: see docs/benchmarks.md.")
@@ -39,27 +40,56 @@ def banking77(folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
         texts, intents = zip(
             *((r["text"], r["category"]) for r in csv.DictReader(file)), strict=True
         )
-    return embed(list(texts)), np.unique(intents, return_inverse=True)[1]
+    return list(texts), np.unique(intents, return_inverse=True)[1]
+
+
+def wordnet(folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
+    """The sentence embeddings of `wordnet_texts`, and their labels."""
+    texts, labels = wordnet_texts(folder)
+    return embed(texts), labels
+
+
+def banking77(folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
+    """The sentence embeddings of `banking77_texts`, and their labels."""
+    texts, labels = banking77_texts(folder)
+    return embed(texts), labels
 
 
 @cache
-def embed(texts: list[str]) -> np.ndarray:
+def embed(texts: list[str], model: str = MODEL) -> np.ndarray:
     """The mean of each text's token vectors, at unit length."""
+    X = np.empty((len(texts), 384), dtype=np.float32)
+    for batch, vectors in _token_vectors(texts, model):
+        X[batch] = vectors.mean(axis=1)
+    return X / np.linalg.norm(X, axis=1, keepdims=True)
+
+
+@cache
+def embed_tokens(texts: list[str]) -> tuple[np.ndarray, np.ndarray]:
+    """The unit float16 vectors of all tokens but each text's first and last, and their texts."""
+    parts, owners = [], []
+    for batch, vectors in _token_vectors(texts, MODEL):
+        inner = vectors[:, 1:-1].reshape(-1, 384)
+        parts.append((inner / np.linalg.norm(inner, axis=1, keepdims=True)).astype(np.float16))
+        owners.append(np.repeat(batch, vectors.shape[1] - 2))
+    return np.concatenate(parts), np.concatenate(owners)
+
+
+def _token_vectors(texts: list[str], name: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+    """Batches of the texts' numbers, each with the model's (text, token, 384) output."""
     from huggingface_hub import hf_hub_download
     from onnxruntime import InferenceSession
     from tokenizers import Tokenizer
 
-    model = InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx"))
-    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
+    model = InferenceSession(hf_hub_download(name, "onnx/model.onnx"))
+    tokenizer = Tokenizer.from_file(hf_hub_download(name, "tokenizer.json"))
     tokenizer.no_padding()
     tokenizer.enable_truncation(MAX_TOKENS)
     tokens = [encoding.ids for encoding in tokenizer.encode_batch(texts)]
     lengths = np.array([len(ids) for ids in tokens])
-    X = np.empty((len(texts), 384), dtype=np.float32)
     for length in np.unique(lengths):  # texts of one length need no padding
         members = np.flatnonzero(lengths == length)
         for batch in np.array_split(members, -(-len(members) // BATCH)):
             ids = np.array([tokens[i] for i in batch])
             inputs = {"input_ids": ids, "attention_mask": ids * 0 + 1, "token_type_ids": ids * 0}
-            X[batch] = model.run(None, inputs)[0].mean(axis=1)
-    return X / np.linalg.norm(X, axis=1, keepdims=True)
+            yield batch, model.run(None, inputs)[0]
