@@ -11,7 +11,8 @@ SOURCES = [*ROOT.glob("mgbo_hash/**/*.py"), *ROOT.glob("benchmarks/**/*.py")]
 # In each package, a part may import only the parts before it.
 ORDERS = {
     "mgbo_hash": (
-        "_support optimize features search hamming decoding metrics encoders estimators plotting"
+        "_support optimize features codes quantization metrics encoders estimators neighbors "
+        "plotting"
     ),
     "mgbo_hash.features": "rows sampling reading survey scaling reduction",
     "benchmarks": "data harness rivals experiments",

@@ -4,9 +4,9 @@ The stored names and attributes of all that a fitted model holds are that format
 raise ``FORMAT_VERSION`` and convert older states in ``__setstate__``.
 """
 
-import importlib
 import inspect
 import sys
+from types import ModuleType
 from typing import Any, TypeVar
 
 from sklearn.base import BaseEstimator
@@ -42,12 +42,17 @@ def stored(cls: Class) -> Class:
     """Give a class its stored name, and make that name lead to it."""
     name = STORED_MODULES[cls.__name__]
     if name != cls.__module__:
-        module = sys.modules.setdefault(name, sys.modules[cls.__module__])
-        package, _, last = name.rpartition(".")
-        setattr(importlib.import_module(package), last, module)
-        setattr(module, cls.__name__, cls)
+        setattr(_module(name, sys.modules[cls.__module__]), cls.__name__, cls)
         cls.__module__ = name
     return cls
+
+
+def _module(name: str, stand_in: ModuleType) -> ModuleType:
+    """The module of this name. Where no file has it, the stand-in is registered under it."""
+    if name not in sys.modules:
+        package, _, last = name.rpartition(".")
+        setattr(_module(package, ModuleType(package)), last, stand_in)
+    return sys.modules.setdefault(name, stand_in)
 
 
 class StoredModel(BaseEstimator):

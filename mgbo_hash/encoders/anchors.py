@@ -4,7 +4,7 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.blocks import map_blocks, row_blocks, stack_blocks
-from mgbo_hash.encoders.kernels import closeness
+from mgbo_hash.encoders.stored.similarities import closeness
 from mgbo_hash.features.sampling import distinct_rows
 
 # k-means sees about this many rows for each anchor, for this many iterations.

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mgbo_hash._support.blocks import map_blocks, row_blocks
-from mgbo_hash.encoders.kernels import anchor_weights, nearest_anchors, typical
+from mgbo_hash.encoders.stored.similarities import anchor_weights, nearest_anchors, typical
 from mgbo_hash.features.sampling import MAX_BLOCK_ROWS
 
 # An anchor with less than this share of the mean degree makes eigenvectors that sit on outliers.

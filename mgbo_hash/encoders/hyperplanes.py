@@ -5,8 +5,8 @@ from scipy import linalg
 from scipy.special import ndtri
 
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
-from mgbo_hash.encoders.contrast import nearest_rows, tune_on_near_misses, tune_on_pairs
-from mgbo_hash.encoders.hash_functions import LinearHash
+from mgbo_hash.encoders.contrastive import nearest_rows, tune_on_near_misses, tune_on_pairs
+from mgbo_hash.encoders.stored.hash_functions import LinearHash
 from mgbo_hash.metrics import neighbor_recall
 
 # Near misses are sought among this many rows. All else is done on a part of them.

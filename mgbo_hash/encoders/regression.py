@@ -11,14 +11,14 @@ from sklearn.multioutput import MultiOutputClassifier, MultiOutputRegressor
 
 from mgbo_hash._support.checks import check_memory
 from mgbo_hash._support.filters import steady_warnings
-from mgbo_hash.encoders.hash_functions import (
+from mgbo_hash.encoders.ridge import blockwise_ridge, selective_ridge, sparse_ridge
+from mgbo_hash.encoders.stored.hash_functions import (
     EstimatorHash,
     LinearHash,
     RBFHash,
     estimator_input,
 )
-from mgbo_hash.encoders.kernels import closeness, rbf_features, typical
-from mgbo_hash.encoders.ridge import blockwise_ridge, selective_ridge, sparse_ridge
+from mgbo_hash.encoders.stored.similarities import closeness, rbf_features, typical
 from mgbo_hash.features.reduction import Reduction
 from mgbo_hash.features.sampling import distinct_rows, random_rows
 from mgbo_hash.features.scaling import ScaledRows

@@ -10,7 +10,7 @@ from sklearn.linear_model import Ridge
 
 from mgbo_hash._support.blocks import BLOCK_ROWS, map_blocks, row_blocks, sum_blocks
 from mgbo_hash._support.filters import steady_warnings
-from mgbo_hash.encoders.hash_functions import LinearHash
+from mgbo_hash.encoders.stored.hash_functions import LinearHash
 
 Rows = Callable[[Any], Any]
 

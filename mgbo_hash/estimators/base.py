@@ -30,7 +30,7 @@ from mgbo_hash._support.checks import (
 )
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import StoredModel
-from mgbo_hash.encoders.hash_functions import HashFunction, encode
+from mgbo_hash.encoders.stored.hash_functions import HashFunction, encode
 from mgbo_hash.features.reading import check_all_finite, read_rows
 from mgbo_hash.features.reduction import Dimensions, Reduction, fit_reduction, reduce_all
 from mgbo_hash.features.sampling import training_rows

@@ -10,18 +10,19 @@ from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash._support.checks import check_memory
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
-from mgbo_hash.decoding.decoder import Decoder, Frame
-from mgbo_hash.decoding.fitting import fit_decoder
+from mgbo_hash.codes.packing import Codes, check_bit_order, pack_codes
+from mgbo_hash.encoders.alternation import refine
 from mgbo_hash.encoders.factors import linear_factor
-from mgbo_hash.encoders.hash_functions import HashFunction
-from mgbo_hash.encoders.pursuit import PursuitHash, refine
+from mgbo_hash.encoders.stored.hash_functions import HashFunction
+from mgbo_hash.encoders.stored.pursuit import PursuitHash
 from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.features.reading import read_rows
 from mgbo_hash.features.reduction import Dimensions
 from mgbo_hash.features.sampling import block_rows, distinct_rows, random_rows, row_masses
 from mgbo_hash.features.scaling import ScaledRows
-from mgbo_hash.hamming.codes import Codes, check_bit_order, pack_codes
-from mgbo_hash.metrics.decoded import decoded_map
+from mgbo_hash.metrics.asymmetric import decoded_map
+from mgbo_hash.quantization.decoder import Decoder, Frame
+from mgbo_hash.quantization.fitting import fit_decoder
 
 # With max_samples="auto", the decoder sees this many rows, holding at most this many values.
 DECODER_ROWS, DECODER_VALUES = 65_536, 2**26

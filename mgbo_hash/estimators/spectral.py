@@ -10,9 +10,9 @@ from mgbo_hash._support.storage import stored
 from mgbo_hash.encoders.anchors import find_anchors
 from mgbo_hash.encoders.factors import linear_factor
 from mgbo_hash.encoders.graph import AnchorGraph
-from mgbo_hash.encoders.hash_functions import AnchorHash, HashFunction, LinearHash, encode
 from mgbo_hash.encoders.hyperplanes import SAMPLE_ROWS, fit_hyperplanes
 from mgbo_hash.encoders.regression import fit_estimator
+from mgbo_hash.encoders.stored.hash_functions import AnchorHash, HashFunction, LinearHash, encode
 from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.features.reduction import Dimensions
 from mgbo_hash.features.sampling import distinct_rows, row_masses

@@ -15,7 +15,6 @@ from mgbo_hash._support.labels import Labels, class_sizes
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
 from mgbo_hash.encoders.factors import label_factor, linear_factor
-from mgbo_hash.encoders.hash_functions import HashFunction
 from mgbo_hash.encoders.hyperplanes import PART_ROWS, planes_from_codes
 from mgbo_hash.encoders.labels.centers import start_from_centers
 from mgbo_hash.encoders.labels.detail import Description
@@ -23,6 +22,7 @@ from mgbo_hash.encoders.labels.prototypes import label_prototypes
 from mgbo_hash.encoders.labels.spreading import likeliest, spread_labels
 from mgbo_hash.encoders.labels.task import Task
 from mgbo_hash.encoders.regression import fit_estimator, fit_linear, match_bit_rates
+from mgbo_hash.encoders.stored.hash_functions import HashFunction
 from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.features.reduction import Dimensions
 from mgbo_hash.features.scaling import ScaledRows

@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
 from mgbo_hash._support.checks import check_integer
 from mgbo_hash._support.storage import stored
-from mgbo_hash.hamming.codes import Codes, float_bits
+from mgbo_hash.codes.packing import Codes, float_bits
 
 
 @stored

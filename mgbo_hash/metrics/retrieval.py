@@ -10,15 +10,15 @@ from scipy import sparse
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
 from mgbo_hash._support.containers import as_matrix
 from mgbo_hash._support.labels import Labels
-from mgbo_hash.hamming.codes import Codes, common_width
-from mgbo_hash.hamming.distances import (
+from mgbo_hash.codes.distances import (
     KERNELS,
     histograms,
     numpy_seconds,
     queries_per_block,
     word_distances,
 )
-from mgbo_hash.hamming.groups import Groups
+from mgbo_hash.codes.groups import Groups
+from mgbo_hash.codes.packing import Codes, common_width
 from mgbo_hash.metrics.counts import DistanceCounts
 from mgbo_hash.metrics.relevance import Relevance
 

@@ -9,7 +9,7 @@ from sklearn.utils.metadata_routing import MetadataRequest
 
 from mgbo_hash._support.checks import check_integer, check_option, check_radius
 from mgbo_hash._support.storage import stored
-from mgbo_hash.hamming.codes import Codes
+from mgbo_hash.codes.packing import Codes
 from mgbo_hash.metrics.counts import DistanceCounts
 from mgbo_hash.metrics.folds import Fold, marker_of, read_labels, read_weights
 from mgbo_hash.metrics.retrieval import Retrieval

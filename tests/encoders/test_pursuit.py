@@ -3,7 +3,7 @@ from itertools import product
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mgbo_hash.encoders.pursuit import REACH, PursuitHash
+from mgbo_hash.encoders.stored.pursuit import REACH, PursuitHash
 
 rng = np.random.default_rng(0)
 WEIGHTS, INTERCEPT = rng.normal(size=(10, 14)) / np.arange(2, 16), rng.normal(size=14)

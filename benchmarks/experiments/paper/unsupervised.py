@@ -26,7 +26,7 @@ from benchmarks.rivals.relaxed import alternating_maximization, relaxation
 from mgbo_hash import SpectralHashing
 from mgbo_hash.encoders.anchors import find_anchors
 from mgbo_hash.encoders.graph import AnchorGraph
-from mgbo_hash.encoders.kernels import anchor_weights, nearest_anchors
+from mgbo_hash.encoders.stored.similarities import anchor_weights, nearest_anchors
 from mgbo_hash.metrics import neighbor_recall
 from mgbo_hash.optimize import LowRank, solve
 

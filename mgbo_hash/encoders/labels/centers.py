@@ -7,7 +7,7 @@ from scipy import linalg, sparse
 
 from mgbo_hash._support.blocks import gram, row_blocks, sum_blocks
 from mgbo_hash._support.labels import class_sizes
-from mgbo_hash.encoders.hash_functions import LinearHash
+from mgbo_hash.encoders.stored.hash_functions import LinearHash
 from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.optimize.start import turn_toward_corners
 

@@ -6,8 +6,8 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mgbo_hash._support.blocks import stack_blocks
-from mgbo_hash.encoders.hash_functions import LinearHash, RBFHash
 from mgbo_hash.encoders.labels.centers import class_centers, within_class_whitening
+from mgbo_hash.encoders.stored.hash_functions import LinearHash, RBFHash
 from mgbo_hash.features.reduction import Reduction
 
 # Whitening within the known classes also suits new ones, if it stops this far short.

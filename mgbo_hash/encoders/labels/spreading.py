@@ -8,9 +8,9 @@ from scipy import linalg, sparse
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash.encoders.anchors import find_anchors
 from mgbo_hash.encoders.graph import AnchorGraph
-from mgbo_hash.encoders.kernels import rbf_features
 from mgbo_hash.encoders.regression import RBF_RIDGE, rbf_bandwidth
 from mgbo_hash.encoders.ridge import blockwise_ridge
+from mgbo_hash.encoders.stored.similarities import rbf_features
 from mgbo_hash.features.sampling import MAX_BLOCK_ROWS, row_masses
 
 # The walk is solved densely, so its anchors are kept to this many.

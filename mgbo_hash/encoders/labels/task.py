@@ -9,9 +9,9 @@ from scipy import sparse
 
 from mgbo_hash._support.labels import class_sizes
 from mgbo_hash.encoders.anchors import find_anchors
-from mgbo_hash.encoders.hash_functions import RBFHash
 from mgbo_hash.encoders.labels.centers import center_scores
 from mgbo_hash.encoders.regression import fit_rbf
+from mgbo_hash.encoders.stored.hash_functions import RBFHash
 from mgbo_hash.features.reduction import Reduction
 from mgbo_hash.features.scaling import ScaledRows
 

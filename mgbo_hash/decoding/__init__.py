@@ -1,1 +1,0 @@
-"""Codes that stand for rows: their decoder, and their search with float queries."""

@@ -1,0 +1,140 @@
+"""Tuning hyperplanes so that a row's code picks out its true neighbours' from a batch."""
+
+from collections.abc import Callable
+
+import numpy as np
+from scipy.special import softmax
+
+from mgbo_hash._support.blocks import stack_blocks
+from mgbo_hash.encoders.adam import adam
+from mgbo_hash.encoders.stored.hash_functions import LinearHash
+from mgbo_hash.encoders.stored.similarities import closeness, nearest_anchors
+
+STEPS = 300
+# The slope of the tanh that stands in for the sign. Offsets have further to go than the weights.
+SHARPNESS, OFFSET_SPEED = 2.5, 4.0
+# Pairs: a row's neighbours are the nearest 1% of the rows, up to this many; the pairs in a step;
+# the first step's size beside a typical weight; and the scale of the softmax.
+MAX_NEIGHBORS, PAIRS, PAIR_RATE, CONTRAST = 16, 512, 0.06, 1.75
+# Near misses: a step takes this many neighbourhoods, of at most this many rows.
+NEIGHBORHOODS, NEIGHBORHOOD_ROWS = 2, 256
+# The log odds of wanting one of a row's nearest three, against the last of its nearest sixteenth.
+PREFERENCE = 5.0
+# The first step's size and the softmax's first scale, each times the bits; how that scale adapts.
+NEAR_MISS_RATE, NEAR_MISS_SCALE, SCALE_STEP = 5.0, 24.0, 1.02
+
+# From a batch's soft codes, the gradient of a loss with respect to them.
+Loss = Callable[[np.ndarray], np.ndarray]
+
+
+def tune_on_pairs(points: np.ndarray, start: LinearHash, rng: np.random.Generator) -> LinearHash:
+    """Each row must find its neighbour among the neighbours of other, random rows."""
+    n, count = len(points), int(np.clip(len(points) // 100, 1, MAX_NEIGHBORS))
+    neighbors = stack_blocks(
+        lambda rows: nearest_anchors(points[rows], points, count + 1)[0][:, 1:],
+        (n, count),
+        np.intp,
+        size=192,
+    )
+
+    def batch() -> tuple[np.ndarray, Loss]:
+        rows = rng.choice(n, min(PAIRS, n // 4), replace=False)
+        return np.append(rows, neighbors[rows, rng.integers(count, size=len(rows))]), pair_slopes
+
+    return _tune(points, start, batch, PAIR_RATE)
+
+
+def tune_on_near_misses(
+    points: np.ndarray, start: LinearHash, rng: np.random.Generator
+) -> LinearHash:
+    """Within a neighbourhood, each row must rank the others as their true distances do."""
+    centers = points[rng.integers(len(points), size=STEPS * NEIGHBORHOODS)]
+    size, n_bits = min(NEIGHBORHOOD_ROWS, len(points) // 32), len(start.intercept)
+    batches = iter(nearest_rows(centers, points, size).reshape(STEPS, -1))
+    scale = NEAR_MISS_SCALE / n_bits
+
+    def batch() -> tuple[np.ndarray, Loss]:
+        rows = np.unique(next(batches))
+        near = closeness(points[rows], points[rows])
+        np.fill_diagonal(near, -np.inf)
+        ranked = np.sort(near, axis=1)
+        gaps = ranked[:, -3:].mean(axis=1) - ranked[:, -max(len(rows) // 16, 8)]
+        wanted = _chances(near * (PREFERENCE / (gaps[:, None] + np.float32(1e-9))))
+
+        def slopes(soft_codes: np.ndarray) -> np.ndarray:
+            nonlocal scale
+            found = list_slopes(soft_codes, wanted, scale)
+            scale *= SCALE_STEP ** -float(np.sign(np.vdot(found, soft_codes)))
+            return found
+
+        return rows, slopes
+
+    return _tune(points, start, batch, min(NEAR_MISS_RATE / n_bits, PAIR_RATE))
+
+
+def nearest_rows(queries: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
+    """Each query's nearest points, the nearest first."""
+    halves = np.einsum("ij,ij->i", points, points) / 2
+
+    def find(rows: slice) -> np.ndarray:
+        distances = halves - queries[rows] @ points.T
+        found = np.argpartition(distances, count - 1)[:, :count]
+        return np.take_along_axis(found, np.take_along_axis(distances, found, 1).argsort(), 1)
+
+    return stack_blocks(find, (len(queries), count), np.intp, size=64)
+
+
+def pair_slopes(soft_codes: np.ndarray) -> np.ndarray:
+    """Of the cross-entropy of matching row i of the first half to row i of the second."""
+    first, second = np.split(soft_codes, 2)
+    scale = CONTRAST / soft_codes.shape[1] ** 0.5
+    errors = softmax(scale * first @ second.T, axis=1)
+    errors[np.diag_indices_from(errors)] -= 1
+    return scale * np.vstack([errors @ second, errors.T @ first])
+
+
+def list_slopes(soft_codes: np.ndarray, wanted: np.ndarray, scale: float) -> np.ndarray:
+    """Of the cross-entropy of each row's choice among the others, against the wanted chances."""
+    logits = scale * soft_codes @ soft_codes.T
+    np.fill_diagonal(logits, -np.inf)
+    errors = _chances(logits) - wanted
+    return scale * ((errors + errors.T) @ soft_codes)
+
+
+def plane_gradient(
+    inputs: np.ndarray, weights: np.ndarray, covariance: np.ndarray, loss: Loss
+) -> np.ndarray:
+    """The gradient of a loss of the soft codes, whose planes are scaled to unit variance."""
+    pulled = covariance @ weights
+    spreads = np.sqrt(np.maximum((weights * pulled).sum(axis=0), 1e-24))
+    values = inputs @ weights / spreads
+    soft_codes = np.tanh(SHARPNESS * values)
+    slopes = loss(soft_codes) * (1 - soft_codes**2)
+    through_spreads = pulled / spreads * (slopes * values).sum(axis=0)
+    return (inputs.T @ slopes - through_spreads) * (SHARPNESS / spreads)
+
+
+def _tune(
+    points: np.ndarray, start: LinearHash, batch: Callable[[], tuple[np.ndarray, Loss]], rate: float
+) -> LinearHash:
+    # Halfway to whitened, one step size suits all directions.
+    units = np.sqrt(points.std(axis=0) * points.std()) + np.float32(1e-12)
+    inputs = np.column_stack([points / units, np.ones(len(points), np.float32)])
+    covariance = np.cov(inputs, rowvar=False, dtype=np.float32)
+    weights = np.vstack([start.weights * units[:, None], start.intercept])
+    weights /= np.sqrt(np.maximum((weights * (covariance @ weights)).sum(axis=0), 1e-24))
+    rates = np.full((len(weights), 1), rate * weights[:-1].std(), np.float32)
+    rates[-1] *= OFFSET_SPEED
+
+    def gradient(weights: np.ndarray) -> np.ndarray:
+        rows, loss = batch()
+        return plane_gradient(inputs[rows], weights, covariance, loss)
+
+    weights = adam(gradient, weights, rates, STEPS)
+    return LinearHash(weights[:-1] / units[:, None], weights[-1])
+
+
+def _chances(logits: np.ndarray) -> np.ndarray:
+    """A softmax that keeps clear of subnormal numbers, which are very slow."""
+    chances = np.exp(np.maximum(logits - logits.max(axis=1, keepdims=True), -30))
+    return chances / chances.sum(axis=1, keepdims=True)

@@ -1,0 +1,96 @@
+"""The encoder for codes that decode: it seeks the b that minimises ``||x - bW||^2``.
+
+It alternates between that least-squares problem and the box ``[-1, 1]^r`` by Douglas-Rachford
+splitting, with a growing push toward the corners. Then it rounds, and flips single bits while the
+error falls. Iterating would magnify any rounding that depends on the batch, so every product in
+the loop is exact, and all else is elementwise. What this module computes is a stored format.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from mgbo_hash._support.storage import stored
+from mgbo_hash.encoders.stored.hash_functions import LinearHash
+from mgbo_hash.quantization.decoder import on_exact_grid
+
+# The box's side is this many units, and no operand goes further than REACH from zero.
+UNIT, REACH = 256, 1024
+# The pull of the box's point on the least-squares point, and the over-relaxation of each step.
+COUPLING, RELAXATION = 0.6, 1.7
+# The push toward the corners at the first and the last step. 100 steps gain under 1% of the error.
+FIRST_PUSH, LAST_PUSH, STEPS = 1.3, 3.0, 24
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class PursuitHash:
+    """Gives each bit of the code, times half of what its flip would add to the squared error."""
+
+    start: LinearHash  # The least-squares point that is tied to the middle of the box.
+    feedback: np.ndarray  # How that point moves with the one that it is tied to.
+    gram: np.ndarray  # WW'
+    ties: np.ndarray  # The strength of the tie, for each bit.
+    pushes: np.ndarray
+    relaxation: float
+
+    @classmethod
+    def for_decoder(
+        cls, weights: np.ndarray, intercept: np.ndarray, n_steps: int = STEPS
+    ) -> "PursuitHash":
+        """The encoder for rows that are decoded as ``b @ weights + intercept``."""
+        gram = weights @ weights.T
+        ties = COUPLING * np.maximum(gram.diagonal(), 1e-6 * gram.diagonal().mean() + 1e-20)
+        inverse = linalg.cho_solve(linalg.cho_factor(gram + np.diag(ties)), np.eye(len(gram)))
+        planes = np.ascontiguousarray(UNIT * weights.T @ inverse, np.float32)
+        step = np.ldexp(1.0, np.frexp(ties.max())[1] - 22)  # One grid for all keeps it symmetric.
+        return cls(
+            LinearHash(planes, (-intercept @ planes).astype(np.float32)),
+            on_exact_grid(ties[:, None] * inverse, REACH),
+            (np.rint(gram / step) * step).astype(np.float32),
+            ties.astype(np.float32),
+            np.geomspace(FIRST_PUSH, LAST_PUSH, n_steps, dtype=np.float32),
+            RELAXATION,
+        )
+
+    def __call__(self, rows: Any) -> np.ndarray:
+        start = np.rint(self.start(rows)).clip(-(2**16), 2**16).astype(np.float32)
+        codes = np.where(self._split(start) >= 0, np.float32(1), np.float32(-1))
+        # (x - bW) W', from the start. These sums need float64 to be exact.
+        pulls = (start - UNIT * codes) @ self.gram.astype(np.float64) + start * self.ties
+        pulls = (pulls / UNIT).astype(np.float32)
+        margins = self._flip(codes, pulls)
+        return codes * np.maximum(2 * margins, np.float32(1e-30))
+
+    def _split(self, start: np.ndarray) -> np.ndarray:
+        """The point of the splitting after all steps; its signs are a good code."""
+        point = start.copy()
+        boxed, mirrored, move = (np.empty_like(start) for _ in range(3))
+        for push in self.pushes:
+            np.multiply(point, push, out=boxed).clip(-UNIT, UNIT, out=boxed)
+            np.subtract(boxed, point, out=mirrored)
+            mirrored += boxed
+            np.rint(mirrored, out=mirrored).clip(-REACH, REACH, out=mirrored)
+            np.matmul(mirrored, self.feedback, out=move)
+            move += start
+            move -= boxed
+            move *= np.float32(self.relaxation)
+            point += move
+        return point
+
+    def _flip(self, codes: np.ndarray, pulls: np.ndarray) -> np.ndarray:
+        """Flip each row's best bit while that helps. Gives a quarter of each next flip's cost."""
+        squares = self.gram.diagonal()
+        rows = np.arange(len(codes))
+        for _ in range(codes.shape[1]):
+            margins = codes[rows] * pulls[rows] + squares
+            bits = margins.argmin(axis=1)
+            helps = margins[np.arange(len(rows)), bits] < 0
+            rows, bits = rows[helps], bits[helps]
+            if not len(rows):
+                break
+            pulls[rows] += 2 * codes[rows, bits, None] * self.gram[bits]
+            codes[rows, bits] *= -1
+        return codes * pulls + squares

@@ -1,1 +1,0 @@
-"""Binary codes: packing, Hamming distances and exact search."""

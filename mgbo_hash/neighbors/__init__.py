@@ -1,0 +1,1 @@
+"""The indexes, and the search that they share."""

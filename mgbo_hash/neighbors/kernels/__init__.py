@@ -1,0 +1,1 @@
+"""Compiled twins of the scans. Importing any of these modules imports numba."""

@@ -1,0 +1,56 @@
+"""Why a decoder will serve some rows badly, in words for a warning; or None if it will not."""
+
+from typing import Any
+
+import numpy as np
+
+from mgbo_hash.features.sampling import block_rows
+from mgbo_hash.quantization.decoder import Decoder, row_lengths
+from mgbo_hash.quantization.fitting import is_on_sphere
+from mgbo_hash.quantization.foreign import ROWS_PER_BIT
+
+# In a frame's units, the training rows reach about 1 from their centre. A row this near to zero
+# loses its direction in the decoder's error, and one this far from the centre is drawn in.
+SHORT, FAR = 1 / 8, 4.0
+# Such rows are worth a warning if they are more than this share.
+SHARE = 0.25
+
+
+def misfit_of_lengths(hasher: Any, decoder: Decoder, metric: str, X: Any) -> str | None:
+    """Judge the lengths of a sample of X."""
+    is_own = isinstance(getattr(hasher, "decoder_", None), Decoder)
+    is_euclidean = is_own and not hasher.scaler_.cosine
+    if not is_euclidean and (metric == "cosine" or decoder.radius is None):
+        return None
+    rows = decoder.frame.enter(X[:: X.shape[0] // block_rows(decoder.weights) + 1])
+    if metric == "cosine":
+        lengths = row_lengths(rows - decoder.frame.zero)
+        if np.mean((lengths > 0) & (lengths < SHORT)) > SHARE:
+            return (
+                "Many of these rows are far shorter than the hasher's longer training rows, so "
+                "their codes lose their directions. Give the hasher metric='cosine' too."
+            )
+    elif decoder.radius is None:
+        if np.mean(row_lengths(rows) > FAR) > SHARE:
+            return (
+                "Many of these rows lie far outside the hasher's training rows, so their "
+                "distances will be wrong. Fit it on rows like these."
+            )
+    elif not is_on_sphere(rows, decoder.center, decoder.radius):
+        return (
+            "The hasher decodes all rows to one length, but these rows have others, so their "
+            "distances will be wrong. Give the index metric='cosine', or fit a hasher that is "
+            "not cosine on rows like these."
+        )
+    return None
+
+
+def misfit_of_new_rows(hasher: Any, decoder: Decoder, n_indexed: int) -> str | None:
+    """Judge whether a least-squares decoder saw enough rows to serve others."""
+    n_bits = len(decoder.weights)
+    if hasattr(hasher, "inverse_transform") or n_indexed >= ROWS_PER_BIT * n_bits:
+        return None
+    return (
+        f"The decoder was fitted to the first rows that were indexed, at most {n_indexed}. That is "
+        f"too few for {n_bits} bits, so later rows will be found badly. Call fit on thousands."
+    )

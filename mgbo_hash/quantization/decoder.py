@@ -1,0 +1,125 @@
+"""From codes back to rows."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mgbo_hash._support.blocks import map_blocks, row_blocks
+from mgbo_hash._support.storage import stored
+from mgbo_hash.codes.packing import float_bits
+from mgbo_hash.features.rows import as_canonical_csr, half_difference, select_columns
+from mgbo_hash.features.sampling import block_rows
+from mgbo_hash.features.scaling import Scaler
+
+# float32 holds every whole number up to this, so sums that stay within it are exact in any order.
+EXACT_SUM = 2**24
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Frame:
+    """The units that a decoder works in: ``(x - origin) * 2**exponent``, in some of the columns."""
+
+    origin: np.ndarray
+    exponent: int
+    columns: np.ndarray | None
+    n_features: int
+
+    @classmethod
+    def of(cls, scaler: Scaler, n_features: int) -> "Frame":
+        """The frame of a scaler's output. Under cosine, that has unit length already."""
+        exponent = 0 if scaler.cosine else int(scaler.exponents[0])
+        return cls(scaler.center, exponent, scaler.columns, n_features)
+
+    @property
+    def zero(self) -> np.ndarray:
+        """Where X's own zero lies."""
+        return -np.ldexp(self.origin.astype(np.float64), self.exponent)
+
+    def select(self, X: Any) -> np.ndarray:
+        """The frame's columns of some rows, dense."""
+        if self.columns is not None:
+            return select_columns(as_canonical_csr(X), self.columns).toarray()
+        return X.toarray() if sparse.issparse(X) else X
+
+    def enter(self, X: Any) -> np.ndarray:
+        """Rows of X in these units, as float64. Unlike a scaler, it draws in no row."""
+        with np.errstate(over="ignore"):
+            rows = np.ldexp(half_difference(self.select(X), self.origin), self.exponent + 1)
+        return rows.clip(-1e150, 1e150, out=rows)  # So that their products stay finite.
+
+    def leave(self, rows: np.ndarray) -> Any:
+        """Overwrite float64 rows with those of X's units; sparse if columns were left out."""
+        with np.errstate(over="ignore"):
+            rows *= 2.0 ** (-self.exponent // 2)  # In two halves, since one may be out of range.
+            rows *= 2.0 ** -(self.exponent // 2)
+            rows += self.origin
+        if self.columns is None:
+            return rows
+        starts = np.arange(0, rows.size + 1, rows.shape[1])
+        parts = rows.ravel(), np.tile(self.columns, len(rows)), starts
+        return sparse.csr_array(parts, (len(rows), self.n_features))
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Decoder:
+    """A code b stands for ``center + spoke``, where the spoke is ``b @ weights + intercept``.
+
+    If the training rows lay on a sphere, every spoke is brought to its ``radius``. The weights are
+    `on_exact_grid`, so equal codes give equal rows. ``error`` is the training rows' mean squared
+    error, as a share of their mean squared distance from the centre.
+    """
+
+    frame: Frame
+    weights: np.ndarray
+    intercept: np.ndarray
+    center: np.ndarray
+    radius: float | None
+    error: float
+
+    def __call__(self, packed: np.ndarray) -> Any:
+        """The float64 rows of a block of packed codes, in X's units."""
+        rows = self.spokes(packed)
+        if self.radius is not None:
+            rows *= (self.radius / np.maximum(row_lengths(rows), 1e-30))[:, None]
+        rows += self.center
+        return self.frame.leave(rows)
+
+    def spokes(self, packed: np.ndarray) -> np.ndarray:
+        """The float64 spokes, at their own lengths."""
+        return float_bits(packed, len(self.weights)) @ self.weights + self.intercept
+
+    def spoke_lengths(self, packed: np.ndarray) -> np.ndarray:
+        """The lengths of the spokes of any number of codes."""
+        return np.concatenate(
+            map_blocks(
+                lambda rows: row_lengths(self.spokes(packed[rows])), self.blocks(len(packed))
+            )
+        )
+
+    def blocks(self, n_codes: int) -> list[slice]:
+        """Blocks of codes that are small enough to decode at once."""
+        return row_blocks(n_codes, block_rows(self.weights))
+
+
+def row_lengths(rows: np.ndarray) -> np.ndarray:
+    """Euclidean norms, without a copy of the rows."""
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
+def grid_steps(matrix: np.ndarray, reach: float = 1.0) -> np.ndarray:
+    """The step of each column under `on_exact_grid`: a power of two."""
+    room = EXACT_SUM / reach - len(matrix) / 2  # Rounding can add half a step to each entry.
+    return np.ldexp(1.0, np.frexp(np.abs(matrix).sum(axis=0, dtype=np.float64) / room)[1])
+
+
+def on_exact_grid(matrix: np.ndarray, reach: float = 1.0) -> np.ndarray:
+    """The matrix, rounded so that float32 multiplies whole numbers up to ``reach`` by it exactly.
+
+    BLAS orders a sum by the row's place in its block, and by the processor. Exact sums do not care.
+    """
+    steps = grid_steps(matrix, reach)
+    return np.ascontiguousarray(np.rint(matrix / steps) * steps, np.float32)

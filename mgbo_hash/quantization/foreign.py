@@ -1,0 +1,73 @@
+"""A decoder for any fitted hasher: its own if it has one, and else by least squares."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mgbo_hash.codes.packing import Codes, pack_codes, unpack_codes
+from mgbo_hash.features.scaling import scale
+from mgbo_hash.features.survey import survey
+from mgbo_hash.quantization.decoder import Decoder, Frame, on_exact_grid
+from mgbo_hash.quantization.fitting import least_squares
+
+# An `inverse_transform` is affine if this many codes beyond those that fix it agree this closely.
+SPARE_PROBES, AFFINE_TOLERANCE = 32, 1e-3
+# Whether it decodes at all is judged on this many rows.
+JUDGED_ROWS = 256
+# With fewer rows than these for each bit, least squares fits their noise, and needs a ridge.
+ROWS_PER_BIT = 4
+
+
+def decoder_of(hasher: Any, X: Any, sample: np.ndarray, packed: np.ndarray, output: Any) -> Decoder:
+    """``packed`` has the codes of a sample of X; ``output``, some as ``transform`` gives them."""
+    if isinstance(own := getattr(hasher, "decoder_", None), Decoder):
+        return own
+    rng = np.random.default_rng(0)
+    n_bits = Codes.read(output, "The output of the hasher's transform").max_bits
+    scaled = scale(survey(X[sample], "euclidean", rng), None, rng)
+    frame = Frame.of(scaled.scaler, X.shape[1])
+    rows, bits = scaled.take(np.arange(len(scaled))), unpack_codes(packed, n_bits)
+    if hasattr(hasher, "inverse_transform"):
+        affine = _probe(hasher, np.asarray(output), n_bits, frame, rng)
+        if affine and not _is_worse_than_the_mean(affine, rows[:JUDGED_ROWS], packed[:JUDGED_ROWS]):
+            return affine
+    ridge = max(n_bits - len(scaled) / ROWS_PER_BIT, 0)
+    fit = least_squares(rows, bits, np.ones(len(scaled), np.float32), ridge)
+    return _affine(frame, fit.weights, fit.intercept, fit.mean_code @ fit.weights + fit.intercept)
+
+
+def _is_worse_than_the_mean(decoder: Decoder, rows: Any, packed: np.ndarray) -> bool:
+    """As when a pipeline's last step has no real inverse. A few rows cannot tell."""
+    rows = rows.toarray() if sparse.issparse(rows) else rows
+    error = np.square(rows - decoder.spokes(packed) - decoder.center).mean()
+    return len(rows) > SPARE_PROBES and error > rows.var(axis=0).mean()
+
+
+def _affine(frame: Frame, weights: np.ndarray, intercept: np.ndarray, mean: np.ndarray) -> Decoder:
+    return Decoder(frame, on_exact_grid(weights), intercept - mean, mean, None, 0.0)
+
+
+def _probe(
+    hasher: Any, output: np.ndarray, n_bits: int, frame: Frame, rng: np.random.Generator
+) -> Decoder | None:
+    """The hasher's ``inverse_transform`` as a decoder, or None if it is none, or not affine."""
+    bits = rng.choice([-1.0, 1.0], (2 * n_bits + SPARE_PROBES, n_bits))
+    if output.dtype == np.uint8:
+        probes = pack_codes(bits)
+    else:
+        probes = (bits > 0 if (output == 0).any() else bits).astype(output.dtype)
+    try:
+        decoded = hasher.inverse_transform(probes)
+    except ValueError:
+        return None
+    decoded = decoded if sparse.issparse(decoded) else np.asarray(decoded)
+    # A FunctionTransformer that was given no inverse hands back what it gets.
+    if decoded.shape != (len(bits), frame.n_features) or np.array_equal(decoded, probes):
+        return None
+    rows = frame.enter(decoded)
+    design = np.column_stack([bits, np.ones(len(bits))])
+    solution = np.linalg.lstsq(design, rows)[0]
+    if np.std(design @ solution - rows) > AFFINE_TOLERANCE * np.std(rows - solution[-1]):
+        return None
+    return _affine(frame, solution[:-1], solution[-1], solution[-1])
