@@ -1,46 +1,55 @@
-"""Scanning codes for the rows nearest to float queries, without decoding them."""
+"""Asymmetric distance computation: real-valued queries score codes without decoding them."""
 
+from dataclasses import dataclass, replace
 from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
 from mgbo_hash._support.backend import Kernels
 from mgbo_hash._support.blocks import row_blocks
-from mgbo_hash.neighbors.best import Best, scan_in_parts
+from mgbo_hash._support.containers import widen
+from mgbo_hash.neighbors.best import Best
+from mgbo_hash.neighbors.driver import Scan
 from mgbo_hash.quantization.ranker import TILE_BITS, Queries, Ranker, keys_of
 
 # Rows whose terms are worked out at a time.
 STRETCH_ROWS = 2**16
+# A block has at most this many queries, and fewer if they would hold more than this many values.
+MAX_QUERIES, BLOCK_VALUES = 256, 2**21
 
 KERNELS = Kernels("mgbo_hash.neighbors.kernels.asymmetric")
 
 
-def numpy_seconds(n_queries: int, codes: np.ndarray) -> float:
-    """About how long numpy takes to scan. Unpacking the codes costs as much as 20 queries."""
-    return (n_queries + 20) * codes.size * 1e-10
+@dataclass(frozen=True)
+class AsymmetricScanner:
+    """The `driver.Scanner` of packed codes (n, n_bytes) and their quantized norms (n,)."""
 
+    ranker: Ranker
+    codes: np.ndarray
+    norms: np.ndarray
 
-def nearest(
-    ranker: Ranker,
-    queries: Queries,
-    codes: np.ndarray,
-    levels: np.ndarray,
-    k: int,
-    *,
-    is_alone: bool,
-) -> np.ndarray:
-    """The k nearest rows of each query, of which there must be that many."""
-    kernels = KERNELS.for_job(0)
-    step = kernels.scanner(queries) if kernels else partial(scan, queries)
+    def __len__(self) -> int:
+        return len(self.codes)
 
-    def scan_part(part: slice) -> Best:
-        best = Best.empty(len(queries.tables), k)
-        for start in range(part.start, part.stop, STRETCH_ROWS):
-            rows = slice(start, min(start + STRETCH_ROWS, part.stop))
-            step(codes[rows], *ranker.row_terms(codes[rows], levels[rows]), start, best)
-        return best
+    def take(self, rows: np.ndarray) -> Self:
+        return replace(self, codes=self.codes.take(rows, 0), norms=self.norms[rows])
 
-    return scan_in_parts(scan_part, len(codes), k, is_alone=is_alone).rows
+    def plan(self, n_queries: int) -> int:
+        KERNELS.for_job((n_queries + 20) * self.codes.size * 1e-10)  # Unpacking costs 20 queries.
+        return min(MAX_QUERIES, BLOCK_VALUES // self.ranker.decoder.weights.shape[1])
+
+    def scan_for(self, queries: Any) -> Scan:
+        terms, kernels = self.ranker.queries(widen(queries)), KERNELS.for_job(0)
+        step = kernels.scanner(terms) if kernels else partial(scan, terms)
+
+        def scan_part(part: slice, best: Best) -> None:
+            for start in range(part.start, part.stop, STRETCH_ROWS):
+                rows = slice(start, min(start + STRETCH_ROWS, part.stop))
+                codes = self.codes[rows]
+                step(codes, *self.ranker.row_terms(codes, self.norms[rows]), start, best)
+
+        return scan_part
 
 
 def scan(
@@ -51,23 +60,9 @@ def scan(
     first_row: int,
     best: Best,
 ) -> None:
-    """Let some rows, later than all that it holds, into ``best``: by a product for each tile."""
-    k = best.keys.shape[1]
-    for tile in row_blocks(len(codes), max(TILE_BITS // max(queries.tables.shape), k)):
+    """Offer consecutive rows to ``best``, given their codes (m, n_bytes) and terms (m,)."""
+    for tile in row_blocks(
+        len(codes), max(TILE_BITS // max(queries.tables.shape), best.keys.shape[1])
+    ):
         keys = keys_of(queries, codes[tile], scales[tile], shifts[tile])
-        bounds = best.keys[:, -1:]
-        if np.isinf(bounds).any() and keys.shape[1] > k:
-            bounds = np.nextafter(np.partition(keys, k - 1)[:, k - 1 : k], np.inf)
-        found = np.flatnonzero(keys < bounds)
-        query, row = np.divmod(found, keys.shape[1])
-        admit(best, query, keys.ravel()[found], row + (first_row + tile.start))
-
-
-def admit(best: Best, query: np.ndarray, keys: np.ndarray, rows: np.ndarray) -> None:
-    """Merge new keys, in the order of their rows, into the sorted ones of their queries."""
-    touched, k = np.unique(query), best.keys.shape[1]
-    query = np.append(np.repeat(touched, k), query)
-    keys, rows = np.append(best.keys[touched], keys), np.append(best.rows[touched], rows)
-    order = np.lexsort((keys, query))
-    kept = order[query[order].searchsorted(touched)[:, None] + np.arange(k)]
-    best.keys[touched], best.rows[touched] = keys[kept], rows[kept]
+        best.admit(keys, np.arange(first_row + tile.start, first_row + tile.stop))

@@ -41,8 +41,8 @@ class StoredIndex(StoredModel):
             rooms[name], arrays[name] = room, room[:size]
         self.__dict__.update(arrays, _scratch_=rooms)
 
-    def _allowed_rows(self, where: Any) -> np.ndarray | None:
-        """The numbers of the rows that a mask allows, or None for all."""
+    def _read_mask(self, where: Any) -> np.ndarray | None:
+        """A checked copy of the mask, or None for all rows."""
         if where is None:
             return None
         mask = np.asarray(unmasked(where))
@@ -57,7 +57,7 @@ class StoredIndex(StoredModel):
                 f"where must have one entry for each of the {self.n_samples_fit_} indexed rows; "
                 f"got shape {mask.shape}."
             )
-        return np.flatnonzero(mask)
+        return mask.copy()
 
     def _neighbor_count(
         self, n_neighbors: Any, n_queries: int, allowed: np.ndarray | None, *, skips_self: bool
@@ -65,7 +65,7 @@ class StoredIndex(StoredModel):
         """The k of a search, which the index must be able to answer."""
         k = self.n_neighbors if n_neighbors is None else n_neighbors
         check_integer("n_neighbors", k, 1)
-        n_rows = self.n_samples_fit_ if allowed is None else len(allowed)
+        n_rows = self.n_samples_fit_ if allowed is None else np.count_nonzero(allowed)
         if int(k) + skips_self > n_rows:
             source = "the index holds" if allowed is None else "the mask given as where allows"
             raise ValueError(

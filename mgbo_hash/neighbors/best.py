@@ -1,39 +1,56 @@
-"""The best rows of each query, and how a scan for them is shared among threads."""
+"""The running top-k of a block of queries. It alone knows of ties and of the mask."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
 
-from mgbo_hash._support.blas import serial_blas
-from mgbo_hash._support.blocks import map_blocks, row_blocks
-
-# Fewer rows than this are not worth handing to another thread.
-MIN_PART_ROWS = 2**15
+# The row of a place that is still empty: it loses every tie, and indexes nothing.
+NO_ROW = 2**53
+ALL_ROWS = np.empty(0, bool)
 
 
 class Best(NamedTuple):
-    """The k least keys so far of each query, and their rows. Ties go to the lower row."""
+    """Each query's k least keys so far. Ties go to the lower row, in whatever order rows arrive.
 
-    keys: np.ndarray
-    rows: np.ndarray
+    `admit` keeps each query's entries sorted, and the kernels keep them as a max-heap.
+    """
+
+    keys: np.ndarray  # float64 (n_queries, k)
+    rows: np.ndarray  # int64 (n_queries, k)
+    allowed: np.ndarray  # bool (n_rows,), or empty if all rows are allowed
 
     @classmethod
-    def empty(cls, n_queries: int, k: int) -> "Best":
+    def empty(cls, n_queries: int, k: int, allowed: np.ndarray = ALL_ROWS) -> "Best":
         """Before any row is seen."""
-        return cls(np.full((n_queries, k), np.inf), np.zeros((n_queries, k), np.int64))
+        return cls(np.full((n_queries, k), np.inf), np.full((n_queries, k), NO_ROW), allowed)
+
+    def admit(self, keys: np.ndarray, rows: np.ndarray) -> None:
+        """Let in the best of some rows, given their numbers (m,) and keys (n_queries, m)."""
+        if len(self.allowed):
+            is_allowed = self.allowed[rows]
+            keys, rows = keys.compress(is_allowed, axis=1), rows[is_allowed]
+        k, bounds = self.keys.shape[1], self.keys[:, -1]
+        # Only a row that can win a tie needs looking at when it equals the worst.
+        is_strict = rows.min(initial=NO_ROW) > self.rows[:, -1]
+        if len(rows) > k and np.isinf(bounds).any():
+            bounds, is_strict = np.partition(keys, k - 1)[:, k - 1].astype(float), False
+        bounds = np.where(is_strict, np.nextafter(bounds, -np.inf), bounds)
+        if keys.dtype.kind == "u":  # A comparison with floats would convert them all.
+            bounds = bounds.clip(0, np.iinfo(keys.dtype).max).astype(keys.dtype)
+        found = np.flatnonzero(keys <= bounds[:, None])
+        query, column = np.divmod(found, len(rows))
+        touched, firsts, counts = np.unique(query, return_index=True, return_counts=True)
+        # Complex numbers sort by their real part, and then by the imaginary.
+        merged = np.full((len(touched), k + counts.max(initial=0)), complex(np.inf, NO_ROW))
+        merged.real[:, :k], merged.imag[:, :k] = self.keys[touched], self.rows[touched]
+        owners = np.repeat(np.arange(len(touched)), counts)
+        places = k + np.arange(len(found)) - firsts[owners]
+        merged[owners, places] = keys.ravel()[found] + 1j * rows[column]
+        merged.sort(kind="stable")
+        self.keys[touched], self.rows[touched] = merged.real[:, :k], merged.imag[:, :k]
 
 
-def scan_in_parts(scan: Callable[[slice], Best], n_rows: int, k: int, *, is_alone: bool) -> Best:
-    """The best of all rows, sorted, from the best of each part, in any order.
-
-    A block of queries that is alone would leave the other threads idle, so they share its rows.
-    """
-    size = n_rows
-    if is_alone and n_rows >= 2 * MIN_PART_ROWS:
-        with serial_blas:
-            size = max(-(-n_rows // serial_blas.n_threads()), MIN_PART_ROWS)
-    parts = map_blocks(scan, row_blocks(n_rows, size))
-    keys, rows = (np.hstack(arrays) for arrays in zip(*parts, strict=True))
-    order = np.lexsort((rows, keys))[:, :k]
-    return Best(np.take_along_axis(keys, order, 1), np.take_along_axis(rows, order, 1))
+def least(keys: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    """The k least of each query's (n_queries, m) keys and their rows, sorted."""
+    order = np.arange(len(keys))[:, None], np.lexsort((rows, keys))[:, :k]
+    return keys[order], rows[order]

@@ -2,6 +2,7 @@
 
 import copy
 import warnings
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -19,8 +20,10 @@ from mgbo_hash.codes.packing import Codes
 from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
 from mgbo_hash.features.reading import check_all_finite, read_rows
 from mgbo_hash.features.sampling import random_rows
+from mgbo_hash.neighbors.asymmetric_scan import AsymmetricScanner
 from mgbo_hash.neighbors.base import StoredIndex
-from mgbo_hash.neighbors.driver import Originals, search
+from mgbo_hash.neighbors.driver import search
+from mgbo_hash.neighbors.rerank import Originals, sort_exactly
 from mgbo_hash.quantization.checks import misfit_of_lengths, misfit_of_new_rows
 from mgbo_hash.quantization.decoder import Decoder
 from mgbo_hash.quantization.foreign import decoder_of
@@ -34,6 +37,8 @@ DECODER_ROWS, CHUNK_ROWS = 32_768, 16_384
 FORM_ROWS = 64
 # Unless told, re-ranking reads this many rows for each neighbour, and at least this many in all.
 CANDIDATES_PER_NEIGHBOR, MIN_CANDIDATES = 5, 50
+# Quantized norms can misplace rows at the end of a list, so this many more are decoded and sorted.
+SPARE_CANDIDATES = 4
 
 
 @stored
@@ -182,18 +187,20 @@ class CompressedNeighbors(StoredIndex):
         check_flag("return_distance", return_distance)
         if X is None:
             raise ValueError("X must hold the queries: the index keeps no rows to query with.")
-        X, allowed = self._read(X, reset=False), self._allowed_rows(where)
+        X, allowed = self._read(X, reset=False), self._read_mask(where)
         k = self._neighbor_count(n_neighbors, X.shape[0], allowed, skips_self=False)
         check_integer("n_candidates", n_candidates, k, also=[None])
-        originals = None
+        decoder, codes = self.ranker_.decoder, self.codes_
         if rerank is not None:
-            count = n_candidates or max(CANDIDATES_PER_NEIGHBOR * k, MIN_CANDIDATES)
-            originals = Originals.read(rerank, self, int(count))
-        elif n_candidates is not None:
+            count = int(n_candidates or max(CANDIDATES_PER_NEIGHBOR * k, MIN_CANDIDATES))
+            fetch = Originals.read(rerank, self).fetch
+        elif n_candidates is None:
+            count, fetch = k + SPARE_CANDIDATES, lambda rows: decoder(codes[rows])
+        else:
             raise ValueError("n_candidates is the length of the list to re-rank: pass rerank too.")
-        distances, indices = search(
-            self.ranker_, self.codes_, self.norms_, X, k, allowed, originals
-        )
+        scanner = AsymmetricScanner(self.ranker_, codes, self.norms_)
+        sort = partial(sort_exactly, fetch, decoder.weights.shape[1], self.ranker_.metric)
+        distances, indices = search(scanner, X, k, allowed, count, sort)
         return (distances, indices) if return_distance else indices
 
     def kneighbors_graph(

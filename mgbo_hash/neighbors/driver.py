@@ -1,96 +1,81 @@
-"""A search from end to end: scan the codes for a short list, and then sort it exactly."""
+"""The search that both indexes share: blocks of queries, threads, the mask and re-ranking."""
 
-from dataclasses import dataclass
-from os import PathLike
-from typing import Any
+from collections.abc import Callable
+from typing import Any, Protocol, Self
 
 import numpy as np
-from scipy import sparse
 
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import map_blocks, row_blocks
-from mgbo_hash._support.containers import as_floats, as_matrix, in_columns, is_real, widen
-from mgbo_hash.neighbors.asymmetric_scan import KERNELS, nearest, numpy_seconds
-from mgbo_hash.neighbors.rerank import sort_exactly
-from mgbo_hash.quantization.ranker import Ranker
+from mgbo_hash.neighbors.best import ALL_ROWS, Best, least
 
-# Rounded norms can misplace rows at the end of a list, so this many more are decoded and sorted.
-SPARE_CANDIDATES = 4
-# A block of queries has at most this many, and fewer if their values or lists would pass this size.
-MAX_QUERIES, BLOCK_VALUES = 256, 2**21
+# Fewer rows than this are not worth handing to another thread.
+MIN_PART_ROWS = 2**15
+# Copying a row costs about as much as scanning it for this many queries.
+COPY_COST = 8
+# A block of queries holds at most this many candidates.
+BLOCK_CANDIDATES = 2**21
+
+# Offers a range of the rows to the running best of a block of queries.
+Scan = Callable[[slice, Best], None]
+# From a block of queries and their candidates' keys and rows, their sorted distances and rows.
+Rerank = Callable[[Any, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-@dataclass(frozen=True)
-class Originals:
-    """The rows to re-rank with, and how many of them to read for each query."""
+class Scanner(Protocol):
+    """What an index supplies: how its rows are scored."""
 
-    rows: Any
-    n_candidates: int
+    def __len__(self) -> int:
+        """The number of rows."""
 
-    @classmethod
-    def read(cls, rows: Any, index: Any, n_candidates: int) -> "Originals":
-        """Check the rows against an index, without reading those of a memory map."""
-        if np.isscalar(rows) or isinstance(rows, PathLike):
-            raise TypeError(
-                "rerank must be the original rows, such as np.load(path, mmap_mode='r'); "
-                f"got {rows!r}. The length of the short list is n_candidates."
-            )
-        rows = in_columns(rows, getattr(index, "feature_names_in_", None), "rerank", "the index")
-        rows = as_matrix(rows, "rerank")
-        if not hasattr(rows, "chunks"):  # Those of HDF5, Zarr and Dask stay where they are.
-            rows = rows.tocsr() if sparse.issparse(rows) else np.asarray(rows)
-        if rows.shape != (shape := (index.n_samples_fit_, index.n_features_in_)):
-            raise ValueError(
-                f"rerank must hold all the indexed rows, in order, and so have shape {shape}; "
-                f"got shape {rows.shape}."
-            )
-        if rows.dtype != object and not is_real(rows.dtype):
-            raise TypeError(f"rerank must hold real numbers; got dtype {rows.dtype}.")
-        return cls(rows, n_candidates)
+    def take(self, rows: np.ndarray) -> Self:
+        """The same for a copy of some rows, which are numbered afresh."""
 
-    def fetch(self, numbers: np.ndarray) -> Any:
-        """Some of the rows, which must be finite."""
-        if hasattr(self.rows, "chunks"):
-            distinct, places = np.unique(numbers, return_inverse=True)
-            rows = np.asarray(self.rows[distinct])[places]
-        else:
-            rows = self.rows[numbers]
-        rows = as_floats(rows) if rows.dtype == object else widen(rows)
-        if not np.isfinite(rows.data if sparse.issparse(rows) else rows).all():
-            values = sparse.coo_array(rows.astype(np.float64))
-            first = numbers[values.coords[0][~np.isfinite(values.data)][0]]
-            raise ValueError(f"rerank contains NaN or infinity, in row {first}.")
-        return rows
+    def plan(self, n_queries: int) -> int:
+        """Load the kernels if the job is worth it, and say how many queries make a block."""
+
+    def scan_for(self, queries: Any) -> Scan:
+        """The scan for a block of queries."""
 
 
 @serial_blas
 def search(
-    ranker: Ranker,
-    codes: np.ndarray,
-    levels: np.ndarray,
-    X: Any,
+    scanner: Scanner,
+    queries: Any,
     k: int,
-    allowed: np.ndarray | None,
-    originals: Originals | None,
+    allowed: np.ndarray | None = None,
+    n_candidates: int | None = None,
+    rerank: Rerank | None = None,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The distances and the numbers of each query's k nearest rows, among the allowed ones."""
-    scanned: tuple[np.ndarray, np.ndarray]
-    scanned = (codes, levels) if allowed is None else (codes.take(allowed, 0), levels[allowed])
-    n_queries, n_rows, width = X.shape[0], len(scanned[0]), ranker.decoder.weights.shape[1]
-    n_listed = min(k + SPARE_CANDIDATES if originals is None else originals.n_candidates, n_rows)
-    fetch = originals.fetch if originals else lambda rows: ranker.decoder(codes[rows])
-    distances, indices = np.empty((n_queries, k)), np.empty((n_queries, k), np.int64)
-    KERNELS.for_job(numpy_seconds(n_queries, scanned[0]))
-    blocks = row_blocks(n_queries, min(MAX_QUERIES, BLOCK_VALUES // max(width, n_listed)))
+    """The float64 distances and int64 rows, each (n_queries, k), of the nearest allowed rows.
 
-    def find(part: slice) -> None:
-        queries = widen(X[part])
-        listed = nearest(
-            ranker, ranker.queries(queries), *scanned, n_listed, is_alone=len(blocks) == 1
-        )
-        listed = listed if allowed is None else allowed[listed]
-        found = sort_exactly(queries, listed, fetch, width, ranker.metric)
-        distances[part], indices[part] = found[0][:, :k], found[1][:, :k]
+    Without ``rerank`` the distances are the scan's keys. With it, it gets ``n_candidates`` rows.
+    """
+    n_queries, numbers = queries.shape[0], None
+    n_allowed = len(scanner) if allowed is None else np.count_nonzero(allowed)
+    if allowed is not None and n_queries * (len(scanner) - n_allowed) > COPY_COST * n_allowed:
+        numbers, allowed = np.flatnonzero(allowed), None
+        scanner = scanner.take(numbers)
+    n_listed = min(n_candidates or k, n_allowed)
+    blocks = row_blocks(n_queries, min(scanner.plan(n_queries), BLOCK_CANDIDATES // n_listed))
+    # A block that is alone would leave the other threads idle, so they divide its rows.
+    n_parts = serial_blas.n_threads() if len(blocks) == 1 else 1
+    parts = row_blocks(len(scanner), max(-(-len(scanner) // n_parts), MIN_PART_ROWS))
+    distances, indices = np.empty((n_queries, k)), np.empty((n_queries, k), np.int64)
+
+    def find(block: slice) -> None:
+        scan = scanner.scan_for(queries[block])
+
+        def best_of(part: slice) -> Best:
+            mask = ALL_ROWS if allowed is None else allowed
+            scan(part, best := Best.empty(block.stop - block.start, n_listed, mask))
+            return best
+
+        keys, rows, _ = zip(*map_blocks(best_of, parts), strict=True)
+        keys, rows = least(np.hstack(keys), np.hstack(rows), n_listed)
+        rows = rows if numbers is None else numbers[rows]
+        keys, rows = rerank(queries[block], keys, rows) if rerank else (keys, rows)
+        distances[block], indices[block] = keys[:, :k], rows[:, :k]
 
     map_blocks(find, blocks)
     return distances, indices

@@ -7,16 +7,18 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from mgbo_hash._support.blocks import map_blocks
 from mgbo_hash._support.checks import check_flag, check_integer, check_real
 from mgbo_hash._support.storage import FORMAT_VERSION, stored
 from mgbo_hash.codes.groups import Groups
 from mgbo_hash.codes.packing import Codes, common_width
-from mgbo_hash.neighbors import hamming_scan as scan
 from mgbo_hash.neighbors.base import StoredIndex
+from mgbo_hash.neighbors.driver import search
+from mgbo_hash.neighbors.hamming_scan import HammingScanner, within
 
 # Grouping equal codes costs about as much as scanning them for this many queries.
 GROUPING_QUERIES = 256
+# Far above real use.
+MAX_BITS = 2**18 - 1
 
 
 @stored
@@ -75,7 +77,7 @@ class HammingNeighbors(StoredIndex):
         codes = Codes.read(X, "X")
         if len(codes) == 0:
             raise ValueError("X must hold at least one code; got none.")
-        check_integer("The number of bits in X", codes.max_bits, 1, 2**scan.DISTANCE_BITS - 1)
+        check_integer("The number of bits in X", codes.max_bits, 1, MAX_BITS)
         self._replace_fitted(
             codes_=codes.words(copy=True),
             n_bits_=codes.n_bits,
@@ -129,30 +131,21 @@ class HammingNeighbors(StoredIndex):
             Only if ``return_distance``.
         indices : int64 ndarray of shape (n_queries, n_neighbors)
         """
-        queries, items, allowed = self._task(X, where)
+        queries, allowed = self._queries(X), self._read_mask(where)
         check_flag("return_distance", return_distance)
         k = self._neighbor_count(n_neighbors, len(queries), allowed, skips_self=X is None)
         n_wanted, groups = k + (X is None), self._groups(len(queries)) if allowed is None else None
-        items = groups.words if groups else items
-        blocks = scan.query_blocks(len(queries), items, n_wanted)
-        distances, indices = (
-            np.empty((len(queries), k), np.int32),
-            np.empty((len(queries), k), np.int64),
+        keys, indices = search(
+            HammingScanner(groups.words if groups else self.codes_),
+            queries,
+            n_wanted,
+            allowed,
+            rerank=(lambda _, *nearest: groups.expand(*nearest, n_wanted)) if groups else None,
         )
-
-        def find(rows: slice) -> None:
-            best = scan.nearest(
-                queries[rows], items, min(n_wanted, len(items)), is_alone=len(blocks) == 1
-            )
-            keys, found = groups.expand(*best, n_wanted) if groups else best
-            found = found if allowed is None else allowed[found]
-            if X is None:
-                is_self = found == np.arange(rows.start, rows.stop)[:, None]
-                others = np.argsort(is_self, axis=1, kind="stable")[:, :k]
-                keys, found = (np.take_along_axis(one, others, 1) for one in (keys, found))
-            distances[rows], indices[rows] = keys, found
-
-        map_blocks(find, blocks)
+        if X is None:
+            others = np.argsort(indices == np.arange(len(keys))[:, None], kind="stable")[:, :k]
+            keys, indices = (np.take_along_axis(one, others, 1) for one in (keys, indices))
+        distances = keys.astype(np.int32)
         return (distances, indices) if return_distance else indices
 
     def radius_neighbors(
@@ -185,7 +178,9 @@ class HammingNeighbors(StoredIndex):
         indices : object ndarray of shape (n_queries,)
             An int64 array for each query.
         """
-        queries, items, allowed = self._task(X, where)
+        queries, mask = self._queries(X), self._read_mask(where)
+        allowed = None if mask is None else np.flatnonzero(mask)
+        items = self.codes_ if allowed is None else self.codes_.take(allowed, axis=0)
         radius = self.radius if radius is None else radius
         check_real("radius", radius, allow_zero=True)
         check_flag("return_distance", return_distance)
@@ -198,7 +193,7 @@ class HammingNeighbors(StoredIndex):
                 UserWarning,
                 stacklevel=2,
             )
-        matches = scan.within(queries, items, min(int(radius), n_bits), sort=sort_results)
+        matches = within(queries, items, min(int(radius), n_bits), sort=sort_results)
         distances, indices = np.empty(len(queries), object), np.empty(len(queries), object)
         for row in reversed(range(len(queries))):
             near, found = matches.pop()  # So that no match is held twice.
@@ -213,12 +208,9 @@ class HammingNeighbors(StoredIndex):
         common_width(codes, Codes(packed, self.n_bits_, self.bit_names_))
         return codes
 
-    def _task(self, X: Any, where: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The words of the queries and of the allowed codes, and the numbers of those."""
+    def _queries(self, X: ArrayLike | None) -> np.ndarray:
         check_is_fitted(self)
-        items, allowed = self.codes_, self._allowed_rows(where)
-        queries = items if X is None else self._read(X).words()
-        return queries, items if allowed is None else items.take(allowed, axis=0), allowed
+        return self.codes_ if X is None else self._read(X).words()
 
     def _groups(self, n_queries: int) -> Groups | None:
         scratch = self._scratch

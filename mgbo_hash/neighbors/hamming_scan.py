@@ -1,8 +1,8 @@
-"""Exact search by scanning.
+"""Exact search by Hamming distance: for the nearest codes, or for all within a radius."""
 
-In numpy, a match is one int64 key that holds its query, distance and item, from the high bits down.
-Sorting keys therefore ranks each query's matches, with ties in the order of the database.
-"""
+from dataclasses import dataclass
+from functools import partial
+from typing import Self
 
 import numpy as np
 
@@ -17,13 +17,12 @@ from mgbo_hash.codes.distances import (
     word_distances,
 )
 from mgbo_hash.codes.distances import KERNELS as DISTANCE_KERNELS
-from mgbo_hash.neighbors.best import Best, scan_in_parts
+from mgbo_hash.neighbors.best import Best
+from mgbo_hash.neighbors.driver import Scan
 
 KERNELS = Kernels("mgbo_hash.neighbors.kernels.hamming")
 
-ITEM_BITS, DISTANCE_BITS = 36, 18
-QUERY_SHIFT = ITEM_BITS + DISTANCE_BITS
-# The most queries in a block. numpy's keys have room for each one's number.
+# The queries in a block: for numpy, and for the kernels.
 MAX_QUERIES, MAX_COMPILED_QUERIES = 32, 64
 # The first stretch of the database is ranked in full; each later one is this many times longer.
 FIRST_STRETCH, GROWTH = 512, 4
@@ -31,24 +30,34 @@ FIRST_STRETCH, GROWTH = 512, 4
 MATCH_BYTES, PROBE_QUERIES, PROBE_ITEMS = 12, 512, 4096
 
 
-def query_blocks(n_queries: int, items: np.ndarray, k: int) -> list[slice]:
-    """Blocks of queries for `nearest`, which then has the kernels if the job is worth it."""
-    most = MAX_COMPILED_QUERIES if KERNELS.for_job(numpy_seconds(n_queries, items)) else MAX_QUERIES
-    return row_blocks(n_queries, min(most, BLOCK_DISTANCES // k))
+@dataclass(frozen=True)
+class HammingScanner:
+    """The `driver.Scanner` of codes, which come as `Codes.words` gives them, as do the queries."""
 
+    words: np.ndarray
 
-def nearest(queries: np.ndarray, items: np.ndarray, k: int, *, is_alone: bool) -> Best:
-    """The sorted distances and numbers of a block of queries' k nearest items."""
-    kernels = KERNELS.for_job(0)
+    def __len__(self) -> int:
+        return len(self.words)
 
-    def scan(part: slice) -> Best:
-        if kernels is None:
-            return _nearest(queries, items[part], part.start, k)
-        best = Best.empty(len(queries), k)
-        kernels.nearest(wide(queries), wide(items[part]), part.start, best)
-        return best
+    def take(self, rows: np.ndarray) -> Self:
+        return type(self)(self.words.take(rows, axis=0))
 
-    return scan_in_parts(scan, len(items), k, is_alone=is_alone)
+    def plan(self, n_queries: int) -> int:
+        is_compiled = KERNELS.for_job(numpy_seconds(n_queries, self.words))
+        return MAX_COMPILED_QUERIES if is_compiled else MAX_QUERIES
+
+    def scan_for(self, queries: np.ndarray) -> Scan:
+        return partial(self._scan, queries)
+
+    def _scan(self, queries: np.ndarray, part: slice, best: Best) -> None:
+        if kernels := KERNELS.for_job(0):
+            return kernels.scan(wide(queries), wide(self.words[part]), part.start, best)
+        # The k-th distance soon falls so low that the scan is little more than population counts.
+        start, size = part.start, max(best.keys.shape[1], FIRST_STRETCH)
+        while start < part.stop:
+            stop = min(start + size, part.stop)
+            best.admit(word_distances(queries, self.words[start:stop]), np.arange(start, stop))
+            start, size = stop, min(size * GROWTH, BLOCK_DISTANCES // len(queries))
 
 
 def within(
@@ -83,45 +92,3 @@ def _check_matches(count: int, radius: int) -> None:
         f"About {count:,} matches within a radius of {radius} bits",
         "Lower the radius, pass fewer queries at a time, or use kneighbors.",
     )
-
-
-def _nearest(queries: np.ndarray, items: np.ndarray, first_row: int, k: int) -> Best:
-    """The k-th distance so far bounds what is worth keeping.
-
-    It soon falls so low that the scan is little more than the population counts.
-    """
-    n_queries, n_items, k = len(queries), len(items), min(k, len(items))
-    start = min(max(k, FIRST_STRETCH), n_items)
-    best = _first_of_each(_matches(queries, items, 0, start, None), n_queries, k)
-    while start < n_items:
-        stop = min(start * GROWTH, start + BLOCK_DISTANCES // n_queries, n_items)
-        # A later item loses a tie, so only one that is strictly nearer can get in.
-        keys = _matches(queries, items, start, stop, _distances_of(best[:, -1]))
-        if len(keys):
-            best = _first_of_each(np.append(best, keys), n_queries, k)
-        start = stop
-    return Best(_distances_of(best), (best & 2**ITEM_BITS - 1) + first_row)
-
-
-def _distances_of(keys: np.ndarray) -> np.ndarray:
-    return keys >> ITEM_BITS & 2**DISTANCE_BITS - 1
-
-
-def _first_of_each(keys: np.ndarray, n_queries: int, k: int) -> np.ndarray:
-    """The k least keys of each query, sorted. Each query must have that many."""
-    keys.sort()
-    return keys[keys.searchsorted(np.arange(n_queries) << QUERY_SHIFT)[:, None] + np.arange(k)]
-
-
-def _matches(
-    queries: np.ndarray, items: np.ndarray, start: int, stop: int, bounds: np.ndarray | None
-) -> np.ndarray:
-    """Keys of the items from ``start`` to ``stop`` that are nearer than each query's bound."""
-    distances = word_distances(queries, items[start:stop])
-    if bounds is None:
-        found = np.arange(distances.size)
-    else:
-        found = np.flatnonzero(distances < bounds.astype(distances.dtype)[:, None])
-    query, item = np.divmod(found, distances.shape[1])
-    distance = distances.ravel()[found].astype(np.int64)
-    return query << QUERY_SHIFT | distance << ITEM_BITS | item + start

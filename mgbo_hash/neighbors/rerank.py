@@ -1,32 +1,81 @@
-"""Exact distances from queries to their short lists, whatever the rows' dtype, unit or offset."""
+"""Re-ranking: exact distances to the candidates, whatever the rows' dtype, unit or offset."""
 
 from collections.abc import Callable
+from dataclasses import dataclass
+from os import PathLike
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.blocks import row_blocks
+from mgbo_hash._support.containers import as_floats, as_matrix, in_columns, is_real, widen
 from mgbo_hash.features.rows import as_canonical_csr, half_difference
+from mgbo_hash.neighbors.best import least
 
 # Values of listed rows that are held at a time.
 BLOCK_VALUES = 2**16
 
 
+@dataclass(frozen=True)
+class Originals:
+    """The rows to re-rank with."""
+
+    rows: Any
+
+    @classmethod
+    def read(cls, rows: Any, index: Any) -> "Originals":
+        """Check the rows against an index, without reading those of a memory map."""
+        if np.isscalar(rows) or isinstance(rows, PathLike):
+            raise TypeError(
+                "rerank must be the original rows, such as np.load(path, mmap_mode='r'); "
+                f"got {rows!r}. The length of the short list is n_candidates."
+            )
+        rows = in_columns(rows, getattr(index, "feature_names_in_", None), "rerank", "the index")
+        rows = as_matrix(rows, "rerank")
+        if not hasattr(rows, "chunks"):  # Those of HDF5, Zarr and Dask stay where they are.
+            rows = rows.tocsr() if sparse.issparse(rows) else np.asarray(rows)
+        if rows.shape != (shape := (index.n_samples_fit_, index.n_features_in_)):
+            raise ValueError(
+                f"rerank must hold all the indexed rows, in order, and so have shape {shape}; "
+                f"got shape {rows.shape}."
+            )
+        if rows.dtype != object and not is_real(rows.dtype):
+            raise TypeError(f"rerank must hold real numbers; got dtype {rows.dtype}.")
+        return cls(rows)
+
+    def fetch(self, numbers: np.ndarray) -> Any:
+        """Some of the rows, which must be finite."""
+        if hasattr(self.rows, "chunks"):
+            distinct, places = np.unique(numbers, return_inverse=True)
+            rows = np.asarray(self.rows[distinct])[places]
+        else:
+            rows = self.rows[numbers]
+        rows = as_floats(rows) if rows.dtype == object else widen(rows)
+        if not np.isfinite(rows.data if sparse.issparse(rows) else rows).all():
+            values = sparse.coo_array(rows.astype(np.float64))
+            first = numbers[values.coords[0][~np.isfinite(values.data)][0]]
+            raise ValueError(f"rerank contains NaN or infinity, in row {first}.")
+        return rows
+
+
 def sort_exactly(
-    X: Any, candidates: np.ndarray, fetch: Callable[[np.ndarray], Any], width: int, metric: str
+    fetch: Callable[[np.ndarray], Any],
+    width: int,
+    metric: str,
+    queries: Any,
+    keys: np.ndarray,
+    candidates: np.ndarray,
 ) -> tuple[np.ndarray, np.ndarray]:
-    """Each query's distances to its candidates, and those, nearest first and ties to the lower.
+    """The distances to the (n_queries, m) candidates, and those, sorted. ``keys`` are not needed.
 
     ``fetch`` gives rows by their numbers, with about ``width`` values each.
     """
-    candidates = np.sort(candidates, axis=1)
     listed, distances = candidates.ravel(), np.empty(candidates.shape)
     for pairs in row_blocks(len(listed), BLOCK_VALUES // width):
-        queries = X[np.arange(pairs.start, pairs.stop) // candidates.shape[1]]
-        distances.flat[pairs] = paired_distances(queries, fetch(listed[pairs]), metric)
-    order = np.argsort(distances, axis=1, kind="stable")
-    return np.take_along_axis(distances, order, 1), np.take_along_axis(candidates, order, 1)
+        asking = widen(queries[np.arange(pairs.start, pairs.stop) // candidates.shape[1]])
+        distances.flat[pairs] = paired_distances(asking, fetch(listed[pairs]), metric)
+    return least(distances, candidates, candidates.shape[1])
 
 
 def paired_distances(first: Any, second: Any, metric: str) -> np.ndarray:

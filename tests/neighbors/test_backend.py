@@ -56,7 +56,7 @@ def test_the_decoded_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_rows, 
     scan.scan(queries, *rows, plain)
     kernels.scanner(queries)(*rows, compiled)
     order = np.lexsort((compiled.rows, compiled.keys))
-    for ours, theirs in zip(compiled, plain, strict=True):
+    for ours, theirs in zip(compiled[:2], plain[:2], strict=True):
         assert_array_equal(np.take_along_axis(ours, order, 1), theirs)
 
 

@@ -9,8 +9,9 @@ from numpy.testing import assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from mgbo_hash import HammingNeighbors, pack_codes
-from mgbo_hash.neighbors import best, hamming
+from mgbo_hash.neighbors import driver, hamming
 from mgbo_hash.neighbors import hamming_scan as scan
+from mgbo_hash.neighbors.best import Best, least
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -42,7 +43,7 @@ def test_kneighbors_equal_brute_force_ties_included(search, k, is_grouped):
     k = min(k, len(database))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(hamming, "GROUPING_QUERIES", 1 if is_grouped else 10**6)
-        patch.setattr(best, "MIN_PART_ROWS", 600)
+        patch.setattr(driver, "MIN_PART_ROWS", 600)
         distances, indices = HammingNeighbors(k).fit(database).kneighbors(pack_codes(queries))
     assert_array_equal(indices, exact.argsort(axis=1, kind="stable")[:, :k])
     assert_array_equal(distances, np.sort(exact, axis=1)[:, :k])
@@ -150,3 +151,18 @@ def test_a_radius_that_takes_in_too_much_is_refused(monkeypatch):
     monkeypatch.setattr(scan, "MAX_ARRAY_BYTES", np.inf)
     with pytest.raises(ValueError, match="Lower the radius"):
         index.radius_neighbors(codes[:3], 64)
+
+
+@pytest.mark.parametrize(("n_queries", "n_bits"), [(1, 256), (3, 8), (40, 8)])
+def test_ties_do_not_rely_on_the_order_in_which_rows_arrive(n_queries, n_bits):
+    rng = np.random.default_rng(0)
+    codes, allowed = rng.random((3000, n_bits)) < 2 / n_bits, rng.random(3000) < 0.7
+    words = HammingNeighbors().fit(codes).codes_
+    best, step = (
+        Best.empty(n_queries, 30, allowed),
+        scan.HammingScanner(words).scan_for(words[:n_queries]),
+    )
+    for start in rng.permutation(10) * 300:
+        step(slice(start, start + 300), best)
+    exact = (codes[:n_queries, None] != codes).sum(axis=2) + 999 * ~allowed
+    assert_array_equal(least(best.keys, best.rows, 30)[1], exact.argsort(kind="stable")[:, :30])

@@ -1,4 +1,4 @@
-"""The compiled twin of `scan.scan`, which first bounds each product with a rounded query.
+"""The compiled twin of `asymmetric_scan.scan`, which first bounds each product.
 
 A batch looks up each half byte's part of the bound in tables, for 32 queries side by side. A lone
 query counts bits. Only a row that its bound does not rule out is scored exactly, and so the results
@@ -14,8 +14,9 @@ from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
-from mgbo_hash._support.jit import BEST, array, kernel, replace_worst
+from mgbo_hash._support.jit import array, kernel
 from mgbo_hash.neighbors.best import Best
+from mgbo_hash.neighbors.kernels.heap import BEST, offer
 from mgbo_hash.neighbors.kernels.lanes import GROUP, LINE, TILE, side_by_side, sum_lanes
 from mgbo_hash.quantization.ranker import Queries
 
@@ -32,7 +33,7 @@ ROWS = array(types.uint8, 2), FLOATS, FLOATS, types.int64
 
 
 def scanner(queries: Queries) -> Callable[[np.ndarray, np.ndarray, np.ndarray, int, Best], None]:
-    """`scan.scan` for these queries, but that it keeps ``best`` as heaps."""
+    """`asymmetric_scan.scan` for these queries, but that it keeps ``best`` as heaps."""
     n_queries, n_bits = queries.tables.shape
     padded = np.zeros((n_queries, n_bits + -n_bits % (8 * GROUP)), np.float32)
     padded[:, :n_bits] = queries.tables
@@ -41,7 +42,7 @@ def scanner(queries: Queries) -> Callable[[np.ndarray, np.ndarray, np.ndarray, i
     scan = _scan_each if is_few else _scan_lanes
     bounds = _in_planes(padded.astype(np.int32)) if is_few else _in_lanes(exact)
     terms = *bounds, exact, queries.offsets, queries.weights
-    return lambda *rows: scan(*terms, *rows[:-1], *rows[-1])
+    return lambda *rows: scan(*terms, *rows)
 
 
 def _in_lanes(exact: np.ndarray) -> tuple[np.ndarray, float]:
@@ -97,7 +98,7 @@ def _declare(builder: Any, name: str, result: Any, argument: Any) -> Any:
 
 @njit(nogil=True, inline="always")
 def _key(product: float, offset: float, weight: float, scale: float, shift: float) -> float:
-    """As `scan.keys_of`, operation for operation. It never rises with the product."""
+    """As `ranker.keys_of`, operation for operation. It never rises with the product."""
     return (product + offset) * -scale + weight * shift
 
 
@@ -110,7 +111,7 @@ def _product(exact: np.ndarray, query: int, codes: np.ndarray, row: int) -> int:
     return product
 
 
-@kernel(array(types.uint8, 4), FLOATS, FLOATS, *QUERIES, *ROWS, *BEST)
+@kernel(array(types.uint8, 4), FLOATS, FLOATS, *QUERIES, *ROWS, BEST)
 def _scan_each(
     planes: np.ndarray,
     highest: np.ndarray,
@@ -122,8 +123,7 @@ def _scan_each(
     scales: np.ndarray,
     shifts: np.ndarray,
     first_row: int,
-    keys: np.ndarray,
-    rows: np.ndarray,
+    best: Best,
 ) -> None:
     n_bytes, at_codes, sums = codes.shape[1], np.intp(codes.ctypes.data), np.empty(TILE, np.int32)
     # A last chunk runs on into the next rows, whose entries are 0. The last rows have none.
@@ -140,23 +140,22 @@ def _scan_each(
             scale, shift, worst = (
                 scales[start : start + TILE],
                 shifts[start : start + TILE],
-                keys[query, 0],
+                best.keys[query, 0],
             )
             n_open = int(start + TILE > n_bounded)
             for row in range(len(scale)):
                 n_open += (
-                    _key(top - unit * sums[row], offset, weight, scale[row], shift[row]) < worst
+                    _key(top - unit * sums[row], offset, weight, scale[row], shift[row]) <= worst
                 )
             for row in range(len(scale) if n_open else 0):
                 least = _key(top - unit * sums[row], offset, weight, scale[row], shift[row])
-                if least < keys[query, 0] or start + row >= n_bounded:
+                if least <= best.keys[query, 0] or start + row >= n_bounded:
                     product = _product(exact, query, codes, start + row)
                     key = _key(product, offset, weight, scale[row], shift[row])
-                    if key < keys[query, 0]:
-                        replace_worst(keys, rows, query, key, first_row + start + row)
+                    offer(best, query, key, first_row + start + row)
 
 
-@kernel(array(types.int16, 3), types.float64, *QUERIES, *ROWS, *BEST)
+@kernel(array(types.int16, 3), types.float64, *QUERIES, *ROWS, BEST)
 def _scan_lanes(
     bounds: np.ndarray,
     unit: float,
@@ -167,8 +166,7 @@ def _scan_lanes(
     scales: np.ndarray,
     shifts: np.ndarray,
     first_row: int,
-    keys: np.ndarray,
-    rows: np.ndarray,
+    best: Best,
 ) -> None:
     sums, tile = (
         np.empty((TILE, LANES), np.int16),
@@ -179,7 +177,11 @@ def _scan_lanes(
         worst[:] = -np.inf  # Which no row beats, in a lane that has no query.
         for lane in range(min(LANES, len(offsets) - batch * LANES)):
             query = batch * LANES + lane
-            offset[lane], weight[lane], worst[lane] = offsets[query], weights[query], keys[query, 0]
+            offset[lane], weight[lane], worst[lane] = (
+                offsets[query],
+                weights[query],
+                best.keys[query, 0],
+            )
         for start in range(0, len(codes), TILE):
             part = codes[start : start + TILE]
             # Rows whose last group can run on into later ones, whose entries are 0, need no copy.
@@ -195,16 +197,15 @@ def _scan_lanes(
                 for lane in range(len(worst)):
                     n_open += (
                         _key(unit * sums[row, lane], offset[lane], weight[lane], scale, shift)
-                        < worst[lane]
+                        <= worst[lane]
                     )
                 for lane in range(LANES if n_open else 0):
                     if (
                         _key(unit * sums[row, lane], offset[lane], weight[lane], scale, shift)
-                        < worst[lane]
+                        <= worst[lane]
                     ):
                         query = batch * LANES + lane
                         product = _product(exact, query, codes, start + row)
                         key = _key(product, offset[lane], weight[lane], scale, shift)
-                        if key < worst[lane]:
-                            replace_worst(keys, rows, query, key, first_row + start + row)
-                            worst[lane] = keys[query, 0]
+                        offer(best, query, key, first_row + start + row)
+                        worst[lane] = best.keys[query, 0]
