@@ -1,10 +1,9 @@
 """Anchors: k-means centres that stand in for the training rows."""
 
 import numpy as np
-from scipy import sparse
 
-from mgbo_hash._support.blocks import map_blocks, row_blocks, stack_blocks
-from mgbo_hash.encoders.stored.similarities import closeness
+from mgbo_hash._support.blocks import map_blocks, stack_blocks
+from mgbo_hash.features.nearest import kmeans, negative_distances
 from mgbo_hash.features.sampling import distinct_rows
 
 # k-means sees about this many rows for each anchor, for this many iterations.
@@ -24,7 +23,9 @@ def find_anchors(
     if classes is not None and classes.max() < count < len(rows):
         return _class_anchors(points, rows, classes, count)
     rows = rows[: ROWS_PER_ANCHOR * count]
-    regions = _kmeans(points[rows], min(count, len(rows)) // REGION_ANCHORS + 1)[1]
+    regions = kmeans(points[rows], min(count, len(rows)) // REGION_ANCHORS + 1, KMEANS_ITERATIONS)[
+        1
+    ]
     return _centers(points, rows, regions, count, 1.0)[0]
 
 
@@ -38,7 +39,7 @@ def _class_anchors(
 
     def doubt(part: slice) -> np.ndarray:
         """The squared distance to the nearest anchor of a row's class, over that to any other."""
-        scores = closeness(points[rows[part]], covering)
+        scores = negative_distances(points[rows[part]], covering)
         is_own = classes[rows[part], None] == owners
         own, other = (-scores.max(axis=1, where=mask, initial=-1e6) for mask in (is_own, ~is_own))
         return (own / np.maximum(other, 1e-12))[:, None]
@@ -57,7 +58,7 @@ def _centers(
     """k-means centres within each region of some shuffled rows, and the region of each."""
     names, sizes = np.unique(regions, return_counts=True)
     members = np.split(rows[np.argsort(regions, kind="stable")], sizes.cumsum()[:-1])
-    quotas = _share_out(count, sizes, power)
+    quotas = _apportion(count, sizes, power)
 
     def cluster(region: int) -> np.ndarray:
         quota = quotas[region]
@@ -66,36 +67,24 @@ def _centers(
             return sample
         if quota == 1:
             return sample.mean(axis=0, keepdims=True)
-        return _kmeans(sample, quota)[0]
+        return kmeans(sample, quota, KMEANS_ITERATIONS)[0]
 
     return np.vstack(map_blocks(cluster, range(len(sizes)))), np.repeat(names, quotas)
 
 
-def _kmeans(points: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    """Lloyd's steps from the first of some shuffled points: the centres, and each point's.
-
-    scikit-learn's k-means sets thread limits and warning filters for the whole process, which
-    threads that run side by side cannot share.
-    """
-    centers, numbers = points[:count].copy(), np.arange(len(points) + 1)
-    for _ in range(KMEANS_ITERATIONS):
-        owners = np.concatenate(
-            [
-                closeness(points[rows], centers).argmax(axis=1)
-                for rows in row_blocks(len(points), 1024)
-            ]
-        )
-        members = sparse.csc_array(
-            (np.ones(len(points), points.dtype), owners, numbers), (count, len(points))
-        )
-        sizes = np.bincount(owners, minlength=count)[:, None]
-        np.divide(members @ points, sizes, out=centers, where=sizes > 0, casting="same_kind")
-    return centers, owners
-
-
-def _share_out(count: int, sizes: np.ndarray, power: float) -> np.ndarray:
+def _apportion(count: int, sizes: np.ndarray, power: float) -> np.ndarray:
     """Quotas that add up to ``count``: one each first, then in proportion to ``sizes**power``."""
     owners = np.repeat(np.arange(len(sizes)), sizes)
     held = np.arange(len(owners)) - np.repeat(sizes.cumsum() - sizes, sizes)
     claims = held / sizes[owners] ** power
     return np.bincount(owners[np.argsort(claims, kind="stable")[:count]], minlength=len(sizes))
+
+
+def typical(sizes: np.ndarray, mass: np.ndarray | None = None) -> float:
+    """The value below which half of the sum lies. Unlike a median, it ignores a crowd near zero."""
+    ranked = np.sort(sizes, axis=None)
+    shares = np.maximum(ranked, 0)
+    if mass is not None:
+        shares = shares * mass[np.argsort(sizes)]
+    sums = shares.cumsum(dtype=np.float64)
+    return float(ranked[sums.searchsorted(sums[-1] / 2)])

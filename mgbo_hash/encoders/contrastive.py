@@ -5,10 +5,9 @@ from collections.abc import Callable
 import numpy as np
 from scipy.special import softmax
 
-from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash.encoders.adam import adam
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
-from mgbo_hash.encoders.stored.similarities import closeness, nearest_anchors
+from mgbo_hash.features.nearest import nearest_rows, negative_distances
 
 STEPS = 300
 # The slope of the tanh that stands in for the sign. Offsets have further to go than the weights.
@@ -30,12 +29,7 @@ Loss = Callable[[np.ndarray], np.ndarray]
 def tune_on_pairs(points: np.ndarray, start: LinearHash, rng: np.random.Generator) -> LinearHash:
     """Each row must find its neighbour among the neighbours of other, random rows."""
     n, count = len(points), int(np.clip(len(points) // 100, 1, MAX_NEIGHBORS))
-    neighbors = stack_blocks(
-        lambda rows: nearest_anchors(points[rows], points, count + 1)[0][:, 1:],
-        (n, count),
-        np.intp,
-        size=192,
-    )
+    neighbors = nearest_rows(points, points, count + 1)[0][:, 1:]
 
     def batch() -> tuple[np.ndarray, Loss]:
         rows = rng.choice(n, min(PAIRS, n // 4), replace=False)
@@ -50,12 +44,12 @@ def tune_on_near_misses(
     """Within a neighbourhood, each row must rank the others as their true distances do."""
     centers = points[rng.integers(len(points), size=STEPS * NEIGHBORHOODS)]
     size, n_bits = min(NEIGHBORHOOD_ROWS, len(points) // 32), len(start.intercept)
-    batches = iter(nearest_rows(centers, points, size).reshape(STEPS, -1))
+    batches = iter(nearest_rows(centers, points, size)[0].reshape(STEPS, -1))
     scale = NEAR_MISS_SCALE / n_bits
 
     def batch() -> tuple[np.ndarray, Loss]:
         rows = np.unique(next(batches))
-        near = closeness(points[rows], points[rows])
+        near = negative_distances(points[rows], points[rows])
         np.fill_diagonal(near, -np.inf)
         ranked = np.sort(near, axis=1)
         gaps = ranked[:, -3:].mean(axis=1) - ranked[:, -max(len(rows) // 16, 8)]
@@ -70,18 +64,6 @@ def tune_on_near_misses(
         return rows, slopes
 
     return _tune(points, start, batch, min(NEAR_MISS_RATE / n_bits, PAIR_RATE))
-
-
-def nearest_rows(queries: np.ndarray, points: np.ndarray, count: int) -> np.ndarray:
-    """Each query's nearest points, the nearest first."""
-    halves = np.einsum("ij,ij->i", points, points) / 2
-
-    def find(rows: slice) -> np.ndarray:
-        distances = halves - queries[rows] @ points.T
-        found = np.argpartition(distances, count - 1)[:, :count]
-        return np.take_along_axis(found, np.take_along_axis(distances, found, 1).argsort(), 1)
-
-    return stack_blocks(find, (len(queries), count), np.intp, size=64)
 
 
 def pair_slopes(soft_codes: np.ndarray) -> np.ndarray:

@@ -5,9 +5,9 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import linalg, sparse
 
-from mgbo_hash._support.blocks import map_blocks, row_blocks
-from mgbo_hash.encoders.stored.similarities import anchor_weights, nearest_anchors, typical
-from mgbo_hash.features.sampling import MAX_BLOCK_ROWS
+from mgbo_hash.encoders.anchors import typical
+from mgbo_hash.encoders.stored.similarities import anchor_weights
+from mgbo_hash.features.nearest import nearest_rows
 
 # An anchor with less than this share of the mean degree makes eigenvectors that sit on outliers.
 MIN_DEGREE = 0.25
@@ -37,16 +37,18 @@ class AnchorGraph:
     ) -> "AnchorGraph":
         """Link the points to those anchors that have enough of them nearby."""
         n_neighbors = min(n_neighbors, len(anchors))
-        indices, excess = _nearest(points, anchors, n_neighbors)
-        bandwidth = max(typical(excess[:, -1], mass) / 2, 1e-9)
-        degrees = mass @ anchor_weights(indices, excess, bandwidth, len(anchors))
+        indices, distances = nearest_rows(points, anchors, n_neighbors)
+        bandwidth = max(typical(distances[:, -1] - distances[:, 0], mass) / 2, 1e-9)
+        degrees = mass @ anchor_weights(indices, distances, bandwidth, len(anchors))
         is_kept = degrees >= MIN_DEGREE * degrees.mean()
         if is_kept.sum() >= n_neighbors and not is_kept.all():
             orphans = ~is_kept[indices].all(axis=1)
             anchors, indices = anchors[is_kept], (is_kept.cumsum() - 1)[indices]
             if orphans.any():
-                indices[orphans], excess[orphans] = _nearest(points[orphans], anchors, n_neighbors)
-        Z = anchor_weights(indices, excess, bandwidth, len(anchors))
+                indices[orphans], distances[orphans] = nearest_rows(
+                    points[orphans], anchors, n_neighbors
+                )
+        Z = anchor_weights(indices, distances, bandwidth, len(anchors))
         return cls(anchors, n_neighbors, bandwidth, Z, mass)
 
     @property
@@ -89,10 +91,3 @@ class AnchorGraph:
         rate = -np.log(np.clip(self.weakest_eigenvalue(means), 1e-9, 1 - 1e-9))
         most = MAX_DIFFUSION * min(rate / CLUSTER_RATE, 1)
         return round(min(-np.log(DIFFUSION_LEVEL / n_bits) / rate, most))
-
-
-def _nearest(points: np.ndarray, anchors: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
-    blocks = row_blocks(len(points), MAX_BLOCK_ROWS)
-    found = map_blocks(lambda rows: nearest_anchors(points[rows], anchors, count), blocks)
-    indices, excess = zip(*found, strict=True)
-    return np.vstack(indices), np.vstack(excess)

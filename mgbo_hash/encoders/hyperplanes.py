@@ -1,13 +1,13 @@
 """Hyperplanes for the linear affinity: fitted to the solver's codes, then tuned for recall."""
 
 import numpy as np
-from scipy import linalg
 from scipy.special import ndtri
 
-from mgbo_hash._support.blocks import row_blocks, sum_blocks
-from mgbo_hash.encoders.contrastive import nearest_rows, tune_on_near_misses, tune_on_pairs
+from mgbo_hash.encoders.contrastive import tune_on_near_misses, tune_on_pairs
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
+from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.metrics import neighbor_recall
+from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal
 
 # Near misses are sought among this many rows. All else is done on a part of them.
 SAMPLE_ROWS, PART_ROWS = 65_536, 16_384
@@ -31,7 +31,7 @@ def fit_hyperplanes(points: np.ndarray, codes: np.ndarray, rng: np.random.Genera
     if len(points) < MIN_ROWS:
         return start
     judges, points = np.split(points, [min(JUDGES, int(JUDGE_SHARE * len(points)))])
-    truth = nearest_rows(judges, points, max(len(points) // 600, 10))
+    truth = nearest_rows(judges, points, max(len(points) // 600, 10))[0]
 
     def merit(planes: LinearHash) -> float:
         """Recall at the top of the ranking, times that in a long list."""
@@ -53,28 +53,13 @@ def planes_from_codes(
     """Planes that give shuffled points about these codes, before any tuning."""
     points, codes = points[:PART_ROWS], codes[:PART_ROWS]
     # Least squares would magnify the weakest directions, and with them the noise.
-    planes = _nearest_orthogonal(points.T @ codes.astype(np.float32))
+    planes = nearest_orthogonal(points.T @ codes.astype(np.float32))
     width, n_bits = planes.shape
     if n_bits <= width:
-        return LinearHash(_widen_margins(points, planes), np.zeros(n_bits, np.float32))
+        planes = itq_rotation(points, planes.astype(float), PROCRUSTES_STEPS).astype(np.float32)
+        return LinearHash(planes, np.zeros(n_bits, np.float32))
     # In too few dimensions, planes through the centre, or in the widest gaps, would coincide.
     # Offsets at even quantiles keep them apart, whichever way each plane faces.
     quantiles = ndtri((rng.permutation(n_bits) + 0.5) / n_bits) / width**0.5
     spreads = np.copysign((points @ planes).std(axis=0), planes[0])
     return LinearHash(planes, (spreads * quantiles).astype(np.float32))
-
-
-def _nearest_orthogonal(matrix: np.ndarray) -> np.ndarray:
-    left, _, right = linalg.svd(matrix, full_matrices=False, check_finite=False)
-    return (left @ right).astype(np.float32)
-
-
-def _widen_margins(points: np.ndarray, planes: np.ndarray) -> np.ndarray:
-    """Turn the planes into the gaps between the points, by Procrustes steps as in ITQ."""
-
-    def pull(rows: slice) -> tuple[np.ndarray]:
-        return (points[rows].T @ np.sign(points[rows] @ planes),)
-
-    for _ in range(PROCRUSTES_STEPS):
-        planes = _nearest_orthogonal(sum_blocks(pull, row_blocks(len(points)))[0])
-    return planes

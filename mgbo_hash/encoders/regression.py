@@ -11,6 +11,7 @@ from sklearn.multioutput import MultiOutputClassifier, MultiOutputRegressor
 
 from mgbo_hash._support.checks import check_memory
 from mgbo_hash._support.filters import steady_warnings
+from mgbo_hash.encoders.anchors import typical
 from mgbo_hash.encoders.ridge import blockwise_ridge, selective_ridge, sparse_ridge
 from mgbo_hash.encoders.stored.hash_functions import (
     EstimatorHash,
@@ -18,7 +19,8 @@ from mgbo_hash.encoders.stored.hash_functions import (
     RBFHash,
     estimator_input,
 )
-from mgbo_hash.encoders.stored.similarities import closeness, rbf_features, typical
+from mgbo_hash.encoders.stored.similarities import rbf_features
+from mgbo_hash.features.nearest import negative_distances
 from mgbo_hash.features.reduction import Reduction
 from mgbo_hash.features.sampling import distinct_rows, random_rows
 from mgbo_hash.features.scaling import ScaledRows
@@ -116,7 +118,7 @@ def rbf_bandwidth(points: np.ndarray, anchors: np.ndarray, rng: np.random.Genera
     In many dimensions the two are close. In few, a kernel as wide as the data misses the detail.
     """
     sample = points[random_rows(len(points), 1000, rng)]
-    squared = -closeness(sample[distinct_rows(sample, rng)[0]], anchors)
+    squared = -negative_distances(sample[distinct_rows(sample, rng)[0]], anchors)
     overall = max(typical(squared), 1e-6)
     second = min(1, len(anchors) - 1)  # The nearest anchor may be the row itself.
     spacing = max(typical(np.partition(squared, second, axis=1)[:, second]), 1e-6)

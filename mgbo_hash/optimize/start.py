@@ -107,14 +107,33 @@ def _negative_gram_operator(F: Any, drift: np.ndarray) -> LinearOperator:
 
 
 def turn_toward_corners(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Rotate the columns so that rounding to signs loses little, by Procrustes steps."""
+    """Rotate the columns so that rounding to signs loses little, by ITQ on a sample."""
     n, r = x.shape
     sample = x[rng.choice(n, min(n, ROTATION_ROWS), replace=False)]
     rotation = Geometry(r, r, False).random_point(rng, x.dtype)
-    for _ in range(ROTATION_STEPS):
-        corners = np.sign(sample @ rotation)
-        rotation = linalg.orthogonal_procrustes(sample, corners, check_finite=False)[0]
+    rotation = itq_rotation(sample, rotation, ROTATION_STEPS)
     return stack_blocks(lambda rows: x[rows] @ rotation, x.shape, x.dtype)
+
+
+def itq_rotation(points: np.ndarray, rotation: np.ndarray, n_steps: int) -> np.ndarray:
+    """Iterative quantization (ITQ; Gong and Lazebnik) of (n, d) points, from a (d, r) rotation.
+
+    It takes turns at rounding to signs, and at the orthogonal Procrustes problem.
+    """
+
+    def correlation(rows: slice) -> tuple[np.ndarray]:
+        return (points[rows].T @ np.sign(points[rows] @ rotation.astype(points.dtype)),)
+
+    for _ in range(n_steps):
+        (total,) = sum_blocks(correlation, row_blocks(len(points)))
+        rotation = nearest_orthogonal(total.astype(rotation.dtype))
+    return rotation
+
+
+def nearest_orthogonal(matrix: np.ndarray) -> np.ndarray:
+    """The polar factor. Of ``A'B``, it is the rotation that brings A nearest to B."""
+    left, _, right = linalg.svd(matrix, full_matrices=False, check_finite=False)
+    return left @ right
 
 
 def add_noise(x: np.ndarray, manifold: Geometry, rng: np.random.Generator) -> np.ndarray:

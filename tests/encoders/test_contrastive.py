@@ -8,6 +8,7 @@ from sklearn.datasets import make_blobs
 
 from mgbo_hash.encoders import contrastive
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
+from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.metrics import neighbor_recall
 
 rng = np.random.default_rng(0)
@@ -47,7 +48,7 @@ def test_near_misses_raise_the_recall_within_clusters():
     X = make_blobs(3500, 24, centers=12, center_box=(-3, 3), random_state=0)[0].astype(np.float32)
     queries, points = np.split(X - X.mean(axis=0), [300])
     truth = cdist(queries, points).argsort()[:, :10]
-    assert_array_equal(contrastive.nearest_rows(queries, points, 10)[:20], truth[:20])
+    assert_array_equal(nearest_rows(queries, points, 10)[0][:20], truth[:20])
     start = LinearHash(np.eye(24, dtype=np.float32), np.zeros(24, np.float32))
     tuned = contrastive.tune_on_near_misses(points, start, np.random.default_rng(0))
     before, after = (

@@ -26,7 +26,8 @@ from benchmarks.rivals.relaxed import alternating_maximization, relaxation
 from mgbo_hash import SpectralHashing
 from mgbo_hash.encoders.anchors import find_anchors
 from mgbo_hash.encoders.graph import AnchorGraph
-from mgbo_hash.encoders.stored.similarities import anchor_weights, nearest_anchors
+from mgbo_hash.encoders.stored.similarities import anchor_weights
+from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.metrics import neighbor_recall
 from mgbo_hash.optimize import LowRank, solve
 
@@ -46,7 +47,7 @@ class SharedGraph:
         points, self.rng = pca.transform(data.X), np.random.default_rng(seed)
         anchors = find_anchors(points, min(2000, len(points) // 3), self.rng)
         self.graph = graph = AnchorGraph.build(points, np.ones(len(points), np.float32), anchors, 3)
-        nearest = nearest_anchors(pca.transform(data.X_query), graph.anchors, 3)
+        nearest = nearest_rows(pca.transform(data.X_query), graph.anchors, 3)
         self.query_weights = anchor_weights(*nearest, graph.bandwidth, len(graph.anchors))
         self.objective = LowRank(graph.factor())
 

@@ -15,7 +15,8 @@ from sklearn.base import is_classifier
 from mgbo_hash._support.blocks import row_blocks, stack_blocks
 from mgbo_hash._support.filters import steady_warnings
 from mgbo_hash._support.storage import stored
-from mgbo_hash.encoders.stored.similarities import anchor_weights, nearest_anchors, rbf_features
+from mgbo_hash.encoders.stored.similarities import anchor_weights, rbf_features
+from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.features.reduction import Reduction
 from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.features.scaling import ScaledRows
@@ -121,7 +122,7 @@ class AnchorHash:
     anchor_codes: np.ndarray
 
     def __call__(self, rows: Any) -> np.ndarray:
-        nearest = nearest_anchors(self.reduction(rows), self.anchors, self.n_neighbors)
+        nearest = nearest_rows(self.reduction(rows), self.anchors, self.n_neighbors)
         return anchor_weights(*nearest, self.bandwidth, len(self.anchors)) @ self.anchor_codes
 
 
