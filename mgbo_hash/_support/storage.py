@@ -7,8 +7,9 @@ raise ``FORMAT_VERSION`` and convert older states in ``__setstate__``.
 import inspect
 import sys
 from types import ModuleType
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
+import numpy as np
 from sklearn.base import BaseEstimator
 
 FORMAT_VERSION = 2
@@ -60,10 +61,20 @@ class StoredModel(BaseEstimator):
 
     format_version_: int
 
-    def _replace_fitted(self, **fitted: Any) -> None:
+    def _draft(self) -> Self:
+        """An unfitted twin for a fit to work on, without numpy's integers, which can overflow."""
+        draft = object.__new__(type(self))
+        for name, value in self._settings().items():
+            setattr(draft, name, int(value) if isinstance(value, np.integer) else value)
+        return draft
+
+    def _settings(self) -> dict[str, Any]:
+        return {name: value for name, value in vars(self).items() if not name.endswith("_")}
+
+    def _replace_fitted(self, **state: Any) -> None:
         """Swap all fitted attributes at once, so that no failure can leave half of two models."""
-        kept = {name: value for name, value in vars(self).items() if not name.endswith("_")}
-        self.__dict__ = kept | fitted | {"format_version_": FORMAT_VERSION}
+        fitted = {name: value for name, value in state.items() if name.endswith("_")}
+        self.__dict__ = self._settings() | fitted | {"format_version_": FORMAT_VERSION}
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         version = state.get("format_version_", FORMAT_VERSION)

@@ -1,7 +1,7 @@
 """Fitting hash functions that regress target codes on the rows."""
 
 from contextlib import suppress
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import sparse
@@ -16,12 +16,10 @@ from mgbo_hash.encoders.ridge import blockwise_ridge, selective_ridge, sparse_ri
 from mgbo_hash.encoders.stored.hash_functions import (
     EstimatorHash,
     LinearHash,
-    RBFHash,
     estimator_input,
 )
 from mgbo_hash.encoders.stored.similarities import rbf_features
 from mgbo_hash.features.nearest import negative_distances
-from mgbo_hash.features.reduction import Reduction
 from mgbo_hash.features.sampling import distinct_rows, random_rows
 from mgbo_hash.features.scaling import ScaledRows
 
@@ -31,6 +29,15 @@ LINEAR_RIDGE, RBF_RIDGE = 0.5, 0.005
 MAX_BANDWIDTH = 0.4
 # Enough rows to place a threshold between the classes.
 RATE_ROWS = 8192
+
+
+class KernelRidge(NamedTuple):
+    """The fields of `RBFHash` that a regression fills."""
+
+    anchors: np.ndarray
+    bandwidth: float = 1.0
+    readout: LinearHash | None = None
+    direct: LinearHash | None = None
 
 
 def fit_linear(scaled: ScaledRows, targets: Any, alpha: float) -> LinearHash:
@@ -81,18 +88,17 @@ def match_bit_rates(
     return LinearHash(linear.weights, linear.intercept - thresholds * is_mixed)
 
 
-def fit_rbf(
+def fit_kernel_ridge(
     scaled: ScaledRows,
-    reduction: Reduction,
     points: np.ndarray,
     anchors: np.ndarray,
     targets: Any,
     alpha: float,
     rng: np.random.Generator,
-) -> RBFHash:
+) -> KernelRidge:
     """Ridge regression on similarities to anchors; for sparse X, of what a linear fit leaves.
 
-    The targets are dense bits, or sparse labels.
+    Points are (n, d) and anchors (m, d). The n rows of targets are dense bits, or sparse labels.
     """
     bandwidth = rbf_bandwidth(points, anchors, rng)
     direct = fit_linear(scaled, targets, alpha) if scaled.is_sparse else None
@@ -109,7 +115,7 @@ def fit_rbf(
         readout = selective_ridge(features, unexplained, order, alpha * RBF_RIDGE)
     else:
         readout = blockwise_ridge(features, unexplained, len(points), alpha * RBF_RIDGE)
-    return RBFHash(reduction, anchors, bandwidth, readout, direct, None)
+    return KernelRidge(anchors, bandwidth, readout, direct)
 
 
 def rbf_bandwidth(points: np.ndarray, anchors: np.ndarray, rng: np.random.Generator) -> float:

@@ -1,18 +1,17 @@
 """What the estimators share: checks, the call to the solver, and encoding."""
 
-import copy
 import warnings
 from abc import ABC, abstractmethod
+from collections.abc import Mapping
 from numbers import Integral, Real
-from typing import Any, Self
+from types import MappingProxyType
+from typing import Any, NamedTuple, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.base import (
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
-    is_classifier,
-    is_regressor,
 )
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
@@ -32,7 +31,7 @@ from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import StoredModel
 from mgbo_hash.encoders.stored.hash_functions import HashFunction, encode
 from mgbo_hash.features.reading import check_all_finite, read_rows
-from mgbo_hash.features.reduction import Dimensions, Reduction, fit_reduction, reduce_all
+from mgbo_hash.features.reduction import Dimensions, Reduced, fit_reduction, reduce_all
 from mgbo_hash.features.sampling import training_rows
 from mgbo_hash.features.scaling import ScaledRows, Scaler, scale
 from mgbo_hash.features.survey import survey
@@ -42,10 +41,27 @@ from mgbo_hash.optimize import LowRank, solve
 from mgbo_hash.optimize.descent import check_settings
 from mgbo_hash.optimize.solver import check_size
 
-# Limits far above real use. Time grows as the square of each, and so does memory for anchors.
-MAX_BITS, MAX_ANCHORS, MAX_COMPONENTS = 4096, 20_000, 8192
-# More anchors than this cost much more time than they add quality.
-AUTO_ANCHORS = 2000
+# Limits far above real use. Time grows as the square of each.
+MAX_BITS, MAX_COMPONENTS = 4096, 8192
+
+
+class Solution(NamedTuple):
+    """The solver's run, by the names of the attributes that it becomes."""
+
+    training_codes_: np.ndarray
+    violation_: Violation
+    objective_: float
+    n_iter_: int
+    history_: dict[str, np.ndarray]
+
+
+class Learned(NamedTuple):
+    """What `BaseHashing._learn` makes. ``solved_rows`` are the solver's, if it saw only some."""
+
+    solution: Solution
+    hash_function: HashFunction
+    attributes: Mapping[str, Any] = MappingProxyType({})
+    solved_rows: np.ndarray | None = None
 
 
 class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel, ABC):
@@ -57,10 +73,8 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
     max_iter: int
     tol: float | None
     repair: bool
-    n_anchors: int | str
     n_components: int | str
     metric: str
-    hash_function: Any
     max_samples: int | float | str | None
     random_state: Any
     verbose: bool
@@ -89,10 +103,8 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         -------
         self
         """
-        draft = copy.copy(self)
         with serial_blas:
-            draft._fit(X, y)
-        self._replace_fitted(**{k: v for k, v in vars(draft).items() if k.endswith("_")})
+            self._replace_fitted(**self._draft()._fit(X, y))
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -140,7 +152,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         return map_scorer(self, X, y, sample_weight)
 
     @abstractmethod
-    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> HashFunction:
+    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> Learned:
         """Build the objective, call `_solve`, and fit the hash function to its codes."""
 
     def _read_labels(self, y: Any, n_rows: int) -> sparse.csr_array | None:
@@ -151,13 +163,9 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         """The metric that the rows are surveyed for."""
         return self.metric
 
-    def _fit(self, X: Any, y: Any) -> None:
+    def _fit(self, X: Any, y: Any) -> dict[str, Any]:
+        """All fitted attributes. This runs on a draft, where `read_rows` notes the columns."""
         self._check_params()
-        # This runs on a draft. Left as they are, small numpy integers would overflow.
-        params = self.get_params(deep=False).items()
-        self.set_params(
-            **{name: int(value) for name, value in params if isinstance(value, np.integer)}
-        )
         rng = as_generator(self.random_state)
         X = read_rows(self, X, reset=True, min_rows=2)
         labels = self._read_labels(y, X.shape[0])
@@ -168,12 +176,15 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
 
         with stage("reading the data", self.verbose):
             check_all_finite(X)
-            self.training_indices_ = rows = training_rows(X.shape[0], size, labels, rng)
+            rows = training_rows(X.shape[0], size, labels, rng)
             if rows is not None:
                 X, labels = X[rows], None if labels is None else labels[rows]
             scaled = scale(survey(X, self._geometry(), rng), labels, rng)
-        self.scaler_ = scaled.scaler
-        self.hash_function_ = self._learn(scaled, labels, rng)
+        solution, hash_function, others, solved = self._learn(scaled, labels, rng)
+        if solved is not None:
+            rows = solved if rows is None else rows[solved]
+        encoder = {"scaler_": scaled.scaler, "hash_function_": hash_function}
+        return {**vars(self), **solution._asdict(), **encoder, **others, "training_indices_": rows}
 
     def _reduce(
         self,
@@ -182,7 +193,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         rng: np.random.Generator,
         *,
         for_anchors: bool,
-    ) -> tuple[Reduction, np.ndarray]:
+    ) -> Reduced:
         """The reduction that ``n_components`` asks for, and all of X under it."""
         wanted = self.n_components
         dimensions = automatic if isinstance(wanted, str) else Dimensions(wanted, wanted)
@@ -193,15 +204,10 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         )
         with stage("reduction", self.verbose):
             reduction = fit_reduction(scaled, dimensions, rng, for_anchors=for_anchors)
-            return reduction, reduce_all(scaled, reduction)
+            return Reduced(reduction, reduce_all(scaled, reduction))
 
-    def _anchor_count(self, automatic: int) -> int:
-        return min(automatic, AUTO_ANCHORS) if isinstance(self.n_anchors, str) else self.n_anchors
-
-    def _solve(
-        self, F: Any, rng: np.random.Generator, start: np.ndarray | None = None
-    ) -> np.ndarray:
-        """Codes that maximise ``||F'B||``, for an F of unit spectral norm; records the run."""
+    def _solve(self, F: Any, rng: np.random.Generator, start: np.ndarray | None = None) -> Solution:
+        """Codes that maximise ``||F'B||``, for an (n, m) F of unit spectral norm."""
         n = F.shape[0]
         if n <= self.n_bits:
             warnings.warn(
@@ -225,15 +231,13 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
                 ConvergenceWarning,
                 stacklevel=6,
             )
-        self.training_codes_ = np.hstack([result.codes for result in results])
-        self.violation_ = constraint_violation(self.training_codes_)
-        self.objective_ = 1 + sum(result.objective for result in results) / self.n_bits
-        self.n_iter_ = sum(result.n_iter for result in results)
-        self.history_ = {
+        codes = np.hstack([result.codes for result in results])
+        history = {
             name: np.concatenate([result.history[name] for result in results])
             for name in results[0].history
         }
-        return self.training_codes_
+        value = 1 + sum(result.objective for result in results) / self.n_bits
+        return Solution(codes, constraint_violation(codes), value, len(history["value"]), history)
 
     def _encode(self, X: Any, *, as_codes: bool) -> np.ndarray:
         check_is_fitted(self)
@@ -247,24 +251,6 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         check_integer("n_components", self.n_components, 1, MAX_COMPONENTS, also=["auto"])
         check_option("metric", self.metric, ("auto", "euclidean", "cosine"))
         check_verbose(self.verbose)
-
-    def _check_anchors(self) -> None:
-        check_integer("n_anchors", self.n_anchors, 1, MAX_ANCHORS, also=["auto"])
-
-    def _check_hash_function(self, *names: str) -> None:
-        given = self.hash_function
-        is_estimator = not isinstance(given, type) and all(
-            hasattr(given, m) for m in ("fit", "get_params")
-        )
-        # Some, such as a stack of estimators, have no `predict` until they are fitted.
-        is_estimator = is_estimator and (
-            hasattr(given, "predict") or is_regressor(given) or is_classifier(given)
-        )
-        if not (is_estimator or (isinstance(given, str) and given in names)):
-            raise (ValueError if isinstance(given, str) else TypeError)(
-                f"hash_function must be {', '.join(map(repr, names))} or a scikit-learn regressor "
-                f"or classifier; got {given!r}."
-            )
 
     def _sample_size(self, X: Any) -> int:
         size: Any = self.max_samples

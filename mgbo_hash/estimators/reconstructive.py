@@ -13,9 +13,8 @@ from mgbo_hash._support.storage import stored
 from mgbo_hash.codes.packing import Codes, check_bit_order, pack_codes
 from mgbo_hash.encoders.alternation import refine
 from mgbo_hash.encoders.factors import linear_factor
-from mgbo_hash.encoders.stored.hash_functions import HashFunction
 from mgbo_hash.encoders.stored.pursuit import PursuitHash
-from mgbo_hash.estimators.base import BaseHashing
+from mgbo_hash.estimators.base import BaseHashing, Learned
 from mgbo_hash.features.reading import read_rows
 from mgbo_hash.features.reduction import Dimensions
 from mgbo_hash.features.sampling import block_rows, distinct_rows, random_rows, row_masses
@@ -161,28 +160,22 @@ class ReconstructiveHashing(BaseHashing):
         metric = "cosine" if self.scaler_.cosine else "euclidean"
         return decoded_map(self.decoder_, metric, packed, X, y, sample_weight)
 
-    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> HashFunction:
+    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> Learned:
         rows = scaled.take(np.arange(len(scaled)))
         mass = row_masses(rows, rng)
-        chosen = self._solver_rows(len(scaled), rng)
+        chosen = random_rows(len(scaled), self._solver_size(len(scaled)), rng)
         width = self.n_bits + SPARE_DIMENSIONS
         points = self._reduce(
             scaled.subset(chosen), Dimensions(width, width), rng, for_anchors=False
         )[1]
-        codes = self._solve(linear_factor(points, distinct_rows(points, rng)[1]), rng)
+        solution = self._solve(linear_factor(points, distinct_rows(points, rng)[1]), rng)
         with stage("encoder and decoder", self.verbose):
-            fit, codes = refine(rows, mass, chosen, codes)
+            fit, codes = refine(rows, mass, chosen, solution.training_codes_)
             frame = Frame.of(scaled.scaler, self.n_features_in_)
-            self.decoder_ = fit_decoder(frame, fit, rows, codes, mass)
-            return PursuitHash.for_decoder(fit.weights, fit.intercept)
-
-    def _solver_rows(self, n_sampled: int, rng: np.random.Generator) -> np.ndarray:
-        """Choose the solver's rows among the sampled ones, and record where they are in X."""
-        chosen = random_rows(n_sampled, self._solver_size(n_sampled), rng)
-        if len(chosen) < n_sampled:
-            sampled = self.training_indices_
-            self.training_indices_ = chosen if sampled is None else sampled[chosen]
-        return chosen
+            decoder = fit_decoder(frame, fit, rows, codes, mass)
+            encoder = PursuitHash.for_decoder(fit.weights, fit.intercept)
+        solved = chosen if len(chosen) < len(scaled) else None
+        return Learned(solution, encoder, {"decoder_": decoder}, solved)
 
     def _geometry(self) -> str:
         return "cosine" if self.metric == "cosine" else "euclidean"

@@ -12,8 +12,9 @@ from mgbo_hash.encoders.factors import linear_factor
 from mgbo_hash.encoders.graph import AnchorGraph
 from mgbo_hash.encoders.hyperplanes import SAMPLE_ROWS, fit_hyperplanes
 from mgbo_hash.encoders.regression import fit_estimator
-from mgbo_hash.encoders.stored.hash_functions import AnchorHash, HashFunction, LinearHash, encode
-from mgbo_hash.estimators.base import BaseHashing
+from mgbo_hash.encoders.stored.hash_functions import AnchorHash, encode
+from mgbo_hash.estimators.base import BaseHashing, Learned
+from mgbo_hash.estimators.parameters import anchor_count, check_anchors, check_hash_function
 from mgbo_hash.features.reduction import Dimensions
 from mgbo_hash.features.sampling import distinct_rows, row_masses
 from mgbo_hash.features.scaling import ScaledRows
@@ -139,47 +140,48 @@ class SpectralHashing(BaseHashing):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> HashFunction:
+    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> Learned:
         learn = self._learn_graph if self.affinity == "anchors" else self._learn_linear
-        hash_function = learn(scaled, rng)
+        learned = learn(scaled, rng)
         if isinstance(self.hash_function, str):
-            return hash_function
+            return learned
         with stage("estimator", self.verbose):
-            targets = encode(scaled, hash_function, self.n_bits, as_codes=True)
-            return fit_estimator(self.hash_function, scaled, targets, rng)
+            targets = encode(scaled, learned.hash_function, self.n_bits, as_codes=True)
+            return Learned(
+                learned.solution, fit_estimator(self.hash_function, scaled, targets, rng)
+            )
 
-    def _learn_graph(self, scaled: ScaledRows, rng: np.random.Generator) -> AnchorHash:
+    def _learn_graph(self, scaled: ScaledRows, rng: np.random.Generator) -> Learned:
         dimensions = SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS
         reduction, points = self._reduce(scaled, dimensions, rng, for_anchors=True)
         with stage("anchors", self.verbose):
             mass = row_masses(points, rng)
-            count = self._anchor_count(max(round(mass.sum()) // 3, 16))
+            count = anchor_count(self.n_anchors, max(round(mass.sum()) // 3, 16))
             anchors = find_anchors(points, count, rng)
             graph = AnchorGraph.build(points, mass, anchors, self.n_neighbors)
         del points  # The solver needs the memory.
-        codes = self._solve(graph.factor(), rng)
+        solution = self._solve(graph.factor(), rng)
         with stage("hash function", self.verbose):
-            anchor_codes = graph.anchor_codes(codes, self.diffusion)
-        return AnchorHash(
-            reduction, graph.anchors, graph.n_neighbors, graph.bandwidth, anchor_codes
-        )
+            anchor_codes = graph.anchor_codes(solution.training_codes_, self.diffusion)
+        links = graph.anchors, graph.n_neighbors, graph.bandwidth
+        return Learned(solution, AnchorHash(reduction, *links, anchor_codes))
 
-    def _learn_linear(self, scaled: ScaledRows, rng: np.random.Generator) -> LinearHash:
+    def _learn_linear(self, scaled: ScaledRows, rng: np.random.Generator) -> Learned:
         least = (SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS).most
         width = min(max(2 * self.n_bits, least), MAX_LINEAR_DIMENSIONS)
         reduction, points = self._reduce(scaled, Dimensions(width, width), rng, for_anchors=False)
         distinct, copies = distinct_rows(points, rng)
         rows = rng.permutation(distinct)[:SAMPLE_ROWS]
         sample = points[rows]
-        codes = self._solve(linear_factor(points, copies), rng)
+        solution = self._solve(linear_factor(points, copies), rng)
         with stage("hash function", self.verbose):
-            planes = fit_hyperplanes(sample, codes[rows], rng)
-        return planes.after(reduction)
+            planes = fit_hyperplanes(sample, solution.training_codes_[rows], rng)
+        return Learned(solution, planes.after(reduction))
 
     def _check_params(self) -> None:
         super()._check_params()
-        self._check_anchors()
-        self._check_hash_function("auto")
+        check_anchors(self.n_anchors)
+        check_hash_function(self.hash_function, "auto")
         check_option("affinity", self.affinity, ("anchors", "linear"))
         check_integer("n_neighbors", self.n_neighbors, 1, MAX_NEIGHBORS)
         check_integer("diffusion", self.diffusion, 0, MAX_DIFFUSION, also=["auto"])

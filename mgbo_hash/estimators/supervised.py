@@ -2,8 +2,6 @@
 
 import warnings
 from collections.abc import Hashable
-from dataclasses import replace
-from functools import cache, partial
 from typing import Any
 
 import numpy as np
@@ -19,12 +17,14 @@ from mgbo_hash.encoders.hyperplanes import PART_ROWS, planes_from_codes
 from mgbo_hash.encoders.labels.centers import start_from_centers
 from mgbo_hash.encoders.labels.detail import Description
 from mgbo_hash.encoders.labels.prototypes import label_prototypes
-from mgbo_hash.encoders.labels.spreading import likeliest, spread_labels
-from mgbo_hash.encoders.labels.task import Task
+from mgbo_hash.encoders.labels.rbf import fit_rbf_hash
+from mgbo_hash.encoders.labels.spreading import predicted_labels, spread_labels
+from mgbo_hash.encoders.labels.training import Codebook, TrainingSet
 from mgbo_hash.encoders.regression import fit_estimator, fit_linear, match_bit_rates
 from mgbo_hash.encoders.stored.hash_functions import HashFunction
-from mgbo_hash.estimators.base import BaseHashing
-from mgbo_hash.features.reduction import Dimensions
+from mgbo_hash.estimators.base import BaseHashing, Learned, Solution
+from mgbo_hash.estimators.parameters import anchor_count, check_anchors, check_hash_function
+from mgbo_hash.features.reduction import Dimensions, Reduced
 from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.optimize.result import signs
 
@@ -155,59 +155,75 @@ class SupervisedDiscreteHashing(BaseHashing):
         self.random_state = random_state
         self.verbose = verbose
 
-    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> HashFunction:
-        reduced = cache(partial(self._reduce, scaled, DIMENSIONS, rng, for_anchors=True))
-        n_anchors = self._anchor_count(max(len(scaled) // 2, 100))
-        chances = labels
-        if self.unlabeled is not None and not np.diff(labels.indptr).all():
+    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> Learned:
+        data, reduced, start = TrainingSet(scaled, labels, labels), None, None
+        has_guesses = self.unlabeled is not None and not np.diff(labels.indptr).all()
+        has_many_classes = labels.shape[1] > self.n_bits
+        # The solver needs the memory, so the rows are reduced before it only if they must be.
+        if has_guesses or has_many_classes or self.detail:
+            reduced = self._reduce(scaled, DIMENSIONS, rng, for_anchors=True)
+        if reduced and has_guesses:
             with stage("spreading the labels", self.verbose):
-                chances = spread_labels(reduced()[1], labels, n_anchors, rng)
-                labels = likeliest(chances, labels)
-        task = Task(scaled, reduced, labels, chances, n_anchors)
-        return self._learn_detail(task, rng) if self.detail else self._learn_classes(task, rng)
-
-    def _learn_classes(self, task: Task, rng: np.random.Generator) -> HashFunction:
-        """One code for each class."""
-        start = None
-        if task.labels.shape[1] > self.n_bits:
-            start = start_from_centers(task.reduced()[1], task.labels, self.n_bits, rng)
-        codes = self._solve(label_factor(task.labels), rng, start)
-        task, codes = task.labelled(codes)
+                probabilities = spread_labels(reduced.points, labels, self._n_anchors(scaled), rng)
+            data = TrainingSet(scaled, predicted_labels(probabilities, labels), probabilities)
+        if reduced and self.detail:
+            solution, codebook = self._solve_detail(data, reduced.points, rng)
+        else:
+            if reduced and has_many_classes:
+                start = start_from_centers(reduced.points, data.labels, self.n_bits, rng)
+            solution, codebook = self._solve_classes(data, start, rng)
         with stage("hash function", self.verbose):
-            if self.targets == "codes":
-                return self._regress(task, codes, rng)
-            prototypes = label_prototypes(task.labels, codes, self.delta, rng)
-            if self.hash_function != "rbf":
-                return self._regress(task, signs(task.chances.power(2) @ prototypes), rng)
-            return replace(task.classifier(self.alpha, rng), class_codes=prototypes)
+            targets = solution.training_codes_ if self.targets == "codes" else codebook
+            return Learned(solution, self._fit_hash_function(data, reduced, targets, rng))
 
-    def _learn_detail(self, task: Task, rng: np.random.Generator) -> HashFunction:
+    def _solve_classes(
+        self, data: TrainingSet, start: np.ndarray | None, rng: np.random.Generator
+    ) -> tuple[Solution, Codebook]:
+        """One code for each class."""
+        solution, rows = self._solve(label_factor(data.labels), rng, start), data.labelled
+        codes = solution.training_codes_[rows]
+        return solution, Codebook(label_prototypes(data.labels[rows], codes, self.delta, rng))
+
+    def _solve_detail(
+        self, data: TrainingSet, points: np.ndarray, rng: np.random.Generator
+    ) -> tuple[Solution, Codebook]:
         """Codes for a description of each row: itself, and its class."""
-        points = task.reduced()[1]
-        description = Description.fit(points, task.labels, float(self.detail))
-        described = description(points, task.chances)
+        description = Description.fit(points, data.labels, float(self.detail))
+        described = description(points, data.probabilities)
         rows = rng.permutation(len(points))[:PART_ROWS]
         sample = described[rows]
-        codes = self._solve(linear_factor(described, np.ones(len(points))), rng)
-        with stage("hash function", self.verbose):
-            if self.targets == "codes":
-                return self._regress(*task.labelled(codes), rng)
-            planes = description.planes(points[rows], planes_from_codes(sample, codes[rows], rng))
-            if self.hash_function != "rbf":
-                targets = signs(planes(description(points, task.chances)))
-                return self._regress(*task.labelled(targets), rng)
-            return description.through(planes, task.labelled(codes)[0].classifier(self.alpha, rng))
+        solution = self._solve(linear_factor(described, np.ones(len(points))), rng)
+        planes = planes_from_codes(sample, solution.training_codes_[rows], rng)
+        return solution, description.codebook(points[rows], planes)
 
-    def _regress(self, task: Task, targets: np.ndarray, rng: np.random.Generator) -> HashFunction:
-        """The hash function that predicts these bits directly."""
+    def _fit_hash_function(
+        self,
+        data: TrainingSet,
+        reduced: Reduced | None,
+        targets: np.ndarray | Codebook,
+        rng: np.random.Generator,
+    ) -> HashFunction:
+        """Learn to predict the (n, n_bits) training codes, or the codes that a codebook gives."""
+        rows = data.labelled
         if self.hash_function == "rbf":
-            return task.regression(targets, self.alpha, rng)
+            reduction, points = reduced or self._reduce(
+                data.scaled, DIMENSIONS, rng, for_anchors=True
+            )
+            targets = targets if isinstance(targets, Codebook) else targets[rows]
+            settings = self._n_anchors(data.scaled), self.alpha, rng
+            return fit_rbf_hash(
+                data.subset(rows), Reduced(reduction, points[rows]), targets, *settings
+            )
+        if isinstance(targets, Codebook):
+            targets = signs(targets(data.probabilities, reduced))
+        scaled, bits = data.scaled.subset(rows), targets[rows]
         if self.hash_function != "linear":
-            return fit_estimator(self.hash_function, task.scaled, targets, rng)
-        linear = fit_linear(task.scaled, targets, self.alpha)
-        if self.targets == "codes":
-            return linear
-        return match_bit_rates(linear, task.scaled, targets, rng)
+            return fit_estimator(self.hash_function, scaled, bits, rng)
+        linear = fit_linear(scaled, bits, self.alpha)
+        return linear if self.targets == "codes" else match_bit_rates(linear, scaled, bits, rng)
+
+    def _n_anchors(self, scaled: ScaledRows) -> int:
+        return anchor_count(self.n_anchors, max(len(scaled) // 2, 100))
 
     def _read_labels(self, y: Any, n_rows: int) -> sparse.csr_array:
         if y is None:
@@ -232,8 +248,8 @@ class SupervisedDiscreteHashing(BaseHashing):
 
     def _check_params(self) -> None:
         super()._check_params()
-        self._check_anchors()
-        self._check_hash_function("rbf", "linear")
+        check_anchors(self.n_anchors)
+        check_hash_function(self.hash_function, "rbf", "linear")
         check_option("targets", self.targets, ("prototypes", "codes"))
         check_real("alpha", self.alpha, allow_zero=True)
         check_real("delta", self.delta, allow_zero=True)

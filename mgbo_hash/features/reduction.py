@@ -1,7 +1,7 @@
 """Step 4: the few principal directions in which the encoders work."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from scipy import linalg, sparse
@@ -49,6 +49,13 @@ class Reduction:
         if self.normalize:
             reduced /= np.maximum(np.linalg.norm(reduced, axis=1, keepdims=True), 1e-12)
         return reduced
+
+
+class Reduced(NamedTuple):
+    """A reduction, and the float32 (n, n_components) points that it makes of the training rows."""
+
+    reduction: Reduction
+    points: np.ndarray
 
 
 def fit_reduction(

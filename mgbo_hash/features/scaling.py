@@ -114,7 +114,7 @@ class ScaledRows:
         shape, size = (len(rows), self.X.shape[1]), block_rows(self.X)
         return stack_blocks(lambda part: self.scaler(self.X[rows[part]]), shape, np.float32, size)
 
-    def subset(self, rows: np.ndarray) -> "ScaledRows":
+    def subset(self, rows: np.ndarray | slice) -> "ScaledRows":
         """Some of the rows, under the same scaler."""
         return ScaledRows(self.X[rows], self.scaler)
 

@@ -1,6 +1,5 @@
 """Nearest neighbours of float queries, among rows that are kept only as codes."""
 
-import copy
 import warnings
 from functools import partial
 from typing import Any, Self
@@ -118,11 +117,11 @@ class CompressedNeighbors(StoredIndex):
         -------
         self
         """
-        draft = copy.copy(self)
+        draft = self._draft()
         rows = draft._read(X, reset=True)
         draft._fit(draft._for_hasher(X, rows), rows, y)
         _warn(misfit_of_lengths(draft.hasher_, draft.ranker_.decoder, self.metric, rows))
-        self._replace_fitted(**{k: v for k, v in vars(draft).items() if k.endswith("_")})
+        self._replace_fitted(**vars(draft))
         return self
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
@@ -195,7 +194,7 @@ class CompressedNeighbors(StoredIndex):
             count = int(n_candidates or max(CANDIDATES_PER_NEIGHBOR * k, MIN_CANDIDATES))
             fetch = Originals.read(rerank, self).fetch
         elif n_candidates is None:
-            count, fetch = k + SPARE_CANDIDATES, lambda rows: decoder(codes[rows])
+            count, fetch = k + SPARE_CANDIDATES, lambda numbers: decoder(codes[numbers])
         else:
             raise ValueError("n_candidates is the length of the list to re-rank: pass rerank too.")
         scanner = AsymmetricScanner(self.ranker_, codes, self.norms_)

@@ -52,7 +52,7 @@ def search(
     Without ``rerank`` the distances are the scan's keys. With it, it gets ``n_candidates`` rows.
     """
     n_queries, numbers = queries.shape[0], None
-    n_allowed = len(scanner) if allowed is None else np.count_nonzero(allowed)
+    n_allowed = len(scanner) if allowed is None else int(np.count_nonzero(allowed))
     if allowed is not None and n_queries * (len(scanner) - n_allowed) > COPY_COST * n_allowed:
         numbers, allowed = np.flatnonzero(allowed), None
         scanner = scanner.take(numbers)

@@ -140,7 +140,9 @@ class HammingNeighbors(StoredIndex):
             queries,
             n_wanted,
             allowed,
-            rerank=(lambda _, *nearest: groups.expand(*nearest, n_wanted)) if groups else None,
+            rerank=(lambda _, keys, found: groups.expand(keys, found, n_wanted))
+            if groups
+            else None,
         )
         if X is None:
             others = np.argsort(indices == np.arange(len(keys))[:, None], kind="stable")[:, :k]

@@ -14,7 +14,7 @@ from sklearn.preprocessing import StandardScaler
 
 from benchmarks.data import small_classes, split, tagged, topics
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
-from mgbo_hash.encoders.labels import task
+from mgbo_hash.encoders.labels import rbf
 from mgbo_hash.metrics import map_scorer, mean_average_precision
 
 
@@ -130,7 +130,7 @@ def test_no_cliff_where_classes_pass_the_bits_or_the_anchors(counts):
 
 @pytest.mark.parametrize("counts", [(20, 21), (39, 40)], ids=str)
 def test_no_cliff_in_sparse_classes(counts, monkeypatch):
-    monkeypatch.setattr(task, "MAX_SPARSE_CLASSES", 40)
+    monkeypatch.setattr(rbf, "MAX_SPARSE_CLASSES", 40)
     low, high = (held_out_map(supervised(), *topics(n)) for n in counts)
     assert abs(low - high) < 0.04 and high > 0.9
 

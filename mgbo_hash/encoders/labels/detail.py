@@ -1,13 +1,14 @@
 """Codes that describe both a row's class and the row itself."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import linalg, sparse
 
 from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash.encoders.labels.centers import class_centers, within_class_whitening
-from mgbo_hash.encoders.stored.hash_functions import LinearHash, RBFHash
+from mgbo_hash.encoders.labels.training import Codebook
+from mgbo_hash.encoders.stored.hash_functions import LinearHash
 from mgbo_hash.features.reduction import Reduction
 
 # Whitening within the known classes also suits new ones, if it stops this far short.
@@ -47,8 +48,11 @@ class Description:
             np.float32,
         )
 
-    def planes(self, points: np.ndarray, planes: LinearHash) -> LinearHash:
-        """Lean planes toward the directions in which rows vary most, where new classes lie too."""
+    def codebook(self, points: np.ndarray, planes: LinearHash) -> Codebook:
+        """Planes of the descriptions, as a part for the classes and a part for the row.
+
+        They are leaned toward the directions in which the points vary most, where new classes lie.
+        """
         own = self.own(points)
         variances, axes = linalg.eigh(own.T @ own)
         gains = (variances / max(variances[-1], 1e-30)).clip(1e-6) ** min(self.detail, LEANING)
@@ -56,15 +60,6 @@ class Description:
         leaned *= ((own @ planes.weights).std(axis=0) + 1e-12) / (
             (own @ leaned).std(axis=0) + 1e-12
         )
-        return LinearHash(leaned.astype(np.float32), planes.intercept)
-
-    def through(self, planes: LinearHash, classifier: RBFHash) -> RBFHash:
-        """The hash function that applies the planes to a description with predicted classes."""
-        return replace(
-            classifier,
-            class_codes=self.class_vectors @ planes.weights,
-            ceiling=1.0,
-            power=1,
-            own=self.own,
-            own_planes=LinearHash(np.float32(self.detail) * planes.weights, planes.intercept),
-        )
+        leaned = leaned.astype(np.float32)
+        own_planes = LinearHash(np.float32(self.detail) * leaned, planes.intercept)
+        return Codebook(self.class_vectors @ leaned, self.own, own_planes)

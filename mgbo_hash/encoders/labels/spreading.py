@@ -70,7 +70,7 @@ def spread_labels(
     return labels + sparse.vstack(map_blocks(guess, row_blocks(len(points), MAX_BLOCK_ROWS)))
 
 
-def likeliest(chances: sparse.csr_array, labels: sparse.csr_array) -> sparse.csr_array:
+def predicted_labels(chances: sparse.csr_array, labels: sparse.csr_array) -> sparse.csr_array:
     """The labels, with the likeliest class in each row that had none."""
     rows = np.flatnonzero(np.diff(labels.indptr) == 0)
     columns = np.ravel(chances[rows].argmax(axis=1))

@@ -1,0 +1,38 @@
+"""Parameters that some of the hashers have, and others do not."""
+
+from typing import Any
+
+from sklearn.base import is_classifier, is_regressor
+
+from mgbo_hash._support.checks import check_integer
+
+# Far above real use. Time and memory can grow as its square.
+MAX_ANCHORS = 20_000
+# More anchors than this cost much more time than they add quality.
+AUTO_ANCHORS = 2000
+
+
+def check_anchors(n_anchors: Any) -> None:
+    """Require a number of anchors, or "auto"."""
+    check_integer("n_anchors", n_anchors, 1, MAX_ANCHORS, also=["auto"])
+
+
+def anchor_count(n_anchors: int | str, automatic: int) -> int:
+    """The user's number, or else the automatic one within its limit."""
+    return min(automatic, AUTO_ANCHORS) if isinstance(n_anchors, str) else n_anchors
+
+
+def check_hash_function(given: Any, *names: str) -> None:
+    """Require one of the names, or a scikit-learn regressor or classifier."""
+    is_estimator = not isinstance(given, type) and all(
+        hasattr(given, m) for m in ("fit", "get_params")
+    )
+    # Some, such as a stack of estimators, have no `predict` until they are fitted.
+    is_estimator = is_estimator and (
+        hasattr(given, "predict") or is_regressor(given) or is_classifier(given)
+    )
+    if not (is_estimator or (isinstance(given, str) and given in names)):
+        raise (ValueError if isinstance(given, str) else TypeError)(
+            f"hash_function must be {', '.join(map(repr, names))} or a scikit-learn regressor "
+            f"or classifier; got {given!r}."
+        )
