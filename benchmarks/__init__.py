@@ -1,1 +1,1 @@
-"""Experiments, rival methods and their data. ``python -m benchmarks`` lists the experiments."""
+"""Experiments, baseline methods and their data. ``python -m benchmarks`` lists the experiments."""

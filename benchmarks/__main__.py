@@ -8,10 +8,13 @@ from pathlib import Path
 EXPERIMENTS = {
     "embeddings": (60, "Recall at equal bytes beside faiss, and what the solver buys there"),
     "headline": (4, "MAP of both hashing estimators on MNIST, with their defaults"),
-    "labels": (4, "New classes, few labels, thousands of classes, and both sides of thresholds"),
+    "labels": (
+        4,
+        "New classes, semi-supervised fits, thousands of classes, and both sides of thresholds",
+    ),
     "ablation": (5, "What each part of the solver and of the hash functions buys"),
     "tuning": (2, "MAP and the objective over rho and gamma"),
-    "variety": (3, "Unequal classes, tags, text, an MLP as hash function, and max_samples"),
+    "variety": (3, "Unequal classes, multilabel y, text, an MLP as hash function, and max_samples"),
     "scale": (7, "Time and memory of a fit, up to a million rows"),
     "speed": (2, "Fits, encoding and the solver, beside faiss and pymanopt"),
     "search": (6, "Hamming search, decoded search and MAP, with and without numba, beside faiss"),

@@ -34,7 +34,7 @@ def main() -> None:
 
 
 def find_neighbors(X: np.ndarray, X_query: np.ndarray) -> None:
-    """Float queries against codes that decode."""
+    """Asymmetric search of codes that decode."""
     truth = NearestNeighbors(n_neighbors=10).fit(X).kneighbors(X_query)[1]
     index = CompressedNeighbors(ReconstructiveHashing(64, random_state=0), n_neighbors=10).fit(X)
     plain, reranked = (

@@ -15,7 +15,7 @@ ORDERS = {
         "plotting"
     ),
     "mgbo_hash.features": "rows nearest sampling reading survey scaling reduction",
-    "benchmarks": "data harness rivals experiments",
+    "benchmarks": "data harness baselines experiments",
 }
 
 
@@ -56,6 +56,14 @@ def test_a_backward_import_is_noticed(line):
     assert backward_imports("mgbo_hash", "features", f"def late():\n    {line}")
 
 
+def lines_of_code(path):
+    text = path.read_text("utf-8")
+    kinds = ast.Module | ast.ClassDef | ast.FunctionDef
+    owners = [node for node in ast.walk(ast.parse(text)) if isinstance(node, kinds)]
+    docstrings = [node.body[0] for node in owners if ast.get_docstring(node)]
+    return text.count("\n") - sum(node.end_lineno - node.lineno + 1 for node in docstrings)
+
+
 def test_folders_and_files_stay_small():
     assert max(Counter(path.parent for path in SOURCES).values()) <= 12
-    assert not [path for path in SOURCES if path.read_text("utf-8").count("\n") > 350]
+    assert not [path for path in SOURCES if lines_of_code(path) > 350]

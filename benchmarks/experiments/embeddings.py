@@ -11,11 +11,8 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.data import Split
-from benchmarks.harness import Options, Row, listing, median_seconds, pivot, progress, timed
-from benchmarks.harness.scoring import style, violations
-from benchmarks.rivals.common import sign
-from benchmarks.rivals.quantizers import (
+from benchmarks.baselines.common import sign
+from benchmarks.baselines.quantizers import (
     Decoded,
     FaissITQ,
     Hamming,
@@ -24,7 +21,10 @@ from benchmarks.rivals.quantizers import (
     exact_neighbors,
     recall,
 )
-from benchmarks.rivals.relaxed import itq_rotation
+from benchmarks.baselines.relaxed import itq_rotation
+from benchmarks.data import Split
+from benchmarks.harness import Options, Row, listing, median_seconds, pivot, progress, timed
+from benchmarks.harness.scoring import style, violations
 from mgbo_hash import ReconstructiveHashing, SpectralHashing
 from mgbo_hash.estimators import base
 from mgbo_hash.optimize import LowRank, Result, solve
@@ -61,7 +61,7 @@ CELLS = {
 }
 MNIST_ROWS = 22_000
 # Fits see the first two thirds of the database, up to what faiss would sample from it anyway.
-TRAINING_SHARE, TRAINING_ROWS = 2 / 3, 65_536
+TRAINING_FRACTION, TRAINING_ROWS = 2 / 3, 65_536
 K, CANDIDATES = 10, 50
 
 
@@ -85,7 +85,7 @@ def make(method: str, bits: int, seed: int) -> Any:
 
 
 def run_cell(data: Split, method: str, bits: int, seed: int) -> Row:
-    n_training = min(int(TRAINING_SHARE * len(data.X)), TRAINING_ROWS)
+    n_training = min(int(TRAINING_FRACTION * len(data.X)), TRAINING_ROWS)
     model = make(method, bits, seed)
     with mock.patch.object(
         base, "solve", partial(stand_in, method) if method in (NOISE, ITQ) else solve
@@ -155,6 +155,6 @@ def draw(frame: pd.DataFrame, path: Path) -> None:
         ):
             means = rows.groupby("bits")[["bytes", "recall"]].mean()
             ax.plot(means.bytes, means.recall, label=method, **style(number))
-        ax.set(title=name, xlabel="Bytes a row", ylabel="Recall of 10 in 10")
+        ax.set(title=name, xlabel="Bytes a row", ylabel="Recall@10")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=90)

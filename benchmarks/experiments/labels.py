@@ -11,10 +11,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from sklearn.metrics import average_precision_score
 
+from benchmarks.baselines.projections import itq
 from benchmarks.data import Split, small_classes, split, topics
 from benchmarks.harness import Options, Row, listing, pivot, progress
 from benchmarks.harness.scoring import style
-from benchmarks.rivals.projections import itq
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
 from mgbo_hash.metrics import mean_average_precision
 
@@ -110,9 +110,9 @@ def thresholds(options: Options, seed: int) -> Iterator[Row]:
     data = split(X, np.eye(500, dtype=np.int8)[y], seed)
     tags = data.y.copy()
     tags[0, tags[0].argmin()] = 1
-    for side, labels in [("one tag a row", data.y), ("one row with two", tags)]:
+    for side, labels in [("one label a row", data.y), ("one row with two", tags)]:
         yield {
-            "change": "500 tags, 32 bits",
+            "change": "500 labels, 32 bits",
             "side": side,
             "map": score(replace(data, y=labels), 32),
         }

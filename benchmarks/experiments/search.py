@@ -10,10 +10,10 @@ import pandas as pd
 from matplotlib.figure import Figure
 from scipy import sparse
 
+from benchmarks.baselines.quantizers import exact_neighbors, recall
 from benchmarks.harness import Options, Row, listing, median_seconds, progress
 from benchmarks.harness.scoring import style
 from benchmarks.harness.timing import numpy_seconds, race, ratio_table
-from benchmarks.rivals.quantizers import exact_neighbors, recall
 from mgbo_hash import (
     CompressedNeighbors,
     HammingNeighbors,
@@ -24,7 +24,7 @@ from mgbo_hash import (
 from mgbo_hash.metrics import mean_average_precision
 
 FLAT = "IndexBinaryFlat"
-# faiss's recipe for each rival of the decoded search.
+# faiss's recipe for each baseline of the decoded search.
 QUANTIZERS = {
     "faiss PQ": "PQ32np",
     "faiss PQ fast scan": "PQ64x4fs",
@@ -119,7 +119,7 @@ def scoring(options: Options) -> Iterator[Row]:
 
     labels = {
         "10 classes": rng.integers(10, size=n),
-        "21 of 200 tags a row": sparse.csr_array(rng.random((n, 200)) < 21 / 200),
+        "21 of 200 labels a row": sparse.csr_array(rng.random((n, 200)) < 21 / 200),
     }
     for name, y in labels.items():
         work = partial(mean_average_precision, codes[:1000], codes, y[:1000], y)
@@ -145,7 +145,7 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
             label=label,
             **style(number) | {"linestyle": "", "markersize": 9},
         )
-    ax.set(xlabel="Queries a second in 300,000 rows", ylabel="Recall of 10 in 10", xlim=(0, None))
+    ax.set(xlabel="Queries a second in 300,000 rows", ylabel="Recall@10", xlim=(0, None))
     ax.legend(fontsize=9)
     figure.savefig(figures / "recall-speed.png", dpi=90)
     columns = {"bytes": "{bytes:.0f}", "recall": "{recall:.3f}", "queries a second": "{rate:,.0f}"}

@@ -31,9 +31,9 @@ def iteration(data: Split) -> Iterator[Row]:
     theirs, ours = np.median(rounds, axis=0)
     yield {
         "work": "one mgbo iteration",
-        "rival": "one product",
+        "baseline": "one product",
         "seconds": ours,
-        "rival_seconds": theirs,
+        "baseline_seconds": theirs,
     }
 
     # Iterations differ in their work, so both run to the value that pymanopt reaches.

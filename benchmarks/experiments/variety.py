@@ -1,4 +1,4 @@
-"""Other data and settings: unequal classes, tags, text, an MLP hash function and max_samples."""
+"""Other data and settings: unequal classes, multilabel y, text, an MLP and max_samples."""
 
 import warnings
 from collections.abc import Iterator
@@ -23,17 +23,17 @@ def measure(options: Options) -> Iterator[Row]:
 
 def hard_labels(options: Options) -> Iterator[Row]:
     for name, make in progress(
-        [("400 unequal classes", data.unequal_classes), ("40 tags", data.tagged)]
+        [("400 unequal classes", data.unequal_classes), ("40 labels", data.tagged)]
     ):
         arena = Arena(data.split(*make(0), 0, QUICK_ROWS if options.quick else None))
         for bits in (16, 64):
             cell = {"data": name, "bits": bits}
             hasher = SupervisedDiscreteHashing(bits, random_state=0)
             yield cell | {"method": "SupervisedDiscreteHashing"} | fit_and_score(hasher, arena.data)
-            rivals = arena.label_solvers(bits)
+            baselines = arena.label_solvers(bits)
             codes = {
                 "its training codes": hasher.training_codes_,
-                "SDH": rivals["SDH"](),
+                "SDH": baselines["SDH"](),
             }
             for method, B in codes.items():
                 for targets in ("prototypes", "codes"):

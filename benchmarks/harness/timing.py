@@ -15,12 +15,17 @@ Work = Callable[[], Any]
 
 
 def race(
-    work: str, rival: str, ours: Work, theirs: Work, *, rounds: int = 3, repeats: int = 1
+    work: str, baseline: str, ours: Work, theirs: Work, *, rounds: int = 3, repeats: int = 1
 ) -> Row:
     """The median seconds of both sides."""
     times = [[median_seconds(side, repeats) for side in (ours, theirs)] for _ in range(rounds)]
-    seconds, rival_seconds = np.median(times, axis=0)
-    return {"work": work, "rival": rival, "seconds": seconds, "rival_seconds": rival_seconds}
+    seconds, baseline_seconds = np.median(times, axis=0)
+    return {
+        "work": work,
+        "baseline": baseline,
+        "seconds": seconds,
+        "baseline_seconds": baseline_seconds,
+    }
 
 
 def numpy_seconds(work: Work, repeats: int = 1) -> Row:
@@ -30,15 +35,15 @@ def numpy_seconds(work: Work, repeats: int = 1) -> Row:
 
 
 def ratio_table(frame: pd.DataFrame) -> pd.DataFrame:
-    """Our time, and its ratio to the rival's on each path that was timed."""
+    """Our time, and its ratio to the baseline's on each path that was timed."""
     frame = frame.assign(
-        work=frame.work + ", beside " + frame.rival,
+        work=frame.work + ", beside " + frame.baseline,
         ours=1000 * frame.seconds,
-        theirs=1000 * frame.rival_seconds,
-        ratio=frame.seconds / frame.rival_seconds,
+        theirs=1000 * frame.baseline_seconds,
+        ratio=frame.seconds / frame.baseline_seconds,
     )
-    columns = {"ours, ms": "{ours:,.1f}", "rival, ms": "{theirs:,.1f}", "ratio": "{ratio:.2f}"}
+    columns = {"ours, ms": "{ours:,.1f}", "baseline, ms": "{theirs:,.1f}", "ratio": "{ratio:.2f}"}
     if "numpy_seconds" in frame:
-        frame["plain"] = frame.numpy_seconds / frame.rival_seconds
+        frame["plain"] = frame.numpy_seconds / frame.baseline_seconds
         columns["ratio without numba"] = "{plain:.2f}"
     return listing(frame, "work", columns)

@@ -56,7 +56,7 @@ class _SerialBlas(ContextDecorator):
                 self._restore(self._found.pop(own))
 
     def n_threads(self) -> int:
-        """From inside, the threads to use: what BLAS had, within the process's share of cores."""
+        """From inside, the threads to use: what BLAS had, within the process's quota of cores."""
         if not self._is_serial:
             return 1
         if self._n_threads is None:

@@ -28,7 +28,7 @@ def check_integer(
 
 
 def check_radius(name: str, value: Any) -> None:
-    """Require a whole number of bits, where scikit-learn's Hamming metric would have a share."""
+    """Require a whole number of bits, where scikit-learn's Hamming metric would have a fraction."""
     try:
         check_integer(name, value, 0)
     except TypeError as error:

@@ -170,13 +170,13 @@ def _check_classes(classes: list[Any], name: str) -> None:
         if isinstance(label, Real) and not float(label).is_integer():
             raise ValueError(
                 f"Unknown label type: {name} is continuous (it holds {label}). "
-                "Pass class labels or a multi-label indicator matrix."
+                "Pass class labels or a multilabel indicator matrix."
             )
 
 
 def _indicator(y: Any, name: str, marker: Any) -> sparse.csr_array:
-    allowed = f"A 2-D {name} must be a multi-label indicator matrix of 0 and 1"
-    advice = " Make lists of tags into one with MultiLabelBinarizer."
+    allowed = f"A 2-D {name} must be a multilabel indicator matrix of 0 and 1"
+    advice = " Make lists of labels into one with MultiLabelBinarizer."
     if y.dtype == object:
         y = np.where(np.frompyfunc(is_missing, 1, 1)(y).astype(bool), np.nan, y)
     try:

@@ -4,8 +4,8 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# Codes are worth grouping if at most this share of a sample of this many are distinct.
-DISTINCT_SHARE, SAMPLE_ROWS = 0.5, 2048
+# Codes are worth grouping if at most this fraction of a sample of this many are distinct.
+DISTINCT_FRACTION, SAMPLE_ROWS = 0.5, 2048
 
 
 @dataclass(frozen=True)
@@ -21,7 +21,7 @@ class Groups:
     def of(cls, words: np.ndarray) -> "Groups | None":
         """The groups, or None if too few codes repeat for them to pay."""
         sample = _keys(words[:: len(words) // SAMPLE_ROWS + 1])
-        if len(np.unique(sample)) > DISTINCT_SHARE * len(sample):
+        if len(np.unique(sample)) > DISTINCT_FRACTION * len(sample):
             return None
         _, firsts, groups = np.unique(_keys(words), return_index=True, return_inverse=True)
         order = np.argsort(firsts)

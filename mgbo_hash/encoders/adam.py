@@ -15,9 +15,9 @@ def adam(
     weights = weights.copy()
     mean, square = np.zeros_like(weights), np.zeros_like(weights)
     for step in range(1, n_steps + 1):
-        slope = gradient(weights)
-        mean += 0.1 * (slope - mean)
-        square += 0.01 * (slope**2 - square)
+        current = gradient(weights)
+        mean += 0.1 * (current - mean)
+        square += 0.01 * (current**2 - square)
         direction = mean / (1 - 0.9**step) / np.sqrt(square / (1 - 0.99**step) + 1e-20)
         weights -= (1 - step / n_steps) * rates * direction
     return weights

@@ -18,18 +18,18 @@ TRAINING_STEPS, OVERSHOOT, MOMENTUM = 12, 1.5, 0.7
 
 
 def refine(
-    rows: Any, mass: np.ndarray, solved: np.ndarray, codes: np.ndarray
+    rows: Any, sample_weight: np.ndarray, solved: np.ndarray, codes: np.ndarray
 ) -> tuple[Fit, np.ndarray]:
     """A linear decoder and the codes that it is fitted to, from the solver's codes of some rows.
 
     The constraints make the solver's codes a good start, but no encoder gives just those. So the
     weights are fitted again, to the codes that they lead to.
     """
-    fit = least_squares(rows[solved], codes, mass[solved])
+    fit = least_squares(rows[solved], codes, sample_weight[solved])
     weights, move = fit.weights, np.zeros_like(fit.weights)
-    for _ in range(int(np.clip(ROUNDS * mass.sum() / len(weights) ** 2, *ROUND_BOUNDS))):
+    for _ in range(int(np.clip(ROUNDS * sample_weight.sum() / len(weights) ** 2, *ROUND_BOUNDS))):
         codes = _encode(rows, PursuitHash.for_decoder(weights, fit.intercept, TRAINING_STEPS))
-        fit = least_squares(rows, codes, mass)
+        fit = least_squares(rows, codes, sample_weight)
         move = MOMENTUM * move + OVERSHOOT * (fit.weights - weights)
         weights = weights + move
     return fit, codes

@@ -10,9 +10,9 @@ from mgbo_hash.features.sampling import distinct_rows
 ROWS_PER_ANCHOR, KMEANS_ITERATIONS = 24, 8
 # k-means within regions of about this many anchors is nearly as good as over all, and far quicker.
 REGION_ANCHORS = 400
-# With classes, this share of the anchors covers them, and the rest go to this share of the rows:
-# those nearest to another class, where the hash function has the most to learn.
-COVERING_SHARE, BORDER_SHARE = 0.25, 0.15
+# With classes, this fraction of the anchors covers them, and the rest go to this fraction of the
+# rows: those nearest to another class, where the hash function has the most to learn.
+COVERING_FRACTION, BORDER_FRACTION = 0.25, 0.15
 
 
 def find_anchors(
@@ -32,7 +32,7 @@ def find_anchors(
 def _class_anchors(
     points: np.ndarray, rows: np.ndarray, classes: np.ndarray, count: int
 ) -> np.ndarray:
-    n_covering = min(max(int(COVERING_SHARE * count), 2 * (classes.max() + 1)), count)
+    n_covering = min(max(int(COVERING_FRACTION * count), 2 * (classes.max() + 1)), count)
     covering, owners = _centers(points, rows, classes[rows], n_covering, 0.5)
     if n_covering == count:
         return covering
@@ -45,7 +45,7 @@ def _class_anchors(
         return (own / np.maximum(other, 1e-12))[:, None]
 
     doubts = stack_blocks(doubt, (len(rows), 1), np.float32).ravel()
-    n_border = max(int(BORDER_SHARE * len(rows)), 2 * count)
+    n_border = max(int(BORDER_FRACTION * len(rows)), 2 * count)
     border = rows[np.sort(np.argsort(-doubts)[:n_border])]
     return np.vstack(
         [covering, _centers(points, border, classes[border], count - n_covering, 1.0)[0]]
@@ -80,11 +80,11 @@ def _apportion(count: int, sizes: np.ndarray, power: float) -> np.ndarray:
     return np.bincount(owners[np.argsort(claims, kind="stable")[:count]], minlength=len(sizes))
 
 
-def typical(sizes: np.ndarray, mass: np.ndarray | None = None) -> float:
+def typical(sizes: np.ndarray, sample_weight: np.ndarray | None = None) -> float:
     """The value below which half of the sum lies. Unlike a median, it ignores a crowd near zero."""
     ranked = np.sort(sizes, axis=None)
     shares = np.maximum(ranked, 0)
-    if mass is not None:
-        shares = shares * mass[np.argsort(sizes)]
+    if sample_weight is not None:
+        shares = shares * sample_weight[np.argsort(sizes)]
     sums = shares.cumsum(dtype=np.float64)
     return float(ranked[sums.searchsorted(sums[-1] / 2)])

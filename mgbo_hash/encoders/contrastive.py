@@ -1,4 +1,4 @@
-"""Tuning hyperplanes so that a row's code picks out its true neighbours' from a batch."""
+"""Contrastive fine-tuning of hyperplanes: a row's code must pick out its neighbours' codes."""
 
 from collections.abc import Callable
 
@@ -15,12 +15,12 @@ SHARPNESS, OFFSET_SPEED = 2.5, 4.0
 # Pairs: a row's neighbours are the nearest 1% of the rows, up to this many; the pairs in a step;
 # the first step's size beside a typical weight; and the scale of the softmax.
 MAX_NEIGHBORS, PAIRS, PAIR_RATE, CONTRAST = 16, 512, 0.06, 1.75
-# Near misses: a step takes this many neighbourhoods, of at most this many rows.
+# Hard negatives: a step takes this many neighbourhoods, of at most this many rows.
 NEIGHBORHOODS, NEIGHBORHOOD_ROWS = 2, 256
 # The log odds of wanting one of a row's nearest three, against the last of its nearest sixteenth.
 PREFERENCE = 5.0
 # The first step's size and the softmax's first scale, each times the bits; how that scale adapts.
-NEAR_MISS_RATE, NEAR_MISS_SCALE, SCALE_STEP = 5.0, 24.0, 1.02
+HARD_NEGATIVE_RATE, HARD_NEGATIVE_SCALE, SCALE_STEP = 5.0, 24.0, 1.02
 
 # From a batch's soft codes, the gradient of a loss with respect to them.
 Loss = Callable[[np.ndarray], np.ndarray]
@@ -33,19 +33,19 @@ def tune_on_pairs(points: np.ndarray, start: LinearHash, rng: np.random.Generato
 
     def batch() -> tuple[np.ndarray, Loss]:
         rows = rng.choice(n, min(PAIRS, n // 4), replace=False)
-        return np.append(rows, neighbors[rows, rng.integers(count, size=len(rows))]), pair_slopes
+        return np.append(rows, neighbors[rows, rng.integers(count, size=len(rows))]), pair_gradient
 
     return _tune(points, start, batch, PAIR_RATE)
 
 
-def tune_on_near_misses(
+def tune_on_hard_negatives(
     points: np.ndarray, start: LinearHash, rng: np.random.Generator
 ) -> LinearHash:
     """Within a neighbourhood, each row must rank the others as their true distances do."""
     centers = points[rng.integers(len(points), size=STEPS * NEIGHBORHOODS)]
     size, n_bits = min(NEIGHBORHOOD_ROWS, len(points) // 32), len(start.intercept)
     batches = iter(nearest_rows(centers, points, size)[0].reshape(STEPS, -1))
-    scale = NEAR_MISS_SCALE / n_bits
+    scale = HARD_NEGATIVE_SCALE / n_bits
 
     def batch() -> tuple[np.ndarray, Loss]:
         rows = np.unique(next(batches))
@@ -53,21 +53,21 @@ def tune_on_near_misses(
         np.fill_diagonal(near, -np.inf)
         ranked = np.sort(near, axis=1)
         gaps = ranked[:, -3:].mean(axis=1) - ranked[:, -max(len(rows) // 16, 8)]
-        wanted = _chances(near * (PREFERENCE / (gaps[:, None] + np.float32(1e-9))))
+        wanted = _softmax(near * (PREFERENCE / (gaps[:, None] + np.float32(1e-9))))
 
-        def slopes(soft_codes: np.ndarray) -> np.ndarray:
+        def loss_gradient(soft_codes: np.ndarray) -> np.ndarray:
             nonlocal scale
-            found = list_slopes(soft_codes, wanted, scale)
+            found = list_gradient(soft_codes, wanted, scale)
             scale *= SCALE_STEP ** -float(np.sign(np.vdot(found, soft_codes)))
             return found
 
-        return rows, slopes
+        return rows, loss_gradient
 
-    return _tune(points, start, batch, min(NEAR_MISS_RATE / n_bits, PAIR_RATE))
+    return _tune(points, start, batch, min(HARD_NEGATIVE_RATE / n_bits, PAIR_RATE))
 
 
-def pair_slopes(soft_codes: np.ndarray) -> np.ndarray:
-    """Of the cross-entropy of matching row i of the first half to row i of the second."""
+def pair_gradient(soft_codes: np.ndarray) -> np.ndarray:
+    """The gradient of InfoNCE, for matching row i of the first half to row i of the second."""
     first, second = np.split(soft_codes, 2)
     scale = CONTRAST / soft_codes.shape[1] ** 0.5
     errors = softmax(scale * first @ second.T, axis=1)
@@ -75,11 +75,11 @@ def pair_slopes(soft_codes: np.ndarray) -> np.ndarray:
     return scale * np.vstack([errors @ second, errors.T @ first])
 
 
-def list_slopes(soft_codes: np.ndarray, wanted: np.ndarray, scale: float) -> np.ndarray:
-    """Of the cross-entropy of each row's choice among the others, against the wanted chances."""
+def list_gradient(soft_codes: np.ndarray, wanted: np.ndarray, scale: float) -> np.ndarray:
+    """The gradient of the listwise cross-entropy, against the (m, m) wanted probabilities."""
     logits = scale * soft_codes @ soft_codes.T
     np.fill_diagonal(logits, -np.inf)
-    errors = _chances(logits) - wanted
+    errors = _softmax(logits) - wanted
     return scale * ((errors + errors.T) @ soft_codes)
 
 
@@ -91,9 +91,9 @@ def plane_gradient(
     spreads = np.sqrt(np.maximum((weights * pulled).sum(axis=0), 1e-24))
     values = inputs @ weights / spreads
     soft_codes = np.tanh(SHARPNESS * values)
-    slopes = loss(soft_codes) * (1 - soft_codes**2)
-    through_spreads = pulled / spreads * (slopes * values).sum(axis=0)
-    return (inputs.T @ slopes - through_spreads) * (SHARPNESS / spreads)
+    gradient = loss(soft_codes) * (1 - soft_codes**2)
+    through_spreads = pulled / spreads * (gradient * values).sum(axis=0)
+    return (inputs.T @ gradient - through_spreads) * (SHARPNESS / spreads)
 
 
 def _tune(
@@ -116,7 +116,7 @@ def _tune(
     return LinearHash(weights[:-1] / units[:, None], weights[-1])
 
 
-def _chances(logits: np.ndarray) -> np.ndarray:
+def _softmax(logits: np.ndarray) -> np.ndarray:
     """A softmax that keeps clear of subnormal numbers, which are very slow."""
-    chances = np.exp(np.maximum(logits - logits.max(axis=1, keepdims=True), -30))
-    return chances / chances.sum(axis=1, keepdims=True)
+    probabilities = np.exp(np.maximum(logits - logits.max(axis=1, keepdims=True), -30))
+    return probabilities / probabilities.sum(axis=1, keepdims=True)

@@ -1,4 +1,4 @@
-"""The anchor graph ``A = Z diag(Z'e)^-1 Z'``, which is never formed."""
+"""The anchor graph (Liu, He and Chang) ``A = Z diag(Z'e)^-1 Z'``, which is never formed."""
 
 from dataclasses import dataclass
 
@@ -9,7 +9,7 @@ from mgbo_hash.encoders.anchors import typical
 from mgbo_hash.encoders.stored.similarities import anchor_weights
 from mgbo_hash.features.nearest import nearest_rows
 
-# An anchor with less than this share of the mean degree makes eigenvectors that sit on outliers.
+# An anchor with less than this fraction of the mean degree makes eigenvectors that sit on outliers.
 MIN_DEGREE = 0.25
 # Automatic diffusion goes on until the weakest bit's eigenvector has shrunk to this, over the
 # number of bits: the more fine directions there are, the more each must fade.
@@ -23,23 +23,23 @@ EIGENVALUE_STEPS = 48
 
 @dataclass(frozen=True)
 class AnchorGraph:
-    """Z links each row to its nearest anchors. ``mass`` is what each row counts for."""
+    """The sparse (n, m) Z links each of n weighted rows to its nearest of m anchors."""
 
     anchors: np.ndarray
     n_neighbors: int
     bandwidth: float
     Z: sparse.csr_array
-    mass: np.ndarray
+    sample_weight: np.ndarray
 
     @classmethod
     def build(
-        cls, points: np.ndarray, mass: np.ndarray, anchors: np.ndarray, n_neighbors: int
+        cls, points: np.ndarray, sample_weight: np.ndarray, anchors: np.ndarray, n_neighbors: int
     ) -> "AnchorGraph":
         """Link the points to those anchors that have enough of them nearby."""
         n_neighbors = min(n_neighbors, len(anchors))
         indices, distances = nearest_rows(points, anchors, n_neighbors)
-        bandwidth = max(typical(distances[:, -1] - distances[:, 0], mass) / 2, 1e-9)
-        degrees = mass @ anchor_weights(indices, distances, bandwidth, len(anchors))
+        bandwidth = max(typical(distances[:, -1] - distances[:, 0], sample_weight) / 2, 1e-9)
+        degrees = sample_weight @ anchor_weights(indices, distances, bandwidth, len(anchors))
         is_kept = degrees >= MIN_DEGREE * degrees.mean()
         if is_kept.sum() >= n_neighbors and not is_kept.all():
             orphans = ~is_kept[indices].all(axis=1)
@@ -49,21 +49,23 @@ class AnchorGraph:
                     points[orphans], anchors, n_neighbors
                 )
         Z = anchor_weights(indices, distances, bandwidth, len(anchors))
-        return cls(anchors, n_neighbors, bandwidth, Z, mass)
+        return cls(anchors, n_neighbors, bandwidth, Z, sample_weight)
 
     @property
     def degrees(self) -> np.ndarray:
-        """The mass at each anchor, kept clear of zero."""
-        return np.maximum(self.mass @ self.Z, 1e-12)
+        """The weight at each anchor, kept clear of zero."""
+        return np.maximum(self.sample_weight @ self.Z, 1e-12)
 
     def factor(self) -> sparse.csr_array:
         """The F with ``A = FF'``."""
-        return sparse.csr_array(self.Z * np.sqrt(self.mass)[:, None] / np.sqrt(self.degrees))
+        return sparse.csr_array(
+            self.Z * np.sqrt(self.sample_weight)[:, None] / np.sqrt(self.degrees)
+        )
 
     def anchor_codes(self, codes: np.ndarray, diffusion: int | str) -> np.ndarray:
         """The mean code around each anchor, smoothed by some steps of a walk on the anchors."""
         degrees = self.degrees.astype(np.float64)
-        to_rows = sparse.csr_array((self.Z * self.mass[:, None] / self.degrees).T)
+        to_rows = sparse.csr_array((self.Z * self.sample_weight[:, None] / self.degrees).T)
         walk = (to_rows @ self.Z).astype(np.float64)
         means = (to_rows @ codes).astype(np.float64)
         n_steps = self._automatic_steps(means) if isinstance(diffusion, str) else diffusion

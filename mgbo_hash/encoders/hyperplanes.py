@@ -3,20 +3,20 @@
 import numpy as np
 from scipy.special import ndtri
 
-from mgbo_hash.encoders.contrastive import tune_on_near_misses, tune_on_pairs
+from mgbo_hash.encoders.contrastive import tune_on_hard_negatives, tune_on_pairs
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
 from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.metrics import neighbor_recall
 from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal
 
-# Near misses are sought among this many rows. All else is done on a part of them.
+# Hard negatives are sought among this many rows. All else is done on a part of them.
 SAMPLE_ROWS, PART_ROWS = 65_536, 16_384
 PROCRUSTES_STEPS = 80
-# Tuning needs this many rows, and near misses this many; fewer would only be learned by heart.
-MIN_ROWS, MIN_NEAR_MISS_ROWS = 100, 2000
-# At most this many rows, or this share, are kept out of the tuning, to judge it.
-JUDGES, JUDGE_SHARE = 1000, 0.1
-# Random negatives that raise the merit by less than this factor were too easy.
+# Tuning needs this many rows, and hard negatives this many; fewer would only be learned by heart.
+MIN_ROWS, MIN_HARD_NEGATIVE_ROWS = 100, 2000
+# At most this many rows, or this fraction, are kept out of the tuning, to validate it.
+VALIDATION_ROWS, VALIDATION_FRACTION = 1000, 0.1
+# Random negatives that raise the validation score by less than this factor were too easy.
 CLEAR_GAIN = 1.03
 
 
@@ -24,27 +24,29 @@ def fit_hyperplanes(points: np.ndarray, codes: np.ndarray, rng: np.random.Genera
     """One hyperplane for each bit, from distinct, centred, shuffled points and their codes.
 
     Random rows are good negatives where few directions matter, as in pixels. In embeddings they are
-    too easy, and near misses are needed. Both can mislead where bits far outnumber dimensions. So
-    the recall of held-out rows decides.
+    too easy, and hard negatives are needed. Both can mislead where bits far outnumber dimensions.
+    So the recall of held-out rows decides.
     """
     start = planes_from_codes(points, codes, rng)
     if len(points) < MIN_ROWS:
         return start
-    judges, points = np.split(points, [min(JUDGES, int(JUDGE_SHARE * len(points)))])
-    truth = nearest_rows(judges, points, max(len(points) // 600, 10))[0]
+    held_out, points = np.split(
+        points, [min(VALIDATION_ROWS, int(VALIDATION_FRACTION * len(points)))]
+    )
+    truth = nearest_rows(held_out, points, max(len(points) // 600, 10))[0]
 
-    def merit(planes: LinearHash) -> float:
+    def validation_score(planes: LinearHash) -> float:
         """Recall at the top of the ranking, times that in a long list."""
-        bits = planes(judges) >= 0, planes(points) >= 0
+        bits = planes(held_out) >= 0, planes(points) >= 0
         long = min(10 * truth.shape[1], len(points))
         return neighbor_recall(*bits, truth[:, :10], k=10) * neighbor_recall(*bits, truth, k=long)
 
     candidates = [start, tune_on_pairs(points[:PART_ROWS], start, rng)]
-    merits = [merit(planes) for planes in candidates]
-    if merits[1] < CLEAR_GAIN * merits[0] and len(points) >= MIN_NEAR_MISS_ROWS:
-        candidates.append(tune_on_near_misses(points, start, rng))
-        merits.append(merit(candidates[-1]))
-    return candidates[int(np.argmax(merits))]
+    scores = [validation_score(planes) for planes in candidates]
+    if scores[1] < CLEAR_GAIN * scores[0] and len(points) >= MIN_HARD_NEGATIVE_ROWS:
+        candidates.append(tune_on_hard_negatives(points, start, rng))
+        scores.append(validation_score(candidates[-1]))
+    return candidates[int(np.argmax(scores))]
 
 
 def planes_from_codes(

@@ -25,7 +25,7 @@ from mgbo_hash.features.scaling import ScaledRows
 
 # The ridge at alpha = 1: for rows of about unit length, and for similarities from 0 to 1.
 LINEAR_RIDGE, RBF_RIDGE = 0.5, 0.005
-# The widest kernel, as a share of the typical squared distance from rows to anchors.
+# The widest kernel, as a fraction of the typical squared distance from rows to anchors.
 MAX_BANDWIDTH = 0.4
 # Enough rows to place a threshold between the classes.
 RATE_ROWS = 8192

@@ -14,7 +14,7 @@ from mgbo_hash.encoders.stored.hash_functions import LinearHash
 
 Rows = Callable[[Any], Any]
 
-# Blocks are multiplied in float32, so a ridge below this share of the trace would fit rounding.
+# Blocks are multiplied in float32, so a ridge below this fraction of the trace would fit rounding.
 MIN_RELATIVE_RIDGE = 1e-9
 # Signs need no more than this from conjugate gradients.
 SPARSE_TOLERANCE = 3e-3

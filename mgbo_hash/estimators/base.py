@@ -257,7 +257,9 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         n_rows = X.shape[0]
         if isinstance(size, Real) and not isinstance(size, Integral):
             if not 0 < float(size) <= 1:
-                raise ValueError(f"max_samples must be in (0, 1] if it is a share; got {size!r}.")
+                raise ValueError(
+                    f"max_samples must be in (0, 1] if it is a fraction; got {size!r}."
+                )
             return max(round(float(size) * n_rows), 2)
         check_integer("max_samples", size, 2, also=[None])
         return n_rows if size is None else min(int(size), n_rows)

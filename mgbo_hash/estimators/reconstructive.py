@@ -17,7 +17,7 @@ from mgbo_hash.encoders.stored.pursuit import PursuitHash
 from mgbo_hash.estimators.base import BaseHashing, Learned
 from mgbo_hash.features.reading import read_rows
 from mgbo_hash.features.reduction import Dimensions
-from mgbo_hash.features.sampling import block_rows, distinct_rows, random_rows, row_masses
+from mgbo_hash.features.sampling import block_rows, distinct_rows, duplicate_weights, random_rows
 from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.metrics.asymmetric import decoded_map
 from mgbo_hash.quantization.decoder import Decoder, Frame
@@ -33,7 +33,7 @@ SPARE_DIMENSIONS = 64
 
 @stored
 class ReconstructiveHashing(BaseHashing):
-    """Binary codes from which the rows can be decoded, for search with float queries.
+    """Binary codes from which the rows can be decoded, for asymmetric search.
 
     It minimises ``||X - BW||^2`` over W and over balanced, uncorrelated codes B, and then encodes a
     row by searching for the code that decodes nearest to it. Search with `CompressedNeighbors`:
@@ -52,7 +52,7 @@ class ReconstructiveHashing(BaseHashing):
     metric : {"auto", "euclidean", "cosine"}, default="auto"
         "cosine" codes only a row's direction, and decodes it at unit length. "auto" is Euclidean.
     max_samples : int, float, "auto" or None, default="auto"
-        Fit on a random subset of this many rows, or this share of them; None means all. "auto"
+        Fit on a random subset of this many rows, or this fraction of them; None means all. "auto"
         fits the decoder to at most 65,536, and gives the solver 32 of them a bit, at least 8,192.
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
@@ -162,7 +162,7 @@ class ReconstructiveHashing(BaseHashing):
 
     def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> Learned:
         rows = scaled.take(np.arange(len(scaled)))
-        mass = row_masses(rows, rng)
+        sample_weight = duplicate_weights(rows, rng)
         chosen = random_rows(len(scaled), self._solver_size(len(scaled)), rng)
         width = self.n_bits + SPARE_DIMENSIONS
         points = self._reduce(
@@ -170,9 +170,9 @@ class ReconstructiveHashing(BaseHashing):
         )[1]
         solution = self._solve(linear_factor(points, distinct_rows(points, rng)[1]), rng)
         with stage("encoder and decoder", self.verbose):
-            fit, codes = refine(rows, mass, chosen, solution.training_codes_)
+            fit, codes = refine(rows, sample_weight, chosen, solution.training_codes_)
             frame = Frame.of(scaled.scaler, self.n_features_in_)
-            decoder = fit_decoder(frame, fit, rows, codes, mass)
+            decoder = fit_decoder(frame, fit, rows, codes, sample_weight)
             encoder = PursuitHash.for_decoder(fit.weights, fit.intercept)
         solved = chosen if len(chosen) < len(scaled) else None
         return Learned(solution, encoder, {"decoder_": decoder}, solved)

@@ -16,12 +16,12 @@ from mgbo_hash.encoders.stored.hash_functions import AnchorHash, encode
 from mgbo_hash.estimators.base import BaseHashing, Learned
 from mgbo_hash.estimators.parameters import anchor_count, check_anchors, check_hash_function
 from mgbo_hash.features.reduction import Dimensions
-from mgbo_hash.features.sampling import distinct_rows, row_masses
+from mgbo_hash.features.sampling import distinct_rows, duplicate_weights
 from mgbo_hash.features.scaling import ScaledRows
 
 # Text spreads its variance over far more directions than pixels or embeddings do.
-DENSE_DIMENSIONS = Dimensions(least=32, most=128, share=0.85)
-SPARSE_DIMENSIONS = Dimensions(least=32, most=256, share=0.85)
+DENSE_DIMENSIONS = Dimensions(least=32, most=128, fraction=0.85)
+SPARSE_DIMENSIONS = Dimensions(least=32, most=256, fraction=0.85)
 # The linear affinity keeps two directions for each bit, up to this many.
 MAX_LINEAR_DIMENSIONS = 512
 MAX_NEIGHBORS, MAX_DIFFUSION = 256, 100_000
@@ -69,7 +69,7 @@ class SpectralHashing(BaseHashing):
         "auto" is cosine for wide data that are mostly zeros, such as text, and else Euclidean.
         Columns keep their proportions, so standardise a table whose units differ.
     max_samples : int, float or None, default=None
-        Fit on a random subset of this many rows, or this share of them.
+        Fit on a random subset of this many rows, or this fraction of them.
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
         Show each stage of the fit with its time.
@@ -155,10 +155,10 @@ class SpectralHashing(BaseHashing):
         dimensions = SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS
         reduction, points = self._reduce(scaled, dimensions, rng, for_anchors=True)
         with stage("anchors", self.verbose):
-            mass = row_masses(points, rng)
-            count = anchor_count(self.n_anchors, max(round(mass.sum()) // 3, 16))
+            sample_weight = duplicate_weights(points, rng)
+            count = anchor_count(self.n_anchors, max(round(sample_weight.sum()) // 3, 16))
             anchors = find_anchors(points, count, rng)
-            graph = AnchorGraph.build(points, mass, anchors, self.n_neighbors)
+            graph = AnchorGraph.build(points, sample_weight, anchors, self.n_neighbors)
         del points  # The solver needs the memory.
         solution = self._solve(graph.factor(), rng)
         with stage("hash function", self.verbose):

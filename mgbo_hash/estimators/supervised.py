@@ -28,7 +28,7 @@ from mgbo_hash.features.reduction import Dimensions, Reduced
 from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.optimize.result import signs
 
-DIMENSIONS = Dimensions(least=64, most=256, share=0.9)
+DIMENSIONS = Dimensions(least=64, most=256, fraction=0.9)
 
 
 @stored
@@ -57,8 +57,8 @@ class SupervisedDiscreteHashing(BaseHashing):
         From 0 to 1: how much of the code describes the row itself. At 0 a class keeps one code.
         Above it rows are ranked within a class, and classes that come after the fit are served.
     unlabeled : int, str, NaN or None, default=None
-        The value in y that means "no label"; NaN stands for any missing value. Such rows get
-        guessed labels, and `score` and the scorers leave them out. None means that all are labels.
+        The value in y that means "no label"; NaN stands for any missing value. The fit is then
+        semi-supervised, and `score` and the scorers leave such rows out. None: all are labels.
     rho : float, default=10.0
         The weight of the penalty that pulls the relaxed codes to -1 and +1, relative to the
         objective. A lower one favours the objective, and leaves more to the repair.
@@ -80,7 +80,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         "auto" is cosine for wide data that are mostly zeros, such as text, and else Euclidean.
         It changes its mind, or evens out the columns' spreads, if that clearly suits the labels.
     max_samples : int, float or None, default=None
-        Fit on a random subset of this many rows, or this share of them, that keeps every class.
+        Fit on a random subset of this many rows, or this fraction of them, that keeps every class.
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
         Show each stage of the fit with its time.

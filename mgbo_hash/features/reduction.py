@@ -20,19 +20,20 @@ SAMPLE_ROWS, SAMPLE_VALUES = 16_384, 2**26
 SPARSE_SAMPLE_ROWS = 200_000
 # Up to this width the covariance matrix is quicker than a randomized SVD.
 MAX_COVARIANCE_WIDTH = 1500
-# Directions with less than this share of the largest variance are rounding error.
+# Directions with less than this fraction of the largest variance are rounding error.
 RANK_TOLERANCE = 1e-7
-# This many mean columns are added to each one's mass, so that damping does not blow up rare words.
+# This many mean columns are added to each one's weight, so that damping does not blow up rare
+# words.
 COLUMN_PRIOR = 2.0
 
 
 @dataclass(frozen=True)
 class Dimensions:
-    """Keep the directions that hold a ``share`` of the variance, within two bounds."""
+    """Keep the directions that hold a ``fraction`` of the variance, within two bounds."""
 
     least: int
     most: int
-    share: float = 1.0
+    fraction: float = 1.0
 
 
 @stored
@@ -80,12 +81,12 @@ def fit_reduction(
     damping = np.ones(rows.shape[1], np.float32)
     if normalize and sparse.issparse(rows):
         # In short texts, chance counts of common words would take up every direction.
-        masses = np.bincount(rows.indices, rows.data**2, rows.shape[1])
-        damping /= np.sqrt(masses + COLUMN_PRIOR * masses.mean() + 1e-12)
+        squares = np.bincount(rows.indices, rows.data**2, rows.shape[1])
+        damping /= np.sqrt(squares + COLUMN_PRIOR * squares.mean() + 1e-12)
         rows.data *= damping[rows.indices]
     mean = np.asarray(rows.mean(axis=0, dtype=np.float64), dtype=np.float32).ravel()
     variances, directions, total = _principal_directions(rows, mean, most, rng)
-    wanted = np.searchsorted(variances.cumsum(), dimensions.share * total) + 1
+    wanted = np.searchsorted(variances.cumsum(), dimensions.fraction * total) + 1
     rank = np.count_nonzero(variances > RANK_TOLERANCE * variances[0])
     kept = max(min(max(wanted, dimensions.least), rank), 1)
     components = np.ascontiguousarray(directions[:, :kept], dtype=np.float32)

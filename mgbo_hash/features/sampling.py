@@ -66,6 +66,6 @@ def distinct_rows(rows: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.n
     return np.sort(firsts), counts[groups]
 
 
-def row_masses(rows: Any, rng: np.random.Generator) -> np.ndarray:
-    """What each row counts for, if all copies of a row are to count as one."""
+def duplicate_weights(rows: Any, rng: np.random.Generator) -> np.ndarray:
+    """Sample weights under which all copies of a row count as one."""
     return (1 / distinct_rows(rows, rng)[1]).astype(np.float32)

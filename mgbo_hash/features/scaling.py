@@ -21,9 +21,9 @@ from mgbo_hash.features.rows import (
 from mgbo_hash.features.sampling import BLOCK_VALUES, block_rows, random_rows
 from mgbo_hash.features.survey import Geometry, Survey, purity
 
-# The typical radius is the one that this share of the rows stay within.
+# The typical radius is the one that this fraction of the rows stay within.
 RADIUS_QUANTILE = 0.9
-# Rows beyond this many typical radii are drawn in, to less than twice as many.
+# Rows beyond this many typical radii are clipped, to less than twice as many.
 OUTLIER_RADII = 2.0
 # The labels overrule the first geometry only if this many more neighbours are in the right class.
 CLEAR_GAIN = 0.02
@@ -34,7 +34,7 @@ LUCKY_GAIN = 0.7
 @stored
 @dataclass(frozen=True, eq=False)
 class Scaler:
-    """Computes ``(x - center) * 2**exponents``, and draws in the rows longer than ``limit``.
+    """Computes ``(x - center) * 2**exponents``, and clips the rows longer than ``limit``.
 
     A power of two scales without rounding, so the same numbers give the same rows in any dtype.
     With ``cosine`` every row gets unit length instead. A scaler fitted on sparse data gives sparse
@@ -81,7 +81,7 @@ class Scaler:
         return directions.astype(np.float32)
 
     def _lengths(self, log_lengths: np.ndarray) -> np.ndarray:
-        """New lengths from the log2 of the scaled ones. Drawing in keeps their order."""
+        """New lengths from the log2 of the scaled ones. Clipping keeps their order."""
         if self.cosine:
             return np.ones(len(log_lengths))
         excess = (log_lengths - np.log2(self.limit)) * np.log(2)

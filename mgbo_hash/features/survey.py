@@ -13,7 +13,8 @@ from mgbo_hash.features.sampling import distinct_rows, random_rows
 SURVEY_ROWS = 2048
 # Of wide dense data, only as many as hold this many values, but at least this many.
 SURVEY_VALUES, MIN_SURVEY_ROWS = 2**21, 256
-# Data at least this wide, with at most this share of non-zeros, are sparse however they are stored.
+# Data at least this wide, with at most this fraction of non-zeros, are sparse however they are
+# stored.
 SPARSE_WIDTH, SPARSE_DENSITY = 256, 0.05
 
 # "even" is Euclidean, after the columns have been given about equal spreads.

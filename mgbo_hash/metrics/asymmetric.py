@@ -20,7 +20,7 @@ def decoded_map(
     n = len(packed)
     fold = Fold.choose(X, read_labels(y, n)[0], read_weights(sample_weight, n), metric)
     ranker = Ranker.fit(decoder, metric, packed)
-    scales, shifts = ranker.row_terms(packed, ranker.levels(packed))
+    scales, shifts = ranker.row_terms(packed, ranker.norms(packed))
     tiles = row_blocks(n, TILE_BITS // len(decoder.weights))
 
     def score(part: slice) -> list[float]:

@@ -36,11 +36,11 @@ class DistanceCounts:
         return np.minimum(ratio(total, np.minimum(self.relevant.sum(axis=1), k or np.inf)), 1)
 
     def precision(self, k: int) -> np.ndarray:
-        """The share of the first k items that are relevant."""
+        """The fraction of the first k items that are relevant."""
         return self._hits(k) / k
 
     def recall(self, k: int) -> np.ndarray:
-        """The share of the relevant items that are among the first k."""
+        """The fraction of the relevant items that are among the first k."""
         return ratio(self._hits(k), self.relevant.sum(axis=1))
 
     def precision_by_radius(self) -> np.ndarray:

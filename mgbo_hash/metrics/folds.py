@@ -16,7 +16,7 @@ from mgbo_hash._support.labels import Labels
 # With this many queries, the standard error of a score is at most about 0.01.
 MAX_QUERIES = 2000
 # Without labels, the nearest 2% of the fold are relevant, as is usual, but no more than this.
-NEIGHBOR_SHARE, MAX_NEIGHBORS = 0.02, 100
+NEIGHBOR_FRACTION, MAX_NEIGHBORS = 0.02, 100
 
 
 @dataclass(frozen=True)
@@ -116,7 +116,7 @@ def _neighbors(X: Any, queries: np.ndarray, metric: str) -> np.ndarray:
     if metric == "euclidean" and not sparse.issparse(X):
         X -= np.median(X[queries], axis=0)
     X /= abs(X).max() or 1.0
-    k = int(np.clip(round(NEIGHBOR_SHARE * X.shape[0]), 1, MAX_NEIGHBORS))
+    k = int(np.clip(round(NEIGHBOR_FRACTION * X.shape[0]), 1, MAX_NEIGHBORS))
     index = NearestNeighbors(n_neighbors=k + 1, metric=metric).fit(X)
     found = index.kneighbors(X[queries], return_distance=False)
     # Among duplicates a row need not come first in its own list, or be in it at all.

@@ -74,7 +74,7 @@ def precision_at_k(
     k: int | Sequence[int],
     ties: str = "average",
 ) -> Any:
-    """The mean share of the first k items that are relevant.
+    """The mean fraction of the first k items that are relevant.
 
     Parameters
     ----------
@@ -103,7 +103,7 @@ def recall_at_k(
     k: int | Sequence[int],
     ties: str = "average",
 ) -> Any:
-    """The mean share of the relevant items that are among the first k.
+    """The mean fraction of the relevant items that are among the first k.
 
     Parameters
     ----------
@@ -130,7 +130,7 @@ def neighbor_recall(
     *,
     k: int | Sequence[int],
 ) -> Any:
-    """The mean share of each query's true neighbours among its first k items, ties averaged.
+    """The mean fraction of each query's true neighbours among its first k items, ties averaged.
 
     Parameters
     ----------
@@ -157,7 +157,7 @@ def precision_within_radius(
     *,
     radius: int = 2,
 ) -> float:
-    """The mean share of relevant items within a Hamming radius. An empty ball scores 0.
+    """The mean fraction of relevant items within a Hamming radius. An empty ball scores 0.
 
     Parameters
     ----------

@@ -23,7 +23,7 @@ from mgbo_hash.neighbors.asymmetric_scan import AsymmetricScanner
 from mgbo_hash.neighbors.base import StoredIndex
 from mgbo_hash.neighbors.driver import search
 from mgbo_hash.neighbors.rerank import Originals, sort_exactly
-from mgbo_hash.quantization.checks import misfit_of_lengths, misfit_of_new_rows
+from mgbo_hash.quantization.checks import check_decoder_rows, check_lengths
 from mgbo_hash.quantization.decoder import Decoder
 from mgbo_hash.quantization.foreign import decoder_of
 from mgbo_hash.quantization.ranker import METRICS, Ranker
@@ -42,7 +42,7 @@ SPARE_CANDIDATES = 4
 
 @stored
 class CompressedNeighbors(StoredIndex):
-    """Search with float queries in an index that keeps a code and one norm for each row.
+    """Asymmetric search in an index that keeps a code and one norm for each row.
 
     Rows are ranked by the distance from the query to what their codes decode to, up to the rounding
     of that norm. Distances are in X's units, smaller is nearer, and ties go to the lower index.
@@ -120,7 +120,7 @@ class CompressedNeighbors(StoredIndex):
         draft = self._draft()
         rows = draft._read(X, reset=True)
         draft._fit(draft._for_hasher(X, rows), rows, y)
-        _warn(misfit_of_lengths(draft.hasher_, draft.ranker_.decoder, self.metric, rows))
+        _warn(check_lengths(draft.hasher_, draft.ranker_.decoder, self.metric, rows))
         self._replace_fitted(**vars(draft))
         return self
 
@@ -144,10 +144,10 @@ class CompressedNeighbors(StoredIndex):
             decoder.weights, self.ranker_.decoder.weights
         ):
             raise ValueError("The frozen hasher was fitted again after this index: call fit.")
-        _warn(misfit_of_new_rows(self.hasher_, self.ranker_.decoder, self.n_samples_fit_))
-        _warn(misfit_of_lengths(self.hasher_, self.ranker_.decoder, self.ranker_.metric, rows))
+        _warn(check_decoder_rows(self.hasher_, self.ranker_.decoder, self.n_samples_fit_))
+        _warn(check_lengths(self.hasher_, self.ranker_.decoder, self.ranker_.metric, rows))
         codes = self._encode(self._for_hasher(X, rows))
-        self._append(norms_=self.ranker_.levels(codes), codes_=codes)
+        self._append(norms_=self.ranker_.norms(codes), codes_=codes)
         return self
 
     def kneighbors(
@@ -245,7 +245,7 @@ class CompressedNeighbors(StoredIndex):
         with serial_blas:
             decoder = decoder_of(self.hasher_, X, rows, self.codes_[rows], output)
             self.ranker_ = Ranker.fit(decoder, self.metric, self.codes_[rows])
-        self.norms_ = self.ranker_.levels(self.codes_)
+        self.norms_ = self.ranker_.norms(self.codes_)
 
     def _new_hasher(self, n_features: int) -> Any:
         if self.hasher is None:
@@ -287,6 +287,6 @@ class CompressedNeighbors(StoredIndex):
         return tags
 
 
-def _warn(misfit: str | None) -> None:
-    if misfit is not None:
-        warnings.warn(misfit, UserWarning, stacklevel=3)
+def _warn(message: str | None) -> None:
+    if message is not None:
+        warnings.warn(message, UserWarning, stacklevel=3)

@@ -166,7 +166,7 @@ class HammingNeighbors(StoredIndex):
         X : array-like of shape (n_queries, n_bits), packed uint8, or None, default=None
             None makes each indexed code query the others.
         radius : float or None, default=None
-            A number of bits, not a share of them. None means the constructor's value.
+            A number of bits, not a fraction of them. None means the constructor's value.
         return_distance : bool, default=True
         sort_results : bool, default=True
             True puts the nearest first; False leaves the matches in the order of the database.
@@ -190,8 +190,8 @@ class HammingNeighbors(StoredIndex):
         n_bits = self.n_bits_ or 8 * self.n_bytes_
         if 0 < radius < 1:
             warnings.warn(
-                f"radius counts bits, so {radius} finds only exact matches. For that share of the "
-                f"{n_bits} bits, pass radius={int(radius * n_bits)}.",
+                f"radius counts bits, so {radius} finds only exact matches. For that fraction of "
+                f"the {n_bits} bits, pass radius={int(radius * n_bits)}.",
                 UserWarning,
                 stacklevel=2,
             )

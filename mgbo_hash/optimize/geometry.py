@@ -86,7 +86,7 @@ class Geometry:
     def moments(
         self, point: np.ndarray, matrix: np.ndarray, rows: slice
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The share of ``X'Z`` and of ``v'Z`` that falls to these rows of X and Z."""
+        """The fraction of ``X'Z`` and of ``v'Z`` that falls to these rows of X and Z."""
         with np.errstate(over="ignore", invalid="ignore"):  # Callers check the sums.
             return point.T @ matrix, self.normal[rows].astype(matrix.dtype) @ matrix
 

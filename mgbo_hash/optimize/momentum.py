@@ -12,7 +12,7 @@ from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash.optimize.objectives import LowRank, Objective
 from mgbo_hash.optimize.problem import PenalizedProblem
 
-# Steps in each stage; the share of a move that carries over; the step, over the mean curvature.
+# Steps in each stage; the fraction of a move that carries over; the step, over the mean curvature.
 STEPS, MOMENTUM, STEP_SIZE = 5, 0.8, 1.5
 # With fewer rows Algorithm 1 is quick anyway. Past this rho / gamma, a fixed step is too short.
 MIN_ROWS, MAX_STIFFNESS = 4096, 100

@@ -23,10 +23,10 @@ from mgbo_hash.optimize.start import (
     turn_toward_corners,
 )
 
-# The shares of rho in each stage. A weak penalty lets the objective choose the signs first.
+# The fractions of rho in each stage. A weak penalty lets the objective choose the signs first.
 RHO_SCHEDULE = np.geomspace(0.01, 1, 5).tolist()
-# A stage has settled once a window of iterations changes no more than this share of the signs, and
-# gains no more than this in value, per bit and at unit norm. Signs alone can rest while a few
+# A stage has settled once a window of iterations changes no more than this fraction of the signs,
+# and gains no more than this in value, per bit and at unit norm. Signs alone can rest while a few
 # large entries are still being drawn into the box.
 SETTLING_WINDOW, SETTLED_SIGNS, SETTLED_VALUE = 4, 0.005, 0.002
 # Under a very stiff penalty the value creeps on; after this many iterations the signs alone decide.
@@ -125,15 +125,15 @@ def solve(
     stop_reason: StopReason = "max_iter"
     schedule, least_norm = RHO_SCHEDULE[-max_iter:], norm * tolerance(tol, n_samples)
     ball = HeavyBall(x, norm) if suits(objective, n_samples, rho / gamma, retraction) else None
-    for done, share in enumerate(schedule):
+    for done, fraction in enumerate(schedule):
         problem = PenalizedProblem(
-            objective, manifold, float(share * rho * norm), float(gamma), retraction
+            objective, manifold, float(fraction * rho * norm), float(gamma), retraction
         )
         budget = (max_iter - len(records)) // (len(schedule) - done)
         is_last = done == len(schedule) - 1
         rolled: list[dict[str, float]] = []
         descended: list[dict[str, float]] = []
-        with stage(f"descent, rho = {share * rho:.3g}", verbose, budget) as tick:
+        with stage(f"descent, rho = {fraction * rho:.3g}", verbose, budget) as tick:
             if ball:
                 rolled, x = ball.roll(problem, least_norm, budget - is_last, tick), ball.x
             if not ball or is_last:
@@ -142,7 +142,7 @@ def solve(
                 x, descended, stop_reason = descend(
                     problem, x, least_norm, budget - len(rolled), settled
                 )
-        records += [record | {"rho": share * rho} for record in rolled + descended]
+        records += [record | {"rho": fraction * rho} for record in rolled + descended]
 
     codes = signs(x)
     if repair:

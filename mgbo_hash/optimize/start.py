@@ -16,7 +16,7 @@ from mgbo_hash.optimize.problem import PenalizedProblem
 MAX_DENSE_EIGEN = 1024
 # The descent at rho = 0 need not be exact: the stages that follow go on with it.
 RELAXED_TOLERANCE, RELAXED_MAX_ITER = 1e-3, 200
-# Eigenvalues below this share of the largest are rounding error in float32.
+# Eigenvalues below this fraction of the largest are rounding error in float32.
 RANK_TOLERANCE = 1e-5
 POWER_STEPS = 12
 # An r x r rotation is well determined by a sample of this many rows.

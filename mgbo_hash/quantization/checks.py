@@ -1,4 +1,4 @@
-"""Why a decoder will serve some rows badly, in words for a warning; or None if it will not."""
+"""Checks that a decoder suits some rows. Each gives a warning's message, or None."""
 
 from typing import Any
 
@@ -10,14 +10,14 @@ from mgbo_hash.quantization.fitting import is_on_sphere
 from mgbo_hash.quantization.foreign import ROWS_PER_BIT
 
 # In a frame's units, the training rows reach about 1 from their centre. A row this near to zero
-# loses its direction in the decoder's error, and one this far from the centre is drawn in.
+# loses its direction in the decoder's error, and one this far from the centre is clipped.
 SHORT, FAR = 1 / 8, 4.0
-# Such rows are worth a warning if they are more than this share.
-SHARE = 0.25
+# Such rows are worth a warning if they are more than this fraction.
+FRACTION = 0.25
 
 
-def misfit_of_lengths(hasher: Any, decoder: Decoder, metric: str, X: Any) -> str | None:
-    """Judge the lengths of a sample of X."""
+def check_lengths(hasher: Any, decoder: Decoder, metric: str, X: Any) -> str | None:
+    """Check the lengths of a sample of X."""
     is_own = isinstance(getattr(hasher, "decoder_", None), Decoder)
     is_euclidean = is_own and not hasher.scaler_.cosine
     if not is_euclidean and (metric == "cosine" or decoder.radius is None):
@@ -25,13 +25,13 @@ def misfit_of_lengths(hasher: Any, decoder: Decoder, metric: str, X: Any) -> str
     rows = decoder.frame.enter(X[:: X.shape[0] // block_rows(decoder.weights) + 1])
     if metric == "cosine":
         lengths = row_lengths(rows - decoder.frame.zero)
-        if np.mean((lengths > 0) & (lengths < SHORT)) > SHARE:
+        if np.mean((lengths > 0) & (lengths < SHORT)) > FRACTION:
             return (
                 "Many of these rows are far shorter than the hasher's longer training rows, so "
                 "their codes lose their directions. Give the hasher metric='cosine' too."
             )
     elif decoder.radius is None:
-        if np.mean(row_lengths(rows) > FAR) > SHARE:
+        if np.mean(row_lengths(rows) > FAR) > FRACTION:
             return (
                 "Many of these rows lie far outside the hasher's training rows, so their "
                 "distances will be wrong. Fit it on rows like these."
@@ -45,8 +45,8 @@ def misfit_of_lengths(hasher: Any, decoder: Decoder, metric: str, X: Any) -> str
     return None
 
 
-def misfit_of_new_rows(hasher: Any, decoder: Decoder, n_indexed: int) -> str | None:
-    """Judge whether a least-squares decoder saw enough rows to serve others."""
+def check_decoder_rows(hasher: Any, decoder: Decoder, n_indexed: int) -> str | None:
+    """Check whether a least-squares decoder saw enough rows to serve others."""
     n_bits = len(decoder.weights)
     if hasattr(hasher, "inverse_transform") or n_indexed >= ROWS_PER_BIT * n_bits:
         return None

@@ -45,7 +45,7 @@ class Frame:
         return X.toarray() if sparse.issparse(X) else X
 
     def enter(self, X: Any) -> np.ndarray:
-        """Rows of X in these units, as float64. Unlike a scaler, it draws in no row."""
+        """Rows of X in these units, as float64. Unlike a scaler, it clips no row."""
         with np.errstate(over="ignore"):
             rows = np.ldexp(half_difference(self.select(X), self.origin), self.exponent + 1)
         return rows.clip(-1e150, 1e150, out=rows)  # So that their products stay finite.
@@ -66,11 +66,11 @@ class Frame:
 @stored
 @dataclass(frozen=True, eq=False)
 class Decoder:
-    """A code b stands for ``center + spoke``, where the spoke is ``b @ weights + intercept``.
+    """A code b stands for ``center + offset``, where the offset is ``b @ weights + intercept``.
 
-    If the training rows lay on a sphere, every spoke is brought to its ``radius``. The weights are
+    If the training rows lay on a sphere, every offset is brought to its ``radius``. The weights are
     `on_exact_grid`, so equal codes give equal rows. ``error`` is the training rows' mean squared
-    error, as a share of their mean squared distance from the centre.
+    error, as a fraction of their mean squared distance from the centre.
     """
 
     frame: Frame
@@ -82,21 +82,21 @@ class Decoder:
 
     def __call__(self, packed: np.ndarray) -> Any:
         """The float64 rows of a block of packed codes, in X's units."""
-        rows = self.spokes(packed)
+        rows = self.offsets(packed)
         if self.radius is not None:
             rows *= (self.radius / np.maximum(row_lengths(rows), 1e-30))[:, None]
         rows += self.center
         return self.frame.leave(rows)
 
-    def spokes(self, packed: np.ndarray) -> np.ndarray:
-        """The float64 spokes, at their own lengths."""
+    def offsets(self, packed: np.ndarray) -> np.ndarray:
+        """The float64 offsets, at their own lengths."""
         return float_bits(packed, len(self.weights)) @ self.weights + self.intercept
 
-    def spoke_lengths(self, packed: np.ndarray) -> np.ndarray:
-        """The lengths of the spokes of any number of codes."""
+    def offset_lengths(self, packed: np.ndarray) -> np.ndarray:
+        """The lengths of the offsets of any number of codes."""
         return np.concatenate(
             map_blocks(
-                lambda rows: row_lengths(self.spokes(packed[rows])), self.blocks(len(packed))
+                lambda rows: row_lengths(self.offsets(packed[rows])), self.blocks(len(packed))
             )
         )
 

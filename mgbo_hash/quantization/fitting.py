@@ -12,13 +12,14 @@ from mgbo_hash.quantization.decoder import Decoder, Frame, on_exact_grid, row_le
 
 # The ridge, in rows. It only has to settle constant and repeated bits.
 RIDGE = 1e-3
-# Least squares shrinks a direction by the share of it that the codes explain. For ranking it is
+# Least squares shrinks a direction by the fraction of it that the codes explain. For ranking it is
 # best to undo this power of that, and to take no share as lower than the floor.
-TILT, MIN_SHARE = 0.4, 0.05
-# Rows count as lying on a sphere if their radii vary by less than this share of the decoded rows'.
+TILT, MIN_FRACTION = 0.4, 0.05
+# Rows count as lying on a sphere if their radii vary by less than this fraction of the decoded
+# rows'.
 SPHERE_SPREAD = 0.2
-# And if at most this share of them are further from it than this share of its radius.
-STRAY_SHARE, STRAY_DISTANCE = 0.01, 0.1
+# And if at most this fraction of them are further from it than this fraction of its radius.
+STRAY_FRACTION, STRAY_DISTANCE = 0.01, 0.1
 # The sphere is judged on at most this many rows, holding at most this many values.
 SPHERE_ROWS, SPHERE_VALUES = 8192, 2**23
 
@@ -33,8 +34,10 @@ class Fit:
     scatter: np.ndarray
 
 
-def least_squares(rows: Any, codes: np.ndarray, mass: np.ndarray, ridge: float = 0.0) -> Fit:
-    """Regress dense or sparse rows on their codes; ``mass`` is what each row counts for."""
+def least_squares(
+    rows: Any, codes: np.ndarray, sample_weight: np.ndarray, ridge: float = 0.0
+) -> Fit:
+    """Regress (n, d) dense or sparse rows on their (n, n_bits) codes of -1 and +1."""
     check_memory(
         32 * codes.shape[1] * rows.shape[1],
         f"A decoder for {rows.shape[1]:,} columns",
@@ -42,8 +45,8 @@ def least_squares(rows: Any, codes: np.ndarray, mass: np.ndarray, ridge: float =
     )
 
     def moments(part: slice) -> tuple[np.ndarray, np.ndarray]:
-        bits = np.column_stack([codes[part], np.ones(len(mass[part]), np.float32)])
-        weighted = bits * mass[part, None]
+        bits = np.column_stack([codes[part], np.ones(len(sample_weight[part]), np.float32)])
+        weighted = bits * sample_weight[part, None]
         # Rounding in this product would pass for a difference between repeated bits.
         return weighted.T.astype(np.float64) @ bits, (rows[part].T @ weighted).T
 
@@ -55,7 +58,7 @@ def least_squares(rows: Any, codes: np.ndarray, mass: np.ndarray, ridge: float =
     return Fit(weights, mean_row - mean_code @ weights, mean_code, scatter)
 
 
-def tilted(fit: Fit, rows: Any, mass: np.ndarray) -> Fit:
+def tilted(fit: Fit, rows: Any, sample_weight: np.ndarray) -> Fit:
     """Give back to the weak directions some of what least squares took from them."""
     values, vectors = linalg.eigh(fit.scatter)
     root = vectors * np.sqrt(np.maximum(values, 0))
@@ -63,24 +66,31 @@ def tilted(fit: Fit, rows: Any, mass: np.ndarray) -> Fit:
     mean_row = fit.intercept + fit.mean_code @ fit.weights
     axes, middle = directions.T.astype(np.float32), mean_row @ directions.T
     (totals,) = sum_blocks(
-        lambda part: (mass[part] @ np.square(rows[part] @ axes - middle),), row_blocks(len(mass))
+        lambda part: (sample_weight[part] @ np.square(rows[part] @ axes - middle),),
+        row_blocks(len(sample_weight)),
     )
-    gains = np.clip(singular**2 / np.maximum(totals, 1e-30), MIN_SHARE, 1) ** -TILT
+    gains = np.clip(singular**2 / np.maximum(totals, 1e-30), MIN_FRACTION, 1) ** -TILT
     weights = (fit.weights @ directions.T * gains) @ directions
     return replace(fit, weights=weights, intercept=mean_row - fit.mean_code @ weights)
 
 
-def fit_decoder(frame: Frame, fit: Fit, rows: Any, codes: np.ndarray, mass: np.ndarray) -> Decoder:
+def fit_decoder(
+    frame: Frame, fit: Fit, rows: Any, codes: np.ndarray, sample_weight: np.ndarray
+) -> Decoder:
     """The decoder from a fit of rows in the frame's units to their codes."""
     size = min(SPHERE_ROWS, SPHERE_VALUES // rows.shape[1] + 8)
-    distinct = np.flatnonzero(mass == 1) if (mass == 1).sum() >= 8 else np.arange(len(mass))
+    distinct = (
+        np.flatnonzero(sample_weight == 1)
+        if (sample_weight == 1).sum() >= 8
+        else np.arange(len(sample_weight))
+    )
     chosen = distinct[:: -(-len(distinct) // size)]
     sample = (rows[chosen].toarray() if sparse.issparse(rows) else rows[chosen]).astype(np.float64)
     decoded = codes[chosen] @ fit.weights + fit.intercept
 
     center, radius = _sphere(sample, decoded, frame.zero)
     if radius is not None:
-        fit = tilted(fit, rows, mass)
+        fit = tilted(fit, rows, sample_weight)
     error = np.square(sample - decoded).sum() / max(np.square(sample - center).sum(), 1e-30)
     return Decoder(
         frame, on_exact_grid(fit.weights), fit.intercept - center, center, radius, float(error)
@@ -117,7 +127,7 @@ def is_on_sphere(rows: np.ndarray, center: np.ndarray, radius: float) -> bool:
     n_strays = np.count_nonzero(
         np.abs(row_lengths(rows - center) - radius) > STRAY_DISTANCE * radius
     )
-    return bool(n_strays <= STRAY_SHARE * len(rows) + min(len(rows) // 20, 2))
+    return bool(n_strays <= STRAY_FRACTION * len(rows) + min(len(rows) // 20, 2))
 
 
 def _circumcenter(rows: np.ndarray) -> np.ndarray:

@@ -14,7 +14,7 @@ from mgbo_hash.quantization.fitting import least_squares
 # An `inverse_transform` is affine if this many codes beyond those that fix it agree this closely.
 SPARE_PROBES, AFFINE_TOLERANCE = 32, 1e-3
 # Whether it decodes at all is judged on this many rows.
-JUDGED_ROWS = 256
+VALIDATION_ROWS = 256
 # With fewer rows than these for each bit, least squares fits their noise, and needs a ridge.
 ROWS_PER_BIT = 4
 
@@ -30,7 +30,9 @@ def decoder_of(hasher: Any, X: Any, sample: np.ndarray, packed: np.ndarray, outp
     rows, bits = scaled.take(np.arange(len(scaled))), unpack_codes(packed, n_bits)
     if hasattr(hasher, "inverse_transform"):
         affine = _probe(hasher, np.asarray(output), n_bits, frame, rng)
-        if affine and not _is_worse_than_the_mean(affine, rows[:JUDGED_ROWS], packed[:JUDGED_ROWS]):
+        if affine and not _is_worse_than_the_mean(
+            affine, rows[:VALIDATION_ROWS], packed[:VALIDATION_ROWS]
+        ):
             return affine
     ridge = max(n_bits - len(scaled) / ROWS_PER_BIT, 0)
     fit = least_squares(rows, bits, np.ones(len(scaled), np.float32), ridge)
@@ -40,7 +42,7 @@ def decoder_of(hasher: Any, X: Any, sample: np.ndarray, packed: np.ndarray, outp
 def _is_worse_than_the_mean(decoder: Decoder, rows: Any, packed: np.ndarray) -> bool:
     """As when a pipeline's last step has no real inverse. A few rows cannot tell."""
     rows = rows.toarray() if sparse.issparse(rows) else rows
-    error = np.square(rows - decoder.spokes(packed) - decoder.center).mean()
+    error = np.square(rows - decoder.offsets(packed) - decoder.center).mean()
     return len(rows) > SPARE_PROBES and error > rows.var(axis=0).mean()
 
 

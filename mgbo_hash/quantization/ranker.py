@@ -1,4 +1,4 @@
-"""A ranking of decoded rows, brought to a form that needs only their codes and one number each.
+"""Asymmetric distances: the order of decoded rows, from their codes and one number each.
 
 Under every metric, rows are in the order of ``weight * shift - scale * (table . b + offset)``,
 where the table, offset and weight belong to the query, and the scale and shift to the row.
@@ -15,11 +15,12 @@ from mgbo_hash.features.rows import polar_form
 from mgbo_hash.quantization.decoder import Decoder, grid_steps
 
 METRICS = ("euclidean", "cosine", "inner_product")
-# On a sphere, spokes are nearly of one length, so whole steps from a typical one mostly fit a byte.
-# A step is at most this share of that length, and at most this share of the decoder's own error.
+# On a sphere, decoded offsets are nearly of one length, so steps from a typical one fit a byte.
+# A step is at most this fraction of that length, and at most this fraction of the decoder's own
+# error.
 COARSEST_STEP, STEP_PER_ERROR = 1 / 256, 1 / 32
 # But it is stretched up to this many times, to keep the sample within this many steps of typical.
-STRETCH, USED_LEVELS = 3, 100
+STRETCH, USED_STEPS = 3, 100
 # With finer steps than this, four bytes of them would not reach far enough.
 FINEST_STEP = 2.0**-26
 # Bits that are unpacked at a time.
@@ -27,7 +28,10 @@ TILE_BITS = 2**18
 
 
 class Queries(NamedTuple):
-    """The queries' part. Tables are whole numbers whose sums are exact in float32."""
+    """The queries' part: (n, n_bits) tables, and n offsets and weights.
+
+    Tables are whole numbers whose sums are exact in float32.
+    """
 
     tables: np.ndarray
     offsets: np.ndarray
@@ -37,9 +41,9 @@ class Queries(NamedTuple):
 @stored
 @dataclass(frozen=True, eq=False)
 class Ranker:
-    """The number kept for a row is its level: its spoke is ``typical + step * level`` long.
+    """Each row keeps a quantized norm: its decoded offset is ``typical + step * norm`` long.
 
-    A step of None means float32 levels, and a step of 1. Levels depend on the code alone.
+    A step of None means float32 norms, and a step of 1. Norms depend on the code alone.
     """
 
     decoder: Decoder
@@ -49,36 +53,36 @@ class Ranker:
 
     @classmethod
     def fit(cls, decoder: Decoder, metric: str, packed: np.ndarray) -> "Ranker":
-        """Choose the levels from a sample of codes."""
+        """Choose the norms from a sample of codes."""
         if metric == "cosine" and decoder.radius is None:  # Then the length from zero counts.
             zero = decoder.frame.zero
             intercept = decoder.intercept + decoder.center - zero
             decoder = replace(decoder, intercept=intercept, center=zero)
-        lengths = decoder.spoke_lengths(packed)
+        lengths = decoder.offset_lengths(packed)
         typical = float(np.median(lengths))
-        share = min(STEP_PER_ERROR * decoder.error, COARSEST_STEP)
-        if decoder.radius is None or share < FINEST_STEP:
+        fraction = min(STEP_PER_ERROR * decoder.error, COARSEST_STEP)
+        if decoder.radius is None or fraction < FINEST_STEP:
             return cls(decoder, metric, typical, None)
-        step = share * max(typical, 1e-3 * decoder.radius)
-        to_fit_a_byte = np.abs(lengths - typical).max() / USED_LEVELS
+        step = fraction * max(typical, 1e-3 * decoder.radius)
+        to_fit_a_byte = np.abs(lengths - typical).max() / USED_STEPS
         return cls(decoder, metric, typical, float(np.clip(to_fit_a_byte, step, STRETCH * step)))
 
-    def levels(self, packed: np.ndarray) -> np.ndarray:
-        """The levels of some codes, in the narrowest type that holds them."""
-        excess = self.decoder.spoke_lengths(packed) - self.typical
+    def norms(self, packed: np.ndarray) -> np.ndarray:
+        """The quantized norms of some codes, in the narrowest type that holds them."""
+        excess = self.decoder.offset_lengths(packed) - self.typical
         if self.step is None:
             return excess.astype(np.float32)
-        levels = np.rint(excess / self.step).clip(1 - 2**31, 2**31 - 1)
-        return levels.astype(np.min_scalar_type(-1 - int(np.abs(levels).max())))
+        norms = np.rint(excess / self.step).clip(1 - 2**31, 2**31 - 1)
+        return norms.astype(np.min_scalar_type(-1 - int(np.abs(norms).max())))
 
-    def row_terms(self, packed: np.ndarray, levels: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    def row_terms(self, packed: np.ndarray, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The float64 scales and shifts of some rows."""
         decoder = self.decoder
         step = self.step or 1.0
-        in_steps = np.add(levels, self.typical / step, dtype=np.float64)
+        in_steps = np.add(norms, self.typical / step, dtype=np.float64)
         if decoder.radius is None and self.metric != "cosine":
-            return np.ones(len(levels)), np.square(in_steps, out=in_steps)
-        if float(levels.min()) + self.typical / step < 1e-30:
+            return np.ones(len(norms)), np.square(in_steps, out=in_steps)
+        if float(norms.min()) + self.typical / step < 1e-30:
             in_steps.clip(1e-30, out=in_steps)
         scales = np.divide((decoder.radius or 1.0) / step, in_steps, out=in_steps)
         if self.metric != "cosine" or not (center := decoder.center - decoder.frame.zero).any():
@@ -112,7 +116,7 @@ class Ranker:
 def keys_of(
     queries: Queries, codes: np.ndarray, scales: np.ndarray, shifts: np.ndarray
 ) -> np.ndarray:
-    """The key of each of a tile of rows for each query; the least is the nearest."""
+    """The (n_queries, m) keys of m packed codes, given their m terms. The least is the nearest."""
     tables, offsets, weights = queries
     products = 2 * tables @ np.unpackbits(codes, axis=1, count=tables.shape[1]).astype(np.float32).T
     products -= tables.sum(axis=1, keepdims=True)  # Now of bits of -1 and +1, and still exact.

@@ -29,8 +29,8 @@ def list_loss(soft):
 @pytest.mark.parametrize(
     ("loss", "slopes"),
     [
-        (pair_loss, contrastive.pair_slopes),
-        (list_loss, lambda s: contrastive.list_slopes(s, WANTED, 0.7)),
+        (pair_loss, contrastive.pair_gradient),
+        (list_loss, lambda s: contrastive.list_gradient(s, WANTED, 0.7)),
     ],
 )
 def test_gradients_against_finite_differences(loss, slopes):
@@ -44,13 +44,13 @@ def test_gradients_against_finite_differences(loss, slopes):
     assert_allclose(gradient.ravel(), approx_fprime(weights.ravel(), value), atol=1e-4)
 
 
-def test_near_misses_raise_the_recall_within_clusters():
+def test_hard_negatives_raise_the_recall_within_clusters():
     X = make_blobs(3500, 24, centers=12, center_box=(-3, 3), random_state=0)[0].astype(np.float32)
     queries, points = np.split(X - X.mean(axis=0), [300])
     truth = cdist(queries, points).argsort()[:, :10]
     assert_array_equal(nearest_rows(queries, points, 10)[0][:20], truth[:20])
     start = LinearHash(np.eye(24, dtype=np.float32), np.zeros(24, np.float32))
-    tuned = contrastive.tune_on_near_misses(points, start, np.random.default_rng(0))
+    tuned = contrastive.tune_on_hard_negatives(points, start, np.random.default_rng(0))
     before, after = (
         neighbor_recall(h(queries) > 0, h(points) > 0, truth, k=10) for h in (start, tuned)
     )

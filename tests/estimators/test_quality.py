@@ -16,8 +16,8 @@ from sklearn.neighbors import KNeighborsRegressor, NearestNeighbors
 from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC, SVR
 
+from benchmarks.baselines.projections import itq
 from benchmarks.data import split, tagged
-from benchmarks.rivals.projections import itq
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
 from mgbo_hash.estimators import base
 from mgbo_hash.metrics import mean_average_precision, neighbor_recall

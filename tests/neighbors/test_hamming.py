@@ -135,7 +135,7 @@ def test_many_small_appends_copy_the_codes_few_times():
     assert np.count_nonzero(np.diff(places)) < 25
 
 
-def test_a_share_of_the_bits_as_radius_warns():
+def test_a_fraction_of_the_bits_as_radius_warns():
     with pytest.warns(UserWarning, match="counts bits.*radius=28"):
         found = HammingNeighbors(radius=0.45).fit(np.eye(64)).radius_neighbors(np.eye(64)[:1])
     assert found[1][0].tolist() == [0]

@@ -1,1 +1,1 @@
-"""The experiments of the paper, with its rivals."""
+"""The experiments of the paper, with its baselines."""

@@ -9,6 +9,7 @@ import pandas as pd
 from joblib import Parallel, delayed
 from tqdm import tqdm
 
+from benchmarks.baselines.solvers import SOLVERS
 from benchmarks.experiments.paper.problems import (
     attempt,
     most_feasible,
@@ -17,7 +18,6 @@ from benchmarks.experiments.paper.problems import (
     published,
 )
 from benchmarks.harness import Options, Row, listing, pivot
-from benchmarks.rivals.solvers import SOLVERS
 from mgbo_hash.optimize import Quadratic, solve
 
 CELLS = [(2**a, r) for a in range(2, 8) for r in (a, 2 * a, 2 * a + 1) if r < 2**a]

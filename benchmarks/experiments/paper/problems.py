@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 from scipy.sparse.linalg import LinearOperator
 
+from benchmarks.baselines.relaxed import leading_eigenvectors, relaxation
+from benchmarks.baselines.solvers import SOLVERS, Problem, tune
 from benchmarks.harness import Row, timed
 from benchmarks.harness.scoring import violations
-from benchmarks.rivals.relaxed import leading_eigenvectors, relaxation
-from benchmarks.rivals.solvers import SOLVERS, Problem, tune
 from mgbo_hash.metrics import constraint_violation
 from mgbo_hash.optimize import Quadratic
 

@@ -9,6 +9,15 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
+from benchmarks.baselines.common import sign
+from benchmarks.baselines.solvers import OURS, SOLVERS, Problem, tune
+from benchmarks.baselines.supervised import (
+    Regression,
+    fsdh,
+    random_anchor_kernel,
+    sdh,
+    supervised_dplm,
+)
 from benchmarks.data import Split
 from benchmarks.harness import Options, Row, pivot, progress, timed
 from benchmarks.harness.scoring import (
@@ -20,15 +29,6 @@ from benchmarks.harness.scoring import (
     fit_and_score,
     retrieval,
     violations,
-)
-from benchmarks.rivals.common import sign
-from benchmarks.rivals.solvers import OURS, SOLVERS, Problem, tune
-from benchmarks.rivals.supervised import (
-    Regression,
-    fsdh,
-    random_anchor_kernel,
-    sdh,
-    supervised_dplm,
 )
 from mgbo_hash import SupervisedDiscreteHashing
 from mgbo_hash.encoders.labels.prototypes import label_prototypes
@@ -70,7 +70,7 @@ class Arena:
         return Problem(objective, eigenvectors, (len(F), bits), self.seed, np.float32, MAX_SECONDS)
 
     def label_solvers(self, bits: int) -> dict[str, Callable[[], np.ndarray]]:
-        """The rivals whose rules are written for labels."""
+        """The baselines whose rules are written for labels."""
         start = sign(self.problem(bits).start("random"))
         return {
             "DPLM": partial(supervised_dplm, self.Y, start),

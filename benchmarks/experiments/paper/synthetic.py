@@ -5,9 +5,9 @@ from pathlib import Path
 
 import pandas as pd
 
+from benchmarks.baselines.solvers import SOLVERS
 from benchmarks.experiments.paper.problems import attempt, most_feasible, paper_problem, published
 from benchmarks.harness import Options, Row, pivot, progress
-from benchmarks.rivals.solvers import SOLVERS
 
 TABLES = ("by rows", "by bits")
 MAX_SECONDS = 10

@@ -9,6 +9,10 @@ import pandas as pd
 from scipy import linalg
 from sklearn.decomposition import PCA
 
+from benchmarks.baselines import projections
+from benchmarks.baselines.common import sign
+from benchmarks.baselines.quantizers import exact_neighbors
+from benchmarks.baselines.relaxed import alternating_maximization, relaxation
 from benchmarks.data import Split
 from benchmarks.harness import Options, Row, pivot, progress, timed
 from benchmarks.harness.scoring import (
@@ -19,10 +23,6 @@ from benchmarks.harness.scoring import (
     retrieval,
     violations,
 )
-from benchmarks.rivals import projections
-from benchmarks.rivals.common import sign
-from benchmarks.rivals.quantizers import exact_neighbors
-from benchmarks.rivals.relaxed import alternating_maximization, relaxation
 from mgbo_hash import SpectralHashing
 from mgbo_hash.encoders.anchors import find_anchors
 from mgbo_hash.encoders.graph import AnchorGraph

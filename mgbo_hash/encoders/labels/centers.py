@@ -11,10 +11,10 @@ from mgbo_hash.encoders.stored.hash_functions import LinearHash
 from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.optimize.start import turn_toward_corners
 
-# For classifying, the spread within classes is taken this share of the way to a round one.
+# For classifying, the spread within classes is taken this fraction of the way to a round one.
 SHRINKAGE = 0.3
 # The most of the start's variance that follows the centres; the rest parts the close ones.
-LAYOUT_SHARE = 0.99
+LAYOUT_FRACTION = 0.99
 
 
 def class_centers(rows: Any, labels: sparse.csr_array) -> Any:
@@ -73,8 +73,8 @@ def start_from_centers(
     values, axes = linalg.eigh(gram(centers))
     kept = np.flatnonzero(values > 1e-6 * values[-1])[-n_bits:]
     layout = rng.standard_normal((n_classes, n_bits))
-    share = min(n_classes / n_bits - 1, 1) * LAYOUT_SHARE
-    layout[:, : len(kept)] *= (1 - share) ** 0.5
-    layout[:, : len(kept)] += centers @ axes[:, kept] * np.sqrt(share * n_classes / values[kept])
+    fraction = min(n_classes / n_bits - 1, 1) * LAYOUT_FRACTION
+    layout[:, : len(kept)] *= (1 - fraction) ** 0.5
+    layout[:, : len(kept)] += centers @ axes[:, kept] * np.sqrt(fraction * n_classes / values[kept])
     layout = turn_toward_corners(layout, rng)
     return labels @ layout.astype(np.float32)

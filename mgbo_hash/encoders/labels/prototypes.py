@@ -12,10 +12,12 @@ from mgbo_hash.encoders.adam import adam
 SPREADING_STEPS = 30
 # A class whose code is taken tries flips among this many of its least certain bits.
 DOUBTFUL_BITS = 10
-# Tuning the codes of tags: Adam's steps, rows in a step and rate; the slope of tanh and of expit.
-TAG_STEPS, TAG_ROWS, TAG_RATE, TAG_SLOPE = 200, 512, 0.2, 2.0
-# The rate is that in full once this share of the rows have several tags, and less in proportion.
-TAGGED_SHARE = 0.2
+# Tuning the multilabel codes: Adam's steps, rows in a step and rate; the slope of tanh and of
+# expit.
+TUNING_STEPS, TUNING_ROWS, TUNING_RATE, TUNING_SLOPE = 200, 512, 0.2, 2.0
+# The rate is that in full once this fraction of the rows have several labels, and less in
+# proportion.
+MULTILABEL_FRACTION = 0.2
 
 
 def label_prototypes(
@@ -30,37 +32,43 @@ def label_prototypes(
     if len(means) > 1:
         means = _spread(means)
     prototypes = _separate(means, np.argsort(-sizes, kind="stable")).astype(np.float32)
-    if (tagged := np.mean(n_labels > 1)) > 0:
-        return _tune_for_tags(labels, prototypes, TAG_RATE * min(tagged / TAGGED_SHARE, 1), rng)
+    if (multilabel := np.mean(n_labels > 1)) > 0:
+        return _tune_multilabel(
+            labels, prototypes, TUNING_RATE * min(multilabel / MULTILABEL_FRACTION, 1), rng
+        )
     return prototypes
 
 
-def _tune_for_tags(
+def _tune_multilabel(
     labels: sparse.csr_array, weights: np.ndarray, rate: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """The sign of a sum drowns some terms, so tune them until it tells which rows share a tag."""
+    """The sign of a sum drowns some terms, so tune them until it tells which rows share a label."""
     n = labels.shape[0]
     rows = sparse.csr_array(labels / np.sqrt(np.diff(labels.indptr), dtype=np.float32)[:, None])
-    by_tag = labels.tocsc()
+    by_label = labels.tocsc()
     weights = weights / ((rows @ weights).std(axis=0) + 1e-12)
     bias = 0.0
 
     def gradient(weights: np.ndarray) -> np.ndarray:
         nonlocal bias
-        # Half of the batch shares a tag with the other half, however rare that is by chance.
-        chosen = rng.integers(n, size=min(TAG_ROWS // 2, n))
-        tags = labels.indices[rng.integers(labels.indptr[chosen], labels.indptr[chosen + 1])]
-        partners = by_tag.indices[rng.integers(by_tag.indptr[tags], by_tag.indptr[tags + 1])]
+        # Half of the batch shares a label with the other half, however rare that is by chance.
+        chosen = rng.integers(n, size=min(TUNING_ROWS // 2, n))
+        shared_labels = labels.indices[
+            rng.integers(labels.indptr[chosen], labels.indptr[chosen + 1])
+        ]
+        partners = by_label.indices[
+            rng.integers(by_label.indptr[shared_labels], by_label.indptr[shared_labels + 1])
+        ]
         batch = rows[np.append(chosen, partners)]
-        soft_codes = np.tanh(TAG_SLOPE * (batch @ weights))
-        shares_tag = (batch @ batch.T).toarray() > 0
-        logits = soft_codes @ soft_codes.T * (TAG_SLOPE / weights.shape[1] ** 0.5)
-        errors = expit(logits + bias) - shares_tag
+        soft_codes = np.tanh(TUNING_SLOPE * (batch @ weights))
+        shares_label = (batch @ batch.T).toarray() > 0
+        logits = soft_codes @ soft_codes.T * (TUNING_SLOPE / weights.shape[1] ** 0.5)
+        errors = expit(logits + bias) - shares_label
         np.fill_diagonal(errors, 0)
         bias -= 4 * float(errors.mean())  # expit's slope is at most 1/4, so this never overshoots.
         return batch.T @ (errors @ soft_codes * (1 - soft_codes**2))
 
-    return adam(gradient, weights, float(rate), TAG_STEPS)
+    return adam(gradient, weights, float(rate), TUNING_STEPS)
 
 
 def _spread(means: np.ndarray) -> np.ndarray:

@@ -15,7 +15,8 @@ from mgbo_hash.features.reduction import Reduced
 
 # In sparse data each class is a whole solve on all columns, which is affordable up to this many.
 MAX_SPARSE_CLASSES = 512
-# A label that scores this much is taken as certain, so that one tag does not drown a row's others.
+# A label that scores this much is taken as certain, so that one label does not drown a row's
+# others.
 CERTAIN_SCORE = 0.6
 # Scores are squared. A guess should keep its doubt, so if all are guessed the power is this less.
 GUESS_SOFTENING = 0.8

@@ -52,7 +52,7 @@ class RBFHash:
 
     For sparse data, ``direct`` adds a linear function of all columns, which hears the rare words
     that no reduction keeps. With ``class_codes`` the sum is a score for each class, and the result
-    is a blend of the classes' codes. The classes' nearest ``centers`` may have a share in that
+    is a blend of the classes' codes. The classes' nearest ``centers`` may have a fraction in that
     blend, and the row's ``own`` description may add to it.
     """
 
@@ -158,10 +158,10 @@ class EstimatorHash:
             return np.asarray(estimator.decision_function(rows))
         if not hasattr(estimator, "predict_proba"):
             return np.asarray(estimator.predict(rows)) - 0.5
-        chances = estimator.predict_proba(rows)
-        if isinstance(chances, list):
-            chances = np.column_stack([output[:, 1] for output in chances])
-        return chances - 0.5
+        probabilities = estimator.predict_proba(rows)
+        if isinstance(probabilities, list):
+            probabilities = np.column_stack([output[:, 1] for output in probabilities])
+        return probabilities - 0.5
 
 
 HashFunction = Callable[[Any], np.ndarray]

@@ -24,14 +24,14 @@ class Flips:
     """Codes that are changed in place, their violation E, and a pool of rows open to flips.
 
     ``v`` is scaled by the weight that balance should have. With whole numbers in it, all the
-    arithmetic on E is exact. ``slope`` is the objective's gradient at unit standard deviation.
+    arithmetic on E is exact. ``gradient`` is the objective's gradient at unit standard deviation.
     """
 
     def __init__(
-        self, codes: np.ndarray, v: np.ndarray, slope: np.ndarray, rng: np.random.Generator
+        self, codes: np.ndarray, v: np.ndarray, gradient: np.ndarray, rng: np.random.Generator
     ) -> None:
         self.codes, self.rng = codes, rng
-        self._v, self._slope = v.astype(np.float32), slope
+        self._v, self._gradient = v.astype(np.float32), gradient
 
         def products(rows: slice) -> tuple[np.ndarray]:
             block = self._augmented(rows).astype(np.float64)
@@ -49,7 +49,7 @@ class Flips:
         n = len(self.codes)
         self._rows = self.rng.choice(n, min(n, POOL_ROWS), replace=False)
         self.pool = np.asfortranarray(self._augmented(self._rows))
-        self._pool_slope = np.asfortranarray(self._slope[self._rows])
+        self._pool_gradient = np.asfortranarray(self._gradient[self._rows])
 
     def energies(self) -> np.ndarray:
         """``||E[j]||^2`` for each bit j."""
@@ -88,9 +88,9 @@ class Flips:
         Of the moves that give at least ``1 - slack`` of the best gain, a cheap one is chosen.
         """
         error = self.errors[bit]
-        merits = self._gains(bit, error) + self.rng.random(len(self.pool), dtype=np.float32)
+        scores = self._gains(bit, error) + self.rng.random(len(self.pool), dtype=np.float32)
         ups, downs = (
-            _largest(np.flatnonzero(side & allowed), merits, SWAP_ROWS) for side in self._sides(bit)
+            _largest(np.flatnonzero(side & allowed), scores, SWAP_ROWS) for side in self._sides(bit)
         )
         # An extra row of zeros on each side stands for flipping no row there.
         first, second = (
@@ -111,9 +111,9 @@ class Flips:
 
     def cheap_swap(self, bit: int) -> np.ndarray:
         """A row of each sign, drawn with a preference for those that the objective would flip."""
-        merits = self.rng.gumbel(size=len(self.pool)) - self._costs(bit)
+        scores = self.rng.gumbel(size=len(self.pool)) - self._costs(bit)
         return np.concatenate(
-            [_largest(np.flatnonzero(side), merits, 1) for side in self._sides(bit)]
+            [_largest(np.flatnonzero(side), scores, 1) for side in self._sides(bit)]
         )
 
     def _sides(self, bit: int) -> tuple[np.ndarray, np.ndarray]:
@@ -132,22 +132,22 @@ class Flips:
         return self.pool[:, bit] * (self.pool @ error.astype(np.float32))
 
     def _costs(self, bit: int) -> np.ndarray:
-        return -self.pool[:, bit] * self._pool_slope[:, bit]
+        return -self.pool[:, bit] * self._pool_gradient[:, bit]
 
     def _ranked(
         self, rows: np.ndarray, gains: np.ndarray, bit: int, count: int, thrift: float
     ) -> np.ndarray:
-        merits = gains - thrift * max(gains.std(), 1) * self._costs(bit)
-        rows = _largest(rows, merits, count)
-        return rows[np.argsort(-merits[rows])]
+        scores = gains - thrift * max(gains.std(), 1) * self._costs(bit)
+        rows = _largest(rows, scores, count)
+        return rows[np.argsort(-scores[rows])]
 
 
 def _squared_norms(rows: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", rows, rows)
 
 
-def _largest(rows: np.ndarray, merits: np.ndarray, count: int) -> np.ndarray:
-    return rows[np.argpartition(merits[rows], -count)[-count:]] if len(rows) > count else rows
+def _largest(rows: np.ndarray, scores: np.ndarray, count: int) -> np.ndarray:
+    return rows[np.argpartition(scores[rows], -count)[-count:]] if len(rows) > count else rows
 
 
 def _best_prefix(error: np.ndarray, terms: np.ndarray) -> int:

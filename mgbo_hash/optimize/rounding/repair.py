@@ -12,9 +12,9 @@ from mgbo_hash.optimize.rounding.flips import POOL_ROWS, SWAP_ROWS, THRIFT, Flip
 BALANCE_WEIGHT = 16
 # Sweeps over the bits: runs get this many for each pool's worth of rows, swaps this many in all.
 MAX_SWEEPS = 60
-# While a bit's error is this many times the number of bits, a good share of single flips help.
+# While a bit's error is this many times the number of bits, a good fraction of single flips help.
 STALLED_ERROR = 2
-# Swaps end after this many sweeps in a row that leave more than this share of the energy.
+# Swaps end after this many sweeps in a row that leave more than this fraction of the energy.
 PATIENCE, SLOW_PROGRESS = 2, 0.95
 # The last error is mended by two rows that differ in just two bits, and among m rows there are
 # about m^2 / 2^r such pairs. With the first number zero is in reach; the second is worth one try.
@@ -37,19 +37,19 @@ def repair_codes(
 ) -> np.ndarray:
     """Codes near the given ones that are as balanced as can be, and nearly or fully orthogonal."""
     n, r = codes.shape
-    slope = _slope(objective, manifold, unit_scale(codes, dtype))
+    gradient = _tangent_gradient(objective, manifold, unit_scale(codes, dtype))
     v = manifold.normal * n**0.5
     weight = np.ceil(np.sqrt(BALANCE_WEIGHT * (r + 1)))
     n_searches = _searches_for_zero(v, r)
 
     best, least_energy = codes, np.inf
     for _ in range(max(n_searches, 1)):
-        flips = Flips(codes.copy(), v, slope, rng)
+        flips = Flips(codes.copy(), v, gradient, rng)
         _flip_runs(flips, THRIFT)
         # Where a bit follows a class, its cheap rows are all alike and can stall far from zero.
         if flips.energies().max() > (STALLED_ERROR * r) ** 2:
             _flip_runs(flips, thrift=0)
-        flips = Flips(flips.codes, weight * v, slope, rng)
+        flips = Flips(flips.codes, weight * v, gradient, rng)
         _restore_balance(flips)
         _swap_downhill(flips)
         if n_searches and not _tabu_search(flips, TABU_STEPS):
@@ -76,14 +76,18 @@ def _kick_and_mend(
 ) -> np.ndarray:
     """Kick feasible codes toward a better objective, mend them, and keep the best."""
     x = unit_scale(codes, dtype)
-    least_value, slope = evaluate(objective, x)[0], _slope(objective, manifold, x)
+    least_value, gradient = evaluate(objective, x)[0], _tangent_gradient(objective, manifold, x)
     for _ in range(KICKS):
-        flips = Flips(codes.copy(), weighted_v, slope, rng)
+        flips = Flips(codes.copy(), weighted_v, gradient, rng)
         if not _tabu_search(flips, MENDING_STEPS, kick=True):
             continue
         x = unit_scale(flips.codes, dtype)
         if (value := evaluate(objective, x)[0]) < least_value:
-            codes, least_value, slope = flips.codes, value, _slope(objective, manifold, x)
+            codes, least_value, gradient = (
+                flips.codes,
+                value,
+                _tangent_gradient(objective, manifold, x),
+            )
     return codes
 
 
@@ -116,13 +120,13 @@ def _searches_for_zero(v: np.ndarray, n_bits: int) -> int:
     return RESTARTS if pairs >= AMPLE_PAIRS else int(pairs >= SCARCE_PAIRS)
 
 
-def _slope(objective: Objective, manifold: Geometry, x: np.ndarray) -> np.ndarray:
+def _tangent_gradient(objective: Objective, manifold: Geometry, x: np.ndarray) -> np.ndarray:
     """The gradient along the manifold: its normal part cancels once the codes are feasible."""
     gradient = evaluate(objective, x)[1]
     check_finite("gradient", gradient)
-    slope = manifold.projection(x, gradient)
-    slope *= slope.size**0.5 / (linalg.norm(slope.ravel()) or 1.0)
-    return slope.astype(np.float32, copy=False)
+    gradient = manifold.projection(x, gradient)
+    gradient *= gradient.size**0.5 / (linalg.norm(gradient.ravel()) or 1.0)
+    return gradient.astype(np.float32, copy=False)
 
 
 def _flip_runs(flips: Flips, thrift: float) -> None:

@@ -8,10 +8,10 @@ from typing import Any
 
 import numpy as np
 
-from benchmarks.rivals.common import Deadline, sign
-from benchmarks.rivals.lagrangian import augmented_lagrangian
-from benchmarks.rivals.penalty import abmo, dcsh, dplm
-from benchmarks.rivals.relaxed import alternating_maximization, itq_rotation, relaxation
+from benchmarks.baselines.common import Deadline, sign
+from benchmarks.baselines.lagrangian import augmented_lagrangian
+from benchmarks.baselines.penalty import abmo, dcsh, dplm
+from benchmarks.baselines.relaxed import alternating_maximization, itq_rotation, relaxation
 from mgbo_hash.optimize import mgbo, solve
 from mgbo_hash.optimize.objectives import Objective
 

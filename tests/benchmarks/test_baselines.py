@@ -1,22 +1,22 @@
-"""Each rival does what its rule says."""
+"""Each baseline does what its rule says."""
 
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import approx_fprime
 
-from benchmarks.experiments.paper.problems import paper_matrix, paper_problem
-from benchmarks.rivals import solvers
-from benchmarks.rivals.common import Deadline, penalized, sign
-from benchmarks.rivals.lagrangian import augmented_lagrangian
-from benchmarks.rivals.penalty import abmo, dcsh, dplm, lbfgs
-from benchmarks.rivals.relaxed import (
+from benchmarks.baselines import solvers
+from benchmarks.baselines.common import Deadline, penalized, sign
+from benchmarks.baselines.lagrangian import augmented_lagrangian
+from benchmarks.baselines.penalty import abmo, dcsh, dplm, lbfgs
+from benchmarks.baselines.relaxed import (
     alternating_maximization,
     itq_rotation,
     leading_eigenvectors,
     relaxation,
 )
-from benchmarks.rivals.supervised import NU, Regression, fsdh, sdh, supervised_dplm
+from benchmarks.baselines.supervised import NU, Regression, fsdh, sdh, supervised_dplm
+from benchmarks.experiments.paper.problems import paper_matrix, paper_problem
 from mgbo_hash.metrics import constraint_violation
 from mgbo_hash.optimize import LowRank
 

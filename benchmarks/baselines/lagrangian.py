@@ -4,7 +4,7 @@ from functools import partial
 
 import numpy as np
 
-from benchmarks.rivals.common import Deadline
+from benchmarks.baselines.common import Deadline
 from mgbo_hash.optimize import box_envelope, box_prox, mgbo
 from mgbo_hash.optimize.objectives import Objective
 

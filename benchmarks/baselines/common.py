@@ -1,4 +1,4 @@
-"""Pieces that several rivals use."""
+"""Pieces that several baselines use."""
 
 import time
 
@@ -35,7 +35,7 @@ def penalized(objective: Objective, B: np.ndarray, weight: float) -> tuple[float
 
 
 class Deadline:
-    """True once some seconds have passed. A rival that is cut off returns what it has."""
+    """True once some seconds have passed. A baseline that is cut off returns what it has."""
 
     def __init__(self, seconds: float = np.inf) -> None:
         self._end = time.perf_counter() + seconds

@@ -21,7 +21,7 @@ def exact_neighbors(queries: np.ndarray, rows: np.ndarray, k: int) -> np.ndarray
 
 
 def recall(found: np.ndarray, truth: np.ndarray) -> float:
-    """The share of the true neighbours that are among the found ones."""
+    """The fraction of the true neighbours that are among the found ones."""
     return float((found[:, :, None] == truth[:, None]).sum() / truth.size)
 
 

@@ -1,10 +1,10 @@
-"""Rivals that put quadratic penalties on the constraints. Each starts from given signs."""
+"""Baselines that put quadratic penalties on the constraints. Each starts from given signs."""
 
 from functools import partial
 
 import numpy as np
 
-from benchmarks.rivals.common import Deadline, penalized, sign
+from benchmarks.baselines.common import Deadline, penalized, sign
 from mgbo_hash.optimize.objectives import Objective
 
 

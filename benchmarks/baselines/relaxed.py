@@ -1,4 +1,4 @@
-"""Rivals that start from the eigenvectors of the relaxed problem."""
+"""Baselines that start from the eigenvectors of the relaxed problem."""
 
 from typing import Any
 
@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from scipy.sparse.linalg import LinearOperator, eigsh
 
-from benchmarks.rivals.common import sign
+from benchmarks.baselines.common import sign
 from mgbo_hash.optimize.objectives import Objective
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg
 from sklearn.metrics.pairwise import euclidean_distances
 
-from benchmarks.rivals.common import ridge, sign
+from benchmarks.baselines.common import ridge, sign
 
 # The weight of the hash function's fit in the B step.
 NU = 1e-5

@@ -1,11 +1,11 @@
-"""Unsupervised rivals as whole methods: each maps a split to query and database codes."""
+"""Unsupervised baselines as whole methods: each maps a split to query and database codes."""
 
 import numpy as np
 from sklearn.decomposition import PCA
 
+from benchmarks.baselines.common import sign
+from benchmarks.baselines.relaxed import itq_rotation
 from benchmarks.data import Split
-from benchmarks.rivals.common import sign
-from benchmarks.rivals.relaxed import itq_rotation
 
 CodePair = tuple[np.ndarray, np.ndarray]
 

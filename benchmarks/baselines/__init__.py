@@ -1,0 +1,1 @@
+"""Baseline methods, each written from its published rule. docs/baselines.md says how closely."""
