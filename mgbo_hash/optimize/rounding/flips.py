@@ -109,13 +109,6 @@ class Flips:
         up, down = up[choice], down[choice]
         return np.concatenate([ups[up : up + 1], downs[down : down + 1]]), changes[up, down]
 
-    def cheap_swap(self, bit: int) -> np.ndarray:
-        """A row of each sign, drawn with a preference for those that the objective would flip."""
-        scores = self.rng.gumbel(size=len(self.pool)) - self._costs(bit)
-        return np.concatenate(
-            [_largest(np.flatnonzero(side), scores, 1) for side in self._sides(bit)]
-        )
-
     def _sides(self, bit: int) -> tuple[np.ndarray, np.ndarray]:
         """The rows that add to ``B'v``, and the others."""
         is_up = (self.pool[:, bit] > 0) != (self.pool[:, -1] < 0)

@@ -21,11 +21,9 @@ PATIENCE, SLOW_PROGRESS = 2, 0.95
 AMPLE_PAIRS, SCARCE_PAIRS = 1 / 8, 1 / 512
 # Tabu search: steps before a restart, restarts, steps a flip stays fixed, chance to go uphill.
 TABU_STEPS, RESTARTS, TENURE, UPHILL_CHANCE = 1000, 12, 12, 0.1
-# In a small problem each flip costs much, so feasible codes are then kicked and mended this many
-# times, with this many steps to mend, and the best objective is kept.
-SMALL_ROWS, KICKS, MENDING_STEPS = 64, 40, 12
-# Then rows trade codes, until none of this many trades that the gradient favours is a gain.
-EXCHANGES = 32
+# In a small problem each flip costs much, so rows of feasible codes then trade them, until none of
+# this many trades that the gradient favours is a gain.
+SMALL_ROWS, EXCHANGES = 64, 32
 
 
 def repair_codes(
@@ -52,7 +50,7 @@ def repair_codes(
         flips = Flips(flips.codes, weight * v, gradient, rng)
         _restore_balance(flips)
         _swap_downhill(flips)
-        if n_searches and not _tabu_search(flips, TABU_STEPS):
+        if n_searches and not _tabu_search(flips):
             _swap_downhill(flips)
         _restore_balance(flips)
         if (energy := flips.energies().sum()) < least_energy:
@@ -62,33 +60,7 @@ def repair_codes(
     # With no room to spare, all feasible codes span the same space.
     if least_energy > 0 or n > SMALL_ROWS or r >= n - 1:
         return best
-    best = _kick_and_mend(best, objective, manifold, weight * v, dtype, rng)
     return _exchange_rows(best, objective, v, dtype)
-
-
-def _kick_and_mend(
-    codes: np.ndarray,
-    objective: Objective,
-    manifold: Geometry,
-    weighted_v: np.ndarray,
-    dtype: np.dtype,
-    rng: np.random.Generator,
-) -> np.ndarray:
-    """Kick feasible codes toward a better objective, mend them, and keep the best."""
-    x = unit_scale(codes, dtype)
-    least_value, gradient = evaluate(objective, x)[0], _tangent_gradient(objective, manifold, x)
-    for _ in range(KICKS):
-        flips = Flips(codes.copy(), weighted_v, gradient, rng)
-        if not _tabu_search(flips, MENDING_STEPS, kick=True):
-            continue
-        x = unit_scale(flips.codes, dtype)
-        if (value := evaluate(objective, x)[0]) < least_value:
-            codes, least_value, gradient = (
-                flips.codes,
-                value,
-                _tangent_gradient(objective, manifold, x),
-            )
-    return codes
 
 
 def _exchange_rows(
@@ -168,19 +140,11 @@ def _swap_downhill(flips: Flips) -> None:
         flips.draw_pool()
 
 
-def _tabu_search(flips: Flips, n_steps: int, kick: bool = False) -> bool:
-    """Wander by swaps, never undoing a recent one, and say whether that reached zero.
-
-    A kick first makes one swap that suits the objective, whatever it does to the constraints.
-    """
+def _tabu_search(flips: Flips) -> bool:
+    """Wander by swaps, never undoing a recent one, and say whether that reached zero."""
     rng = flips.rng
     fixed_until = np.zeros(flips.pool.shape, dtype=int)
-    if kick:
-        bit = int(rng.integers(len(flips.errors)))
-        rows = flips.cheap_swap(bit)
-        flips.flip(rows, bit)
-        fixed_until[rows, bit] = n_steps
-    for step in range(n_steps):
+    for step in range(TABU_STEPS):
         energies = flips.energies().cumsum()
         if energies[-1] == 0:
             return True
