@@ -42,6 +42,7 @@ def run(text, folder):
     assert result.returncode == 0, result.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("page", [page for page, text in PAGES.items() if blocks(text)])
 def test_examples_run(page, tmp_path):
     run(SHARED if page == "docs/using-codes.md" else PAGES[page], tmp_path)
@@ -80,6 +81,7 @@ def postgres(monkeypatch):
                 server.send_signal(signal.SIGINT)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("store", "recipe"), list(zip(STORES, RECIPES, strict=True)), ids=STORES)
 def test_each_recipe_runs_against_its_real_store(store, recipe, tmp_path, request):
     for module in STORES[store]:
@@ -101,6 +103,7 @@ def test_no_block_escapes_the_tests():
         assert re.search(pattern, command)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
 def test_notebooks_run_and_are_saved_with_their_figures(path):
     def n_figures(notebook):

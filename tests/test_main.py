@@ -2,7 +2,10 @@ import re
 import subprocess
 import sys
 
+import pytest
 
+
+@pytest.mark.slow
 def test_the_demo_prints_a_row_for_each_estimator():
     output = subprocess.check_output(
         [sys.executable, "-W", "error::UserWarning", "-m", "mgbo_hash"], text=True

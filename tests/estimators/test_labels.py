@@ -46,6 +46,7 @@ def test_a_little_detail_changes_little(digits):
     )
 
 
+@pytest.mark.slow
 def test_detail_with_tags_sparse_rows_and_a_grid_search(digits):
     X, Y = tagged(0, n_rows=1000)
     Y[:3] = 0
@@ -122,12 +123,14 @@ def test_no_labels_at_all_and_missing_ones_are_named(digits):
         supervised().fit(digits[0], np.where(digits[1] > 2, digits[1], np.nan))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [(32, 33), (100, 101), (199, 200)], ids=str)
 def test_no_cliff_where_classes_pass_the_bits_or_the_anchors(counts):
     low, high = (held_out_map(supervised(n_anchors=200), *small_classes(n, 10)) for n in counts)
     assert abs(low - high) < 0.04 and high > 0.9
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("counts", [(20, 21), (39, 40)], ids=str)
 def test_no_cliff_in_sparse_classes(counts, monkeypatch):
     monkeypatch.setattr(rbf, "MAX_SPARSE_CLASSES", 40)
@@ -135,6 +138,7 @@ def test_no_cliff_in_sparse_classes(counts, monkeypatch):
     assert abs(low - high) < 0.04 and high > 0.9
 
 
+@pytest.mark.slow
 def test_no_cliff_at_the_first_second_tag():
     X, y = small_classes(100, 10)
     Y = np.eye(100)[y]
@@ -143,6 +147,7 @@ def test_no_cliff_at_the_first_second_tag():
     assert held_out_map(supervised(), X, sparse.csr_array(Y)) > before - 0.02 > 0.9
 
 
+@pytest.mark.slow
 def test_thousands_of_small_classes_beat_no_labels():
     X, y = small_classes(3000, 3)
     assert (

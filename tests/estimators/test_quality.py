@@ -22,6 +22,8 @@ from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
 from mgbo_hash.estimators import base
 from mgbo_hash.metrics import mean_average_precision, neighbor_recall
 
+pytestmark = pytest.mark.slow
+
 
 def held_out_map(hasher, X, y):
     data = split(X, y, seed=0)

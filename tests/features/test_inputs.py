@@ -23,10 +23,6 @@ from mgbo_hash.features.survey import survey
 few_examples = settings(max_examples=4, suppress_health_check=[HealthCheck.function_scoped_fixture])
 
 
-def is_binary(codes):
-    return set(np.unique(codes)) <= {-1, 1}
-
-
 @pytest.fixture(scope="module")
 def texts():
     """Six topics, each with 40 words of its own among 400 common ones; and an empty text."""
@@ -113,8 +109,9 @@ def test_more_bits_than_features_and_odd_queries(hasher):
     X, y = make_blobs(200, 4, random_state=0)
     assert hasher.fit(X, y).score(X, y) > 0.75
     odd = np.array([np.zeros(4), X.mean(axis=0), np.full(4, 1e300)])
-    assert np.isfinite(hasher.decision_function(odd)).all()
-    assert is_binary(hasher.transform(odd))
+    values = hasher.decision_function(odd)
+    assert np.isfinite(values).all()
+    assert_array_equal(hasher.transform(odd), np.where(values >= 0, 1, -1))
 
 
 def test_two_far_clusters(hasher):
@@ -182,7 +179,8 @@ def test_raw_text_in_a_pipeline(hasher, texts):
     strings, y = texts
     pipeline = make_pipeline(TfidfVectorizer(), hasher).fit(strings[:300], y[:300])
     assert pipeline.score(strings[300:], y[300:]) > 0.5
-    assert is_binary(pipeline.transform(["", "unseen words"]))
+    zero = hasher.transform(np.zeros((2, hasher.n_features_in_)))
+    assert_array_equal(pipeline.transform(["", "unseen words"]), zero)
 
 
 def test_every_sparse_format_and_the_dense_copy_agree(hasher, texts):

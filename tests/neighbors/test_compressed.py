@@ -70,7 +70,7 @@ def test_it_ranks_the_decoded_rows(embeddings, shape, monkeypatch, backend):
     frozen = FrozenEstimator(hasher().fit(X))
     for metric in METRICS:
         index = CompressedNeighbors(frozen, metric=metric).fit(X[50:])
-        assert index.norms_.itemsize <= 4
+        assert index.norms_.dtype == (np.float32 if shape == "uneven" else np.int8)
         for queries in (X[:50], X[:1], 3 * X[:2]):
             assert_brute_force(index.kneighbors(queries, 10), queries, decoded(index), metric, 0.99)
         assert_brute_force(index.kneighbors(X[:2], 1950), X[:2], decoded(index), metric)
