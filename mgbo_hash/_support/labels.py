@@ -16,6 +16,8 @@ from mgbo_hash._support.containers import (
     unmasked,
 )
 
+NESTED = "{} holds collections of labels; make them a matrix with MultiLabelBinarizer."
+
 
 @dataclass(frozen=True)
 class Labels:
@@ -130,17 +132,13 @@ def _as_array(y: Any, name: str) -> np.ndarray:
     try:
         array = np.asarray(y)
     except ValueError:
-        raise ValueError(_nested_message(name)) from None
+        raise ValueError(NESTED.format(name)) from None
     # numpy would turn a NaN in a list of strings into the label "nan".
     return (
         np.asarray(y, dtype=object)
         if array.dtype.kind == "U" and isinstance(y, list | tuple)
         else array
     )
-
-
-def _nested_message(name: str) -> str:
-    return f"{name} holds collections of labels; make them a matrix with MultiLabelBinarizer."
 
 
 def _one_hot(columns: np.ndarray, n_classes: int) -> sparse.csr_array:
@@ -154,9 +152,9 @@ def _factorize(y: np.ndarray, name: str) -> tuple[list[Any], np.ndarray]:
     try:
         columns = [column_of.setdefault(label, len(column_of)) for label in y.tolist()]
     except TypeError:
-        raise ValueError(_nested_message(name)) from None
+        raise ValueError(NESTED.format(name)) from None
     if any(isinstance(label, tuple | frozenset) for label in column_of):
-        raise ValueError(_nested_message(name))
+        raise ValueError(NESTED.format(name))
     return list(column_of), np.array(columns, dtype=np.intp)
 
 

@@ -2,9 +2,7 @@
 
 import warnings
 from abc import ABC, abstractmethod
-from collections.abc import Mapping
 from numbers import Integral, Real
-from types import MappingProxyType
 from typing import Any, NamedTuple, Self
 
 import numpy as np
@@ -60,24 +58,12 @@ class Learned(NamedTuple):
 
     solution: Solution
     hash_function: HashFunction
-    attributes: Mapping[str, Any] = MappingProxyType({})
+    attributes: dict[str, Any] | None = None
     solved_rows: np.ndarray | None = None
 
 
 class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel, ABC):
     """A hasher whose subclass says how to learn codes, and a hash function from them."""
-
-    n_bits: int
-    rho: float
-    gamma: float
-    max_iter: int
-    tol: float | None
-    repair: bool
-    n_components: int | str
-    metric: str
-    max_samples: int | float | str | None
-    random_state: Any
-    verbose: bool
 
     training_codes_: np.ndarray
     training_indices_: np.ndarray | None
@@ -87,6 +73,32 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
     history_: dict[str, np.ndarray]
     scaler_: Scaler
     hash_function_: HashFunction
+
+    def __init__(
+        self,
+        n_bits: int,
+        rho: float,
+        gamma: float,
+        max_iter: int,
+        tol: float | None,
+        repair: bool,
+        n_components: int | str,
+        metric: str,
+        max_samples: int | float | str | None,
+        random_state: Any,
+        verbose: bool,
+    ) -> None:
+        self.n_bits = n_bits
+        self.rho = rho
+        self.gamma = gamma
+        self.max_iter = max_iter
+        self.tol = tol
+        self.repair = repair
+        self.n_components = n_components
+        self.metric = metric
+        self.max_samples = max_samples
+        self.random_state = random_state
+        self.verbose = verbose
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn codes for the rows of X, and a hash function that extends them to any row.
@@ -184,7 +196,13 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         if solved is not None:
             rows = solved if rows is None else rows[solved]
         encoder = {"scaler_": scaled.scaler, "hash_function_": hash_function}
-        return {**vars(self), **solution._asdict(), **encoder, **others, "training_indices_": rows}
+        return {
+            **vars(self),
+            **solution._asdict(),
+            **encoder,
+            **(others or {}),
+            "training_indices_": rows,
+        }
 
     def _reduce(
         self,

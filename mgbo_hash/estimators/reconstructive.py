@@ -96,17 +96,19 @@ class ReconstructiveHashing(BaseHashing):
         random_state: Any = None,
         verbose: bool = False,
     ) -> None:
-        self.n_bits = n_bits
-        self.rho = rho
-        self.gamma = gamma
-        self.max_iter = max_iter
-        self.tol = tol
-        self.repair = repair
-        self.n_components = n_components
-        self.metric = metric
-        self.max_samples = max_samples
-        self.random_state = random_state
-        self.verbose = verbose
+        super().__init__(
+            n_bits,
+            rho,
+            gamma,
+            max_iter,
+            tol,
+            repair,
+            n_components,
+            metric,
+            max_samples,
+            random_state,
+            verbose,
+        )
 
     def inverse_transform(self, codes: Any) -> Any:
         """Decode codes to rows in X's units.

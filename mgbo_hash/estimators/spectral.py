@@ -123,22 +123,24 @@ class SpectralHashing(BaseHashing):
         random_state: Any = None,
         verbose: bool = False,
     ) -> None:
-        self.n_bits = n_bits
+        super().__init__(
+            n_bits,
+            rho,
+            gamma,
+            max_iter,
+            tol,
+            repair,
+            n_components,
+            metric,
+            max_samples,
+            random_state,
+            verbose,
+        )
         self.affinity = affinity
         self.n_neighbors = n_neighbors
         self.diffusion = diffusion
         self.hash_function = hash_function
-        self.rho = rho
-        self.gamma = gamma
-        self.max_iter = max_iter
-        self.tol = tol
-        self.repair = repair
         self.n_anchors = n_anchors
-        self.n_components = n_components
-        self.metric = metric
-        self.max_samples = max_samples
-        self.random_state = random_state
-        self.verbose = verbose
 
     def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> Learned:
         learn = self._learn_graph if self.affinity == "anchors" else self._learn_linear
@@ -163,8 +165,10 @@ class SpectralHashing(BaseHashing):
         solution = self._solve(graph.factor(), rng)
         with stage("hash function", self.verbose):
             anchor_codes = graph.anchor_codes(solution.training_codes_, self.diffusion)
-        links = graph.anchors, graph.n_neighbors, graph.bandwidth
-        return Learned(solution, AnchorHash(reduction, *links, anchor_codes))
+        return Learned(
+            solution,
+            AnchorHash(reduction, graph.anchors, graph.n_neighbors, graph.bandwidth, anchor_codes),
+        )
 
     def _learn_linear(self, scaled: ScaledRows, rng: np.random.Generator) -> Learned:
         least = (SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS).most

@@ -136,24 +136,26 @@ class SupervisedDiscreteHashing(BaseHashing):
         random_state: Any = None,
         verbose: bool = False,
     ) -> None:
-        self.n_bits = n_bits
+        super().__init__(
+            n_bits,
+            rho,
+            gamma,
+            max_iter,
+            tol,
+            repair,
+            n_components,
+            metric,
+            max_samples,
+            random_state,
+            verbose,
+        )
         self.hash_function = hash_function
         self.targets = targets
         self.alpha = alpha
         self.delta = delta
         self.detail = detail
         self.unlabeled = unlabeled
-        self.rho = rho
-        self.gamma = gamma
-        self.max_iter = max_iter
-        self.tol = tol
-        self.repair = repair
         self.n_anchors = n_anchors
-        self.n_components = n_components
-        self.metric = metric
-        self.max_samples = max_samples
-        self.random_state = random_state
-        self.verbose = verbose
 
     def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> Learned:
         data, reduced, start = TrainingSet(scaled, labels, labels), None, None

@@ -1,6 +1,5 @@
 """Nearest neighbours of float queries, among rows that are kept only as codes."""
 
-import warnings
 from functools import partial
 from typing import Any, Self
 
@@ -22,7 +21,7 @@ from mgbo_hash.features.sampling import random_rows
 from mgbo_hash.neighbors.asymmetric_scan import AsymmetricScanner
 from mgbo_hash.neighbors.base import StoredIndex
 from mgbo_hash.neighbors.driver import search
-from mgbo_hash.neighbors.rerank import Originals, sort_exactly
+from mgbo_hash.neighbors.rerank import row_reader, sort_exactly
 from mgbo_hash.quantization.checks import check_decoder_rows, check_lengths
 from mgbo_hash.quantization.decoder import Decoder
 from mgbo_hash.quantization.foreign import decoder_of
@@ -120,7 +119,7 @@ class CompressedNeighbors(StoredIndex):
         draft = self._draft()
         rows = draft._read(X, reset=True)
         draft._fit(draft._for_hasher(X, rows), rows, y)
-        _warn(check_lengths(draft.hasher_, draft.ranker_.decoder, self.metric, rows))
+        check_lengths(draft.hasher_, draft.ranker_.decoder, self.metric, rows)
         self._replace_fitted(**vars(draft))
         return self
 
@@ -144,8 +143,8 @@ class CompressedNeighbors(StoredIndex):
             decoder.weights, self.ranker_.decoder.weights
         ):
             raise ValueError("The frozen hasher was fitted again after this index: call fit.")
-        _warn(check_decoder_rows(self.hasher_, self.ranker_.decoder, self.n_samples_fit_))
-        _warn(check_lengths(self.hasher_, self.ranker_.decoder, self.ranker_.metric, rows))
+        check_decoder_rows(self.hasher_, self.ranker_.decoder, self.n_samples_fit_)
+        check_lengths(self.hasher_, self.ranker_.decoder, self.ranker_.metric, rows)
         codes = self._encode(self._for_hasher(X, rows))
         self._append(norms_=self.ranker_.norms(codes), codes_=codes)
         return self
@@ -192,7 +191,7 @@ class CompressedNeighbors(StoredIndex):
         decoder, codes = self.ranker_.decoder, self.codes_
         if rerank is not None:
             count = int(n_candidates or max(CANDIDATES_PER_NEIGHBOR * k, MIN_CANDIDATES))
-            fetch = Originals.read(rerank, self).fetch
+            fetch = row_reader(rerank, self)
         elif n_candidates is None:
             count, fetch = k + SPARE_CANDIDATES, lambda numbers: decoder(codes[numbers])
         else:
@@ -285,8 +284,3 @@ class CompressedNeighbors(StoredIndex):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
-
-
-def _warn(message: str | None) -> None:
-    if message is not None:
-        warnings.warn(message, UserWarning, stacklevel=3)

@@ -147,8 +147,7 @@ class HammingNeighbors(StoredIndex):
         if X is None:
             others = np.argsort(indices == np.arange(len(keys))[:, None], kind="stable")[:, :k]
             keys, indices = (np.take_along_axis(one, others, 1) for one in (keys, indices))
-        distances = keys.astype(np.int32)
-        return (distances, indices) if return_distance else indices
+        return (keys.astype(np.int32), indices) if return_distance else indices
 
     def radius_neighbors(
         self,

@@ -1,7 +1,7 @@
 """Re-ranking: exact distances to the candidates, whatever the rows' dtype, unit or offset."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -17,46 +17,40 @@ from mgbo_hash.neighbors.best import least
 BLOCK_VALUES = 2**16
 
 
-@dataclass(frozen=True)
-class Originals:
-    """The rows to re-rank with."""
+def row_reader(rows: Any, index: Any) -> Callable[[np.ndarray], Any]:
+    """Check the original rows against an index; and give what reads some of them by number."""
+    if np.isscalar(rows) or isinstance(rows, PathLike):
+        raise TypeError(
+            "rerank must be the original rows, such as np.load(path, mmap_mode='r'); "
+            f"got {rows!r}. The length of the short list is n_candidates."
+        )
+    rows = in_columns(rows, getattr(index, "feature_names_in_", None), "rerank", "the index")
+    rows = as_matrix(rows, "rerank")
+    if not hasattr(rows, "chunks"):  # Those of HDF5, Zarr and Dask stay where they are.
+        rows = rows.tocsr() if sparse.issparse(rows) else np.asarray(rows)
+    if rows.shape != (shape := (index.n_samples_fit_, index.n_features_in_)):
+        raise ValueError(
+            f"rerank must hold all the indexed rows, in order, and so have shape {shape}; "
+            f"got shape {rows.shape}."
+        )
+    if rows.dtype != object and not is_real(rows.dtype):
+        raise TypeError(f"rerank must hold real numbers; got dtype {rows.dtype}.")
+    return partial(_read, rows)
 
-    rows: Any
 
-    @classmethod
-    def read(cls, rows: Any, index: Any) -> "Originals":
-        """Check the rows against an index, without reading those of a memory map."""
-        if np.isscalar(rows) or isinstance(rows, PathLike):
-            raise TypeError(
-                "rerank must be the original rows, such as np.load(path, mmap_mode='r'); "
-                f"got {rows!r}. The length of the short list is n_candidates."
-            )
-        rows = in_columns(rows, getattr(index, "feature_names_in_", None), "rerank", "the index")
-        rows = as_matrix(rows, "rerank")
-        if not hasattr(rows, "chunks"):  # Those of HDF5, Zarr and Dask stay where they are.
-            rows = rows.tocsr() if sparse.issparse(rows) else np.asarray(rows)
-        if rows.shape != (shape := (index.n_samples_fit_, index.n_features_in_)):
-            raise ValueError(
-                f"rerank must hold all the indexed rows, in order, and so have shape {shape}; "
-                f"got shape {rows.shape}."
-            )
-        if rows.dtype != object and not is_real(rows.dtype):
-            raise TypeError(f"rerank must hold real numbers; got dtype {rows.dtype}.")
-        return cls(rows)
-
-    def fetch(self, numbers: np.ndarray) -> Any:
-        """Some of the rows, which must be finite."""
-        if hasattr(self.rows, "chunks"):
-            distinct, places = np.unique(numbers, return_inverse=True)
-            rows = np.asarray(self.rows[distinct])[places]
-        else:
-            rows = self.rows[numbers]
-        rows = as_floats(rows) if rows.dtype == object else widen(rows)
-        if not np.isfinite(rows.data if sparse.issparse(rows) else rows).all():
-            values = sparse.coo_array(rows.astype(np.float64))
-            first = numbers[values.coords[0][~np.isfinite(values.data)][0]]
-            raise ValueError(f"rerank contains NaN or infinity, in row {first}.")
-        return rows
+def _read(source: Any, numbers: np.ndarray) -> Any:
+    """Some of the rows, which must be finite."""
+    if hasattr(source, "chunks"):
+        distinct, places = np.unique(numbers, return_inverse=True)
+        rows = np.asarray(source[distinct])[places]
+    else:
+        rows = source[numbers]
+    rows = as_floats(rows) if rows.dtype == object else widen(rows)
+    if not np.isfinite(rows.data if sparse.issparse(rows) else rows).all():
+        values = sparse.coo_array(rows.astype(np.float64))
+        first = numbers[values.coords[0][~np.isfinite(values.data)][0]]
+        raise ValueError(f"rerank contains NaN or infinity, in row {first}.")
+    return rows
 
 
 def sort_exactly(

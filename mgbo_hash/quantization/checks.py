@@ -1,5 +1,6 @@
-"""Checks that a decoder suits some rows. Each gives a warning's message, or None."""
+"""Warnings that a decoder will serve some rows badly."""
 
+import warnings
 from typing import Any
 
 import numpy as np
@@ -16,41 +17,43 @@ SHORT, FAR = 1 / 8, 4.0
 FRACTION = 0.25
 
 
-def check_lengths(hasher: Any, decoder: Decoder, metric: str, X: Any) -> str | None:
+def check_lengths(hasher: Any, decoder: Decoder, metric: str, X: Any) -> None:
     """Check the lengths of a sample of X."""
     is_own = isinstance(getattr(hasher, "decoder_", None), Decoder)
     is_euclidean = is_own and not hasher.scaler_.cosine
     if not is_euclidean and (metric == "cosine" or decoder.radius is None):
-        return None
+        return
     rows = decoder.frame.enter(X[:: X.shape[0] // block_rows(decoder.weights) + 1])
     if metric == "cosine":
         lengths = row_lengths(rows - decoder.frame.zero)
         if np.mean((lengths > 0) & (lengths < SHORT)) > FRACTION:
-            return (
+            warnings.warn(
                 "Many of these rows are far shorter than the hasher's longer training rows, so "
-                "their codes lose their directions. Give the hasher metric='cosine' too."
+                "their codes lose their directions. Give the hasher metric='cosine' too.",
+                stacklevel=3,
             )
-    elif decoder.radius is None:
-        if np.mean(row_lengths(rows) > FAR) > FRACTION:
-            return (
-                "Many of these rows lie far outside the hasher's training rows, so their "
-                "distances will be wrong. Fit it on rows like these."
-            )
-    elif not is_on_sphere(rows, decoder.center, decoder.radius):
-        return (
+    elif decoder.radius is None and np.mean(row_lengths(rows) > FAR) > FRACTION:
+        warnings.warn(
+            "Many of these rows lie far outside the hasher's training rows, so their "
+            "distances will be wrong. Fit it on rows like these.",
+            stacklevel=3,
+        )
+    elif decoder.radius is not None and not is_on_sphere(rows, decoder.center, decoder.radius):
+        warnings.warn(
             "The hasher decodes all rows to one length, but these rows have others, so their "
             "distances will be wrong. Give the index metric='cosine', or fit a hasher that is "
-            "not cosine on rows like these."
+            "not cosine on rows like these.",
+            stacklevel=3,
         )
-    return None
 
 
-def check_decoder_rows(hasher: Any, decoder: Decoder, n_indexed: int) -> str | None:
+def check_decoder_rows(hasher: Any, decoder: Decoder, n_indexed: int) -> None:
     """Check whether a least-squares decoder saw enough rows to serve others."""
     n_bits = len(decoder.weights)
-    if hasattr(hasher, "inverse_transform") or n_indexed >= ROWS_PER_BIT * n_bits:
-        return None
-    return (
-        f"The decoder was fitted to the first rows that were indexed, at most {n_indexed}. That is "
-        f"too few for {n_bits} bits, so later rows will be found badly. Call fit on thousands."
-    )
+    if not hasattr(hasher, "inverse_transform") and n_indexed < ROWS_PER_BIT * n_bits:
+        warnings.warn(
+            f"The decoder was fitted to the first rows that were indexed, at most {n_indexed}. "
+            f"That is too few for {n_bits} bits, so later rows will be found badly. Call fit on "
+            "thousands.",
+            stacklevel=3,
+        )
