@@ -1,6 +1,8 @@
 """Checks of arguments, with errors that name the argument and what is allowed."""
 
+import inspect
 import math
+import warnings
 from collections.abc import Collection
 from numbers import Integral, Real
 from typing import Any
@@ -10,6 +12,7 @@ from sklearn.utils import check_random_state
 
 # Far above real use, and well below the 24 GB or so at which a workstation starts to swap.
 MAX_ARRAY_BYTES = 16 * 2**30
+INNER_PACKAGES = "mgbo_hash", "sklearn", "contextlib"
 
 
 def check_integer(
@@ -83,3 +86,11 @@ def as_generator(random_state: Any) -> np.random.Generator:
             "random_state must be None, an integer from 0 to 2**32 - 1, a RandomState or a "
             f"Generator; got {random_state!r}."
         ) from None
+
+
+def warn(message: str, category: type[Warning] = UserWarning) -> None:
+    """Warn, pointing at the first caller outside this package and scikit-learn."""
+    level, frame = 1, inspect.currentframe()
+    while frame and frame.f_globals.get("__name__", "").partition(".")[0] in INNER_PACKAGES:
+        level, frame = level + 1, frame.f_back
+    warnings.warn(message, category, stacklevel=level)

@@ -10,8 +10,9 @@ from numpy.typing import ArrayLike
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.checks import check_integer, check_option, check_real
 from mgbo_hash._support.containers import as_matrix, widen
+from mgbo_hash.optimize.conditioning import check_gradient
 from mgbo_hash.optimize.geometry import RETRACTIONS, Geometry
-from mgbo_hash.optimize.objectives import Objective, working_dtype
+from mgbo_hash.optimize.objectives import LowRank, Objective, working_dtype
 from mgbo_hash.optimize.problem import PenalizedProblem
 from mgbo_hash.optimize.result import Result, StopReason, signs, summarize
 
@@ -88,9 +89,10 @@ def mgbo(
     x = copy_start(x0)
     manifold = Geometry(x.shape[0], x.shape[1], balance)
     problem = PenalizedProblem(objective, manifold, float(rho), float(gamma), retraction)
-    x, records, stop_reason = descend(
-        problem, manifold.orthonormalize(x), tolerance(tol, len(x)), max_iter, callback
-    )
+    x = manifold.orthonormalize(x)
+    if type(objective) is not LowRank:
+        check_gradient(objective, manifold, x)
+    x, records, stop_reason = descend(problem, x, tolerance(tol, len(x)), max_iter, callback)
     return summarize(objective, x, signs(x), records, stop_reason)
 
 

@@ -1,14 +1,22 @@
 """From an objective to binary codes: start, rising rho, rounding and repair."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from mgbo_hash._support.blas import serial_blas
-from mgbo_hash._support.checks import as_generator, check_flag, check_integer, check_memory
+from mgbo_hash._support.checks import (
+    as_generator,
+    check_flag,
+    check_integer,
+    check_memory,
+    check_option,
+)
 from mgbo_hash._support.progress import stage
+from mgbo_hash.optimize.conditioning import check_gradient, condition
 from mgbo_hash.optimize.descent import check_settings, copy_start, descend, tolerance
 from mgbo_hash.optimize.geometry import Geometry
 from mgbo_hash.optimize.momentum import HeavyBall, suits
@@ -19,7 +27,6 @@ from mgbo_hash.optimize.rounding.repair import repair_codes
 from mgbo_hash.optimize.start import (
     add_noise,
     relaxed_optimum,
-    spectral_norm,
     turn_toward_corners,
 )
 
@@ -31,6 +38,8 @@ RHO_SCHEDULE = np.geomspace(0.01, 1, 5).tolist()
 SETTLING_WINDOW, SETTLED_SIGNS, SETTLED_VALUE = 4, 0.005, 0.002
 # Under a very stiff penalty the value creeps on; after this many iterations the signs alone decide.
 PATIENCE = 80
+# The norm is estimated from below. In this range it may truly be 1, as Algorithm 1 assumes.
+UNIT_NORMS = 0.25, 1.01
 # The descent holds about this many n x r arrays at a time.
 WORKING_ARRAYS = 8
 
@@ -45,7 +54,9 @@ def solve(
     rho: float = 10.0,
     gamma: float = 0.2,
     x0: ArrayLike | None = None,
-    repair: bool = True,
+    init: str = "relaxed",
+    continuation: bool = True,
+    repair: bool | str = True,
     random_state: Any = None,
     tol: float | None = None,
     max_iter: int = 500,
@@ -73,8 +84,15 @@ def solve(
         The smoothing of that penalty.
     x0 : array-like of shape (n_samples, n_bits) or None, default=None
         A start of your own, such as earlier codes. It also sets the dtype of the descent.
-    repair : bool, default=True
-        False leaves the plain signs of ``x``, as in the paper.
+    init : {"relaxed", "random"}, default="relaxed"
+        The start, without ``x0``: the optimum without the box, or a uniform point of the manifold.
+    continuation : bool, default=True
+        False runs `mgbo` once, at the full rho and under its own stopping rule. With
+        ``init="random"`` and ``repair=False``, that is Algorithm 1 as published.
+    repair : bool or "exact", default=True
+        True balances the codes, and makes them exactly orthogonal where that costs little: up to 32
+        bits from 1,000 rows. "exact" tries at any length and cost, and warns if it fails. False
+        leaves the plain signs of ``x``, as in the paper.
     random_state : int, RandomState, Generator or None, default=None
     tol : float or None, default=None
         A stage ends at this gradient norm, in the same units as rho, if it has not settled
@@ -101,7 +119,7 @@ def solve(
     check_integer("n_samples", n_samples, 1)
     check_integer("n_bits", n_bits, 1)
     check_settings(rho, gamma, tol, max_iter, retraction)
-    check_flag("repair", repair)
+    check_stages(init, continuation, repair)
     n_samples, n_bits, max_iter = int(n_samples), int(n_bits), int(max_iter)
     rng = as_generator(random_state)
     dtype = objective.dtype if isinstance(objective, LowRank | Quadratic) else np.dtype(np.float64)
@@ -114,42 +132,78 @@ def solve(
     manifold = Geometry(n_samples, n_bits, balance)
 
     with stage("start", verbose):
-        norm = spectral_norm(objective, manifold, rng, dtype)
-        if x0 is None:
+        if x0 is None and init == "random":
+            x0 = manifold.random_point(rng, dtype)
+        x = None if x0 is None else manifold.orthonormalize(x0)
+        if type(objective) is not LowRank:
+            point = manifold.random_point(np.random.default_rng(0), dtype) if x is None else x
+            check_gradient(objective, manifold, point)
+        conditioned = condition(objective, manifold, rng, dtype)
+        objective, norm = conditioned.objective, conditioned.norm
+        if x is None:
             x = turn_toward_corners(relaxed_optimum(objective, manifold, norm, rng, dtype), rng)
-        else:
-            x = manifold.orthonormalize(x0)
-        x = add_noise(x, manifold, rng)
+        if continuation or x0 is None:
+            x = add_noise(x, manifold, rng)
 
-    records: list[dict[str, float]] = []
-    stop_reason: StopReason = "max_iter"
-    schedule, least_norm = RHO_SCHEDULE[-max_iter:], norm * tolerance(tol, n_samples)
-    ball = HeavyBall(x, norm) if suits(objective, n_samples, rho / gamma, retraction) else None
-    for done, fraction in enumerate(schedule):
-        problem = PenalizedProblem(
-            objective, manifold, float(fraction * rho * norm), float(gamma), retraction
-        )
-        budget = (max_iter - len(records)) // (len(schedule) - done)
-        is_last = done == len(schedule) - 1
-        rolled: list[dict[str, float]] = []
-        descended: list[dict[str, float]] = []
-        with stage(f"descent, rho = {fraction * rho:.3g}", verbose, budget) as tick:
-            if ball:
-                rolled, x = ball.roll(problem, least_norm, budget - is_last, tick), ball.x
-            if not ball or is_last:
-                ball = None  # Frees an n x r array.
-                settled = _Settled(x, rolled[-1]["value"] if rolled else np.inf, norm, tick)
-                x, descended, stop_reason = descend(
-                    problem, x, least_norm, budget - len(rolled), settled
-                )
-        records += [record | {"rho": fraction * rho} for record in rolled + descended]
+    if not continuation and UNIT_NORMS[0] <= norm <= UNIT_NORMS[1]:
+        norm = 1.0
+    problem = PenalizedProblem(objective, manifold, float(rho * norm), float(gamma), retraction)
+    least_norm = norm * tolerance(tol, n_samples)
+    if continuation:
+        x, records, stop_reason = _continue(problem, x, norm, least_norm, max_iter, verbose)
+    else:
+        with stage("descent", verbose):
+            x, records, stop_reason = descend(problem, x, least_norm, max_iter)
 
     codes = signs(x)
     if repair:
         with stage("repair", verbose):
-            codes = repair_codes(codes, objective, manifold, dtype, rng)
-    stop_reason = "settled" if stop_reason == "callback" else stop_reason
-    return summarize(objective, x, codes, records, stop_reason)
+            codes = repair_codes(codes, objective, manifold, dtype, rng, exact=repair == "exact")
+    records = [
+        conditioned.restore(one, n_bits) | {"rho": float(f"{one['rho'] / norm:.14g}")}
+        for one in records
+    ]
+    result = summarize(objective, x, codes, records, stop_reason)
+    return replace(
+        result, objective=conditioned.unit * result.objective + conditioned.shift * n_bits
+    )
+
+
+def _continue(
+    final: PenalizedProblem, x: np.ndarray, norm: float, tol: float, max_iter: int, verbose: bool
+) -> tuple[np.ndarray, list[dict[str, float]], StopReason]:
+    """Continuation: descend in stages of rising rho, up to that of the final problem."""
+    records: list[dict[str, float]] = []
+    stop_reason: StopReason = "max_iter"
+    schedule, stiffness = RHO_SCHEDULE[-max_iter:], final.rho / norm / final.gamma
+    ball = (
+        HeavyBall(x, norm) if suits(final.objective, len(x), stiffness, final.retraction) else None
+    )
+    for done, fraction in enumerate(schedule):
+        problem = replace(final, rho=fraction * final.rho)
+        budget = (max_iter - len(records)) // (len(schedule) - done)
+        is_last = done == len(schedule) - 1
+        rolled: list[dict[str, float]] = []
+        descended: list[dict[str, float]] = []
+        with stage(f"descent, rho = {problem.rho / norm:.3g}", verbose, budget) as tick:
+            if ball:
+                rolled, x = ball.roll(problem, tol, budget - is_last, tick), ball.x
+            if not ball or is_last:
+                ball = None  # Frees an n x r array.
+                settled = _Settled(x, rolled[-1]["value"] if rolled else np.inf, norm, tick)
+                x, descended, stop_reason = descend(problem, x, tol, budget - len(rolled), settled)
+        records += rolled + descended
+    return x, records, "settled" if stop_reason == "callback" else stop_reason
+
+
+def check_stages(init: Any, continuation: Any, repair: Any) -> None:
+    """Check the arguments that choose what surrounds Algorithm 1."""
+    check_option("init", init, ("relaxed", "random"))
+    check_flag("continuation", continuation)
+    if not isinstance(repair, bool | np.bool_) and not (
+        isinstance(repair, str) and repair == "exact"
+    ):
+        raise TypeError(f'repair must be True, False or "exact"; got {repair!r}.')
 
 
 def check_size(n_samples: int, n_bits: int, dtype: Any, remedy: str) -> None:

@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from mgbo_hash._support.blocks import BLOCK_ROWS, gram, row_blocks, stack_blocks, sum_blocks
 from mgbo_hash.optimize.descent import descend
 from mgbo_hash.optimize.geometry import Geometry
-from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate
+from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic
 from mgbo_hash.optimize.problem import PenalizedProblem
 
 # Up to this size a dense eigendecomposition is quicker than descent at rho = 0.
@@ -18,36 +18,10 @@ MAX_DENSE_EIGEN = 1024
 RELAXED_TOLERANCE, RELAXED_MAX_ITER = 1e-3, 200
 # Eigenvalues below this fraction of the largest are rounding error in float32.
 RANK_TOLERANCE = 1e-5
-POWER_STEPS = 12
 # An r x r rotation is well determined by a sample of this many rows.
 ROTATION_ROWS, ROTATION_STEPS = 4096, 20
 # Equal rows get equal gradients for ever, unless noise tells them apart.
 NOISE = 0.1
-
-
-def spectral_norm(
-    objective: Objective, manifold: Geometry, rng: np.random.Generator, dtype: np.dtype
-) -> float:
-    """Estimate ``||A||`` for ``tr(X'AX)``; in general, half the largest curvature or slope."""
-    if isinstance(objective, LowRank | Quadratic):
-        manifold = Geometry(manifold.n, 1, manifold.normal)  # All columns see the same matrix.
-    point = manifold.random_point(rng, dtype)
-    gradient = evaluate(objective, point)[1].copy()
-    check_finite("gradient", gradient)
-    normal = manifold.normal.astype(dtype)
-
-    def length_in_subspace(matrix: np.ndarray) -> float:
-        matrix -= np.outer(normal, normal @ matrix)
-        return float(linalg.norm(matrix.ravel()))
-
-    norm = length_in_subspace(gradient.copy()) / (2 * manifold.r**0.5)
-    probe, reach = manifold.random_point(rng, dtype), 0.1
-    for _ in range(POWER_STEPS):
-        probe *= reach / (length_in_subspace(probe) or 1.0)
-        probe = evaluate(objective, point + probe)[1] - gradient
-        check_finite("gradient", probe)
-        norm = max(norm, length_in_subspace(probe) / (2 * reach))
-    return norm or 1.0
 
 
 def relaxed_optimum(

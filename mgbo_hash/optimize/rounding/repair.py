@@ -2,10 +2,13 @@
 
 import numpy as np
 from scipy import linalg
+from sklearn.exceptions import ConvergenceWarning
 
+from mgbo_hash._support.checks import warn
 from mgbo_hash.optimize.geometry import Geometry
 from mgbo_hash.optimize.objectives import Objective, check_finite, evaluate
 from mgbo_hash.optimize.result import unit_scale
+from mgbo_hash.optimize.rounding.exact import orthogonalize
 from mgbo_hash.optimize.rounding.flips import POOL_ROWS, SWAP_ROWS, THRIFT, Flips
 
 # Once the codes are balanced, v gets this squared weight per bit, so that swaps keep them so.
@@ -19,6 +22,11 @@ PATIENCE, SLOW_PROGRESS = 2, 0.95
 # The last error is mended by two rows that differ in just two bits, and among m rows there are
 # about m^2 / 2^r such pairs. With the first number zero is in reach; the second is worth one try.
 AMPLE_PAIRS, SCARCE_PAIRS = 1 / 8, 1 / 512
+# The birthday search costs about 1% of the objective at this many bits and rows. The rows may halve
+# for each four bits fewer, down to where the tabu search does better.
+CHEAP_BITS, CHEAP_ROWS, TABU_ROWS = 32, 1000, 128
+# Up to these bits it takes some tenths of a second, which a fit of these rows hardly notices.
+MAX_CHEAP_BITS, MANY_ROWS = 40, 16_000
 # Tabu search: steps before a restart, restarts, steps a flip stays fixed, chance to go uphill.
 TABU_STEPS, RESTARTS, TENURE, UPHILL_CHANCE = 1000, 12, 12, 0.1
 # In a small problem each flip costs much, so rows of feasible codes then trade them, until none of
@@ -32,35 +40,68 @@ def repair_codes(
     manifold: Geometry,
     dtype: np.dtype,
     rng: np.random.Generator,
+    *,
+    exact: bool,
 ) -> np.ndarray:
-    """Codes near the given ones that are as balanced as can be, and nearly or fully orthogonal."""
+    """Codes near the given (n, r) ones that are balanced, and nearly or fully orthogonal.
+
+    With ``exact``, the birthday search runs whatever it costs, and a failure is a warning.
+    """
     n, r = codes.shape
     gradient = _tangent_gradient(objective, manifold, unit_scale(codes, dtype))
     v = manifold.normal * n**0.5
-    weight = np.ceil(np.sqrt(BALANCE_WEIGHT * (r + 1)))
-    n_searches = _searches_for_zero(v, r)
+    is_even = not np.ptp(np.abs(v))  # An uneven v may allow no exact zero.
+    least_rows = CHEAP_ROWS * 2 ** ((r - CHEAP_BITS) / 4) if r <= CHEAP_BITS else MANY_ROWS
+    is_cheap = r <= MAX_CHEAP_BITS and n >= max(least_rows, TABU_ROWS)
+    flips = _balanced(codes, v, gradient, rng)
+    if is_even and is_cheap and (found := orthogonalize(flips.codes, v, gradient, rng)) is not None:
+        return found
 
-    best, least_energy = codes, np.inf
-    for _ in range(max(n_searches, 1)):
-        flips = Flips(codes.copy(), v, gradient, rng)
-        _flip_runs(flips, THRIFT)
-        # Where a bit follows a class, its cheap rows are all alike and can stall far from zero.
-        if flips.energies().max() > (STALLED_ERROR * r) ** 2:
-            _flip_runs(flips, thrift=0)
-        flips = Flips(flips.codes, weight * v, gradient, rng)
-        _restore_balance(flips)
+    n_searches = _tabu_searches(n, r, exact) if is_even else 0
+    best = _descended(flips, n_searches > 0)
+    for _ in range(n_searches - 1):
+        if best.errors.any():
+            flips = _descended(_balanced(codes, v, gradient, rng), True)
+            best = min(best, flips, key=lambda one: one.energies().sum())
+    if not best.errors.any():
+        # With no room to spare, all feasible codes span the same space.
+        is_small = r + 1 < n <= SMALL_ROWS
+        return _exchange_rows(best.codes, objective, v, dtype) if is_small else best.codes
+    if exact and is_even and (found := orthogonalize(best.codes, v, gradient, rng)) is not None:
+        return found
+    if exact:
+        warn(
+            f'repair="exact" found no feasible codes of {r} bits for {n} rows. The violation that '
+            "is "
+            f"left is {np.linalg.norm(v @ best.codes):.4g} in balance, and "
+            f"{np.linalg.norm(best.errors[:, :-1]):.4g} in orthogonality. Fewer bits or more rows "
+            "help.",
+            ConvergenceWarning,
+        )
+    return best.codes
+
+
+def _balanced(
+    codes: np.ndarray, v: np.ndarray, gradient: np.ndarray, rng: np.random.Generator
+) -> Flips:
+    """A copy of the codes that is balanced, and rid of the bulk of its violation."""
+    flips, r = Flips(codes.copy(), v, gradient, rng), codes.shape[1]
+    _flip_runs(flips, THRIFT)
+    # Where a bit follows a class, its cheap rows are all alike and can stall far from zero.
+    if flips.energies().max() > (STALLED_ERROR * r) ** 2:
+        _flip_runs(flips, thrift=0)
+    flips = Flips(flips.codes, np.ceil(np.sqrt(BALANCE_WEIGHT * (r + 1))) * v, gradient, rng)
+    _restore_balance(flips)
+    return flips
+
+
+def _descended(flips: Flips, with_tabu: bool) -> Flips:
+    """The same codes at a local minimum of the violation."""
+    _swap_downhill(flips)
+    if with_tabu and not _tabu_search(flips):
         _swap_downhill(flips)
-        if n_searches and not _tabu_search(flips):
-            _swap_downhill(flips)
-        _restore_balance(flips)
-        if (energy := flips.energies().sum()) < least_energy:
-            best, least_energy = flips.codes, energy
-        if energy == 0:
-            break
-    # With no room to spare, all feasible codes span the same space.
-    if least_energy > 0 or n > SMALL_ROWS or r >= n - 1:
-        return best
-    return _exchange_rows(best, objective, v, dtype)
+    _restore_balance(flips)
+    return flips
 
 
 def _exchange_rows(
@@ -83,13 +124,16 @@ def _exchange_rows(
     return codes
 
 
-def _searches_for_zero(v: np.ndarray, n_bits: int) -> int:
+def _tabu_searches(n: int, n_bits: int, exact: bool) -> int:
     """How many tabu searches the chance of exact feasibility is worth."""
-    # Three orthogonal sign vectors need n divisible by 4, and an uneven v may allow no exact zero.
-    if len(v) % 4 or np.ptp(np.abs(v)):
+    if n % 4:  # Three orthogonal sign vectors need n divisible by 4.
         return 0
-    pairs = min(len(v), 2 * SWAP_ROWS) ** 2 * 0.5**n_bits
-    return RESTARTS if pairs >= AMPLE_PAIRS else int(pairs >= SCARCE_PAIRS)
+    pairs = min(n, 2 * SWAP_ROWS) ** 2 * 0.5**n_bits
+    return (
+        RESTARTS
+        if pairs >= AMPLE_PAIRS or (exact and n < TABU_ROWS)
+        else int(pairs >= SCARCE_PAIRS)
+    )
 
 
 def _tangent_gradient(objective: Objective, manifold: Geometry, x: np.ndarray) -> np.ndarray:

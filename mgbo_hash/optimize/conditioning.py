@@ -1,0 +1,119 @@
+"""What is learned of an objective before the descent: its scale, and any fault in its gradient."""
+
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from scipy import linalg
+
+from mgbo_hash._support.checks import warn
+from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate
+
+POWER_STEPS, PROBE_LENGTH = 12, 0.1
+# A spectrum that holds zero is within twice its spread of it. Past this, it has been shifted.
+MAX_SHIFT = 3.0
+# An objective whose norm is further than this factor from 1 is rescaled, lest float32 overflow.
+SAFE_RANGE = 2.0**24
+# The steps of the finite difference, and the factor by which one may differ from the gradient.
+DIFFERENCE_STEPS, GRADIENT_TOLERANCE = (1e-4, 1e-2), 1.25
+
+
+@dataclass(frozen=True)
+class Conditioned:
+    """The user's objective is ``unit * objective(X) + shift * ||X||^2``.
+
+    ``norm`` estimates ``||A||`` for ``tr(X'AX)``; in general, half the largest curvature or slope.
+    """
+
+    objective: Objective
+    norm: float
+    unit: float = 1.0
+    shift: float = 0.0
+
+    def restore(self, record: dict[str, float], n_bits: int) -> dict[str, float]:
+        """A record of the descent in the user's units."""
+        values = {
+            key: self.unit * record[key] + self.shift * n_bits for key in ("value", "objective")
+        }
+        lengths = {"grad_norm": self.unit * record["grad_norm"], "step": record["step"] / self.unit}
+        return record | values | lengths
+
+
+def condition(
+    objective: Objective, manifold: Geometry, rng: np.random.Generator, dtype: np.dtype
+) -> Conditioned:
+    """The same problem without an extreme scale, or a multiple of I that hides its true scale."""
+    unit = 1.0
+    if (
+        isinstance(objective, LowRank)
+        and (root := _unit(max(objective.F.max(), -objective.F.min()), SAFE_RANGE**0.5)) != 1
+    ):
+        objective, unit = LowRank(objective.F * (1 / root)), root**2
+    if isinstance(objective, LowRank | Quadratic):
+        manifold = Geometry(manifold.n, 1, manifold.normal)  # All columns see the same matrix.
+    norm, mean = _spectrum(objective, manifold, rng, dtype)
+    scale, shift = _unit(norm, SAFE_RANGE), 0.0
+
+    def conditioned(shift: float, x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = evaluate(objective, x)
+        value -= shift * np.square(x, dtype=np.float64).sum()
+        return value / scale, (gradient - np.multiply(x, 2 * shift, dtype=np.float64)) / scale
+
+    if abs(mean) > norm * (1 - 1 / MAX_SHIFT):
+        spread = scale * _spectrum(partial(conditioned, mean), manifold, rng, dtype)[0]
+        if norm > MAX_SHIFT * spread:
+            # What is left of a pure multiple of I is rounding error, which must not set the scale.
+            norm, shift = max(spread, 100 * float(np.finfo(dtype).eps) * norm), mean
+    if scale == 1 and shift == 0:
+        return Conditioned(objective, norm or 1.0, unit)
+    return Conditioned(partial(conditioned, shift), norm / scale, unit * scale, unit * shift)
+
+
+def _unit(size: float, safe_range: float) -> float:
+    """1 for a size within the range, and else the nearest power of two."""
+    is_safe = size == 0 or 1 / safe_range <= size <= safe_range
+    return 1.0 if is_safe else 2.0 ** round(np.log2(float(size)))
+
+
+def _spectrum(
+    objective: Objective, manifold: Geometry, rng: np.random.Generator, dtype: np.dtype
+) -> tuple[float, float]:
+    """The spectral norm, by power iteration on the gradient; and about the mean eigenvalue."""
+    point = manifold.random_point(rng, dtype)
+    gradient = evaluate(objective, point)[1].copy()
+    check_finite("gradient", gradient)
+    normal = manifold.normal.astype(dtype)
+
+    def length_in_subspace(matrix: np.ndarray) -> float:
+        matrix -= np.outer(normal, normal @ matrix)
+        return float(linalg.norm(matrix.ravel()))
+
+    norm = length_in_subspace(gradient.copy()) / (2 * manifold.r**0.5)
+    probe = manifold.random_point(rng, dtype)
+    for _ in range(POWER_STEPS):
+        probe /= length_in_subspace(probe) or 1.0
+        probe = evaluate(objective, point + PROBE_LENGTH * probe)[1] - gradient
+        check_finite("gradient", probe)
+        norm = max(norm, length_in_subspace(probe) / (2 * PROBE_LENGTH))
+    return norm, float(np.vdot(gradient, point)) / (2 * manifold.r)
+
+
+def check_gradient(objective: Objective, manifold: Geometry, x: np.ndarray) -> None:
+    """Warn if a central difference along the manifold, at a point of it, belies the gradient."""
+    value, gradient = evaluate(objective, x)
+    check_finite("gradient", gradient)
+    tangent = manifold.projection(x, gradient)
+    claimed = float(linalg.norm(tangent.ravel()))
+    # The objective may work in float32, whose rounding would swamp a smaller difference.
+    if max(DIFFERENCE_STEPS) * claimed <= 1e-5 * max(abs(value), linalg.norm(gradient.ravel())):
+        return
+    for length in DIFFERENCE_STEPS:
+        step = tangent / claimed * length
+        rise = evaluate(objective, x + step)[0] - evaluate(objective, x - step)[0]
+        if 1 / GRADIENT_TOLERANCE < (ratio := rise / (2 * length * claimed)) < GRADIENT_TOLERANCE:
+            return
+    warn(
+        f"The objective's gradient does not match its value: a finite difference is {ratio:.2g} "
+        "times what the gradient predicts. Check its sign and its factors."
+    )
