@@ -5,6 +5,7 @@ from mgbo_hash._support.backend import search_backend
 from mgbo_hash.codes.distances import hamming_distances
 from mgbo_hash.codes.forms import export_codes, import_codes
 from mgbo_hash.codes.packing import pack_codes, unpack_codes
+from mgbo_hash.estimators.orthogonal import BinaryOrthogonalHashing
 from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
 from mgbo_hash.estimators.spectral import SpectralHashing
 from mgbo_hash.estimators.supervised import SupervisedDiscreteHashing
@@ -14,6 +15,7 @@ from mgbo_hash.neighbors.hamming import HammingNeighbors
 __version__ = "1.1.0"
 
 __all__ = [
+    "BinaryOrthogonalHashing",
     "CompressedNeighbors",
     "HammingNeighbors",
     "ReconstructiveHashing",

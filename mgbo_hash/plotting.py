@@ -11,7 +11,7 @@ from mgbo_hash._support.checks import check_option
 from mgbo_hash._support.labels import Labels
 from mgbo_hash.metrics import precision_at_k, precision_recall_curve
 from mgbo_hash.metrics.constraints import bit_moments
-from mgbo_hash.metrics.folds import marker_of
+from mgbo_hash.metrics.folds import hasher_attribute
 from mgbo_hash.optimize import Result
 
 __all__ = ["BitCorrelationDisplay", "ConvergenceDisplay", "PrecisionDisplay"]
@@ -237,7 +237,7 @@ class ConvergenceDisplay:
 
 
 def _labelled_codes(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
-    codes, marker = estimator.transform(X), marker_of(estimator)
+    codes, marker = estimator.transform(X), hasher_attribute(estimator, "unlabeled")
     if marker is None:
         return codes, y
     read = Labels.read(y, "The labels", len(codes), marker)

@@ -65,6 +65,21 @@ def as_matrix(X: Any, name: str) -> Any:
     return X
 
 
+def take_rows(X: Any, rows: np.ndarray | None) -> Any:
+    """Some rows of a container, or all for None, in a container of the same kind."""
+    if rows is None:
+        return X
+    if sparse.issparse(X):
+        return X.tocsr()[rows]
+    if isinstance(X, list | tuple):
+        return [X[row] for row in rows]
+    return (
+        X.take(rows)
+        if hasattr(X, "iloc") or hasattr(X, "to_pylist") or hasattr(X, "to_pydict")
+        else X[rows]
+    )
+
+
 def only_column(X: Any) -> Any:
     """The column of a table that has just one; or else X."""
     if len(column_names(X)) == 1:

@@ -1,13 +1,15 @@
 """Labels of every kind, as one sparse indicator matrix."""
 
-import warnings
 from dataclasses import dataclass
-from numbers import Real
+from datetime import UTC, date, datetime, timedelta
+from enum import Enum
+from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.checks import warn
 from mgbo_hash._support.containers import (
     column_names,
     column_order,
@@ -16,6 +18,7 @@ from mgbo_hash._support.containers import (
     unmasked,
 )
 
+TIMES = np.datetime64, np.timedelta64
 NESTED = "{} holds collections of labels; make them a matrix with MultiLabelBinarizer."
 
 
@@ -50,9 +53,24 @@ class Labels:
             return cls(_indicator(y, name, marker), None, names)
         classes, columns = _factorize(y.ravel(), name)
         kept = [i for i, label in enumerate(classes) if not _is_marker(label, marker)]
+        if marker is not None and (near := _near_match([marker], [classes[i] for i in kept])):
+            warn(
+                f"unlabeled is {marker!r}, but {name} holds {near[1]!r}, which is taken as a class."
+            )
         indicator, classes = _one_hot(columns, len(classes))[:, kept], [classes[i] for i in kept]
         _check_classes(classes, name)
         return cls(indicator, classes, [])
+
+    def keys(self) -> list[Any]:
+        """What each column is known by: its class as a plain value, its name, or its number."""
+        return [_plain(one) for one in self.classes or self.names or range(self.indicator.shape[1])]
+
+    def without_empty_columns(self) -> "Labels":
+        """The labels that some row has. The columns of a matrix keep their numbers, as names."""
+        if self.classes is not None:
+            return self
+        used, keys = np.flatnonzero(class_sizes(self.indicator)), self.keys()
+        return Labels(self.indicator[:, used], None, [keys[column] for column in used])
 
     def seems_marked(self) -> bool:
         """Whether a class of -1 looks like scikit-learn's mark for a row with no label."""
@@ -87,6 +105,12 @@ class Labels:
                 f"got {self.classes[0]!r} and {other.classes[0]!r}."
             )
         column_of = {label: column for column, label in enumerate(other.classes)}
+        missing = [label for label in self.classes if label not in column_of]
+        if near := _near_match(missing, other.classes):
+            warn(
+                f"The labels do not match: query_labels holds {near[0]!r}, and database_labels "
+                f"holds {near[1]!r} in its place. Such queries score 0."
+            )
         columns = np.array([column_of.get(label, len(column_of)) for label in self.classes])
         return _one_hot(columns[self.indicator.indices], len(column_of) + 1)[:, :-1]
 
@@ -94,10 +118,8 @@ class Labels:
         """Tables that share no column name can be matched only by position."""
         if not set(self.names).isdisjoint(other.names):
             return False
-        warnings.warn(
+        warn(
             "query_labels and database_labels share no column names, so are matched by position.",
-            UserWarning,
-            stacklevel=5,
         )
         return True
 
@@ -110,6 +132,65 @@ def class_sizes(indicator: sparse.csr_array) -> np.ndarray:
     return np.bincount(indicator.indices, minlength=indicator.shape[1]).astype(np.float32)
 
 
+def sorted_classes(keys: list[Any]) -> tuple[np.ndarray, list[int]]:
+    """Plain values as an array, sorted if they compare; and where each of them was."""
+    try:
+        order = sorted(range(len(keys)), key=keys.__getitem__)
+    except TypeError:
+        return np.array(
+            [str(key) if isinstance(key, TIMES) else key for key in keys], object
+        ), list(range(len(keys)))
+    ordered = [keys[place] for place in order]
+    classes = np.array(ordered)
+    # numpy would round very large integers, and drop the trailing zeros of bytes.
+    is_exact = classes.dtype.kind in "mM" or classes.tolist() == ordered
+    return classes if is_exact else np.array(ordered, object), order
+
+
+def places_among(keys: list[Any], classes: np.ndarray) -> np.ndarray:
+    """The place of each key in what `sorted_classes` gave, or -1."""
+
+    def name(key: Any) -> Any:
+        return str(_in_one_unit(key)) if isinstance(key, TIMES) else key
+
+    place_of = {name(_plain(key)): place for place, key in enumerate(classes)}
+    return np.array([place_of.get(name(key), -1) for key in keys], np.intp)
+
+
+def _plain(label: Any) -> Any:
+    """A label as a value whose type a model can store without asking for more trust."""
+    if isinstance(label, np.generic) and not isinstance(label, TIMES):
+        label = label.item()
+    if isinstance(label, Enum) and isinstance(label, int | str):
+        label = label.value
+    return label if type(label) in (bool, int, float, str, bytes, *TIMES) else str(label)
+
+
+def _in_one_unit(label: Any) -> Any:
+    """A date or a duration as numpy's, in microseconds if those hold it. Else the label itself."""
+    if isinstance(label, datetime) and label.tzinfo is not None:
+        label = label.astimezone(UTC).replace(tzinfo=None)
+    if isinstance(label, date | timedelta):  # pandas' own types may hold nanoseconds.
+        kind = np.datetime64 if isinstance(label, date) else np.timedelta64
+        label = label.to_numpy() if hasattr(label, "to_numpy") else kind(label)  # type: ignore[arg-type]
+    if not isinstance(label, TIMES):
+        return label
+    coarse = label.astype(f"{label.dtype.kind}8[us]")
+    return coarse if coarse == label else label
+
+
+def _near_match(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | None:
+    """A label and another that differ only in type, case or surrounding space."""
+    by_text = {_text(other).strip().casefold(): other for other in others} if labels else {}
+    pairs = ((label, by_text.get(_text(label).strip().casefold())) for label in labels)
+    return next((pair for pair in pairs if pair[1] is not None), None)
+
+
+def _text(label: Any) -> str:
+    """Beside strings, numpy turns -1 into "-1", and a text file may have "-1.0"."""
+    return (label.decode("latin-1") if isinstance(label, bytes) else str(label)).removesuffix(".0")
+
+
 def _kind(label: Any) -> type:
     """Labels of different kinds are never equal."""
     return next((kind for kind in (Real, str) if isinstance(label, kind)), type(label))
@@ -118,11 +199,7 @@ def _kind(label: Any) -> type:
 def _is_marker(label: Any, marker: Any) -> bool:
     if marker is None or is_missing(marker) or is_missing(label):
         return marker is not None and is_missing(marker) and is_missing(label)
-    # Beside strings, numpy turns -1 into "-1", and a text file may have "-1.0".
-    texts = (
-        one.decode("latin-1") if isinstance(one, bytes) else str(one) for one in (label, marker)
-    )
-    return bool(label == marker) or len({text.removesuffix(".0") for text in texts}) == 1
+    return bool(label == marker) or _text(label) == _text(marker)
 
 
 def _as_array(y: Any, name: str) -> np.ndarray:
@@ -149,13 +226,16 @@ def _one_hot(columns: np.ndarray, n_classes: int) -> sparse.csr_array:
 def _factorize(y: np.ndarray, name: str) -> tuple[list[Any], np.ndarray]:
     """Classes in order of first appearance, so that their names change no result."""
     column_of: dict[Any, int] = {}
+    values = list(y) if y.dtype.kind in "mM" else y.tolist()
     try:
-        columns = [column_of.setdefault(label, len(column_of)) for label in y.tolist()]
+        columns = [column_of.setdefault(label, len(column_of)) for label in values]
     except TypeError:
         raise ValueError(NESTED.format(name)) from None
     if any(isinstance(label, tuple | frozenset) for label in column_of):
         raise ValueError(NESTED.format(name))
-    return list(column_of), np.array(columns, dtype=np.intp)
+    merged: dict[Any, int] = {}
+    numbers = [merged.setdefault(_in_one_unit(label), len(merged)) for label in column_of]
+    return list(merged), np.array(numbers, dtype=np.intp)[columns]
 
 
 def _check_classes(classes: list[Any], name: str) -> None:
@@ -165,7 +245,11 @@ def _check_classes(classes: list[Any], name: str) -> None:
                 f"{name} contains a missing label ({label}; NaN or None). To fit on rows that have "
                 "no label, pass unlabeled=float('nan') to SupervisedDiscreteHashing."
             )
-        if isinstance(label, Real) and not float(label).is_integer():
+        if (
+            isinstance(label, Real)
+            and not isinstance(label, Integral)
+            and not float(label).is_integer()
+        ):
             raise ValueError(
                 f"Unknown label type: {name} is continuous (it holds {label}). "
                 "Pass class labels or a multilabel indicator matrix."

@@ -12,12 +12,13 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from sklearn.base import BaseEstimator
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 
 # The module under which pickle and skops know each class that a model can hold. Users list these
 # names as trusted, so they never change, wherever the class's file goes.
 STORED_MODULES = {
     "AnchorHash": "mgbo_hash.estimators.hash_functions",
+    "BinaryOrthogonalHashing": "mgbo_hash.estimators.orthogonal",
     "CompressedNeighbors": "mgbo_hash.estimators.compressed",
     "Decoder": "mgbo_hash.decoding.decoder",
     "EstimatorHash": "mgbo_hash.estimators.hash_functions",

@@ -1,6 +1,5 @@
 """The two forms of binary codes: one bit a column, or packed into bytes."""
 
-import warnings
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -12,7 +11,7 @@ from numpy.typing import ArrayLike
 from scipy import sparse
 
 from mgbo_hash._support.blocks import row_blocks
-from mgbo_hash._support.checks import check_integer
+from mgbo_hash._support.checks import check_integer, warn
 from mgbo_hash._support.containers import as_matrix, column_names, widen
 
 FOREIGN = "For signed bytes, hex, bytes objects, integers or bit strings, use import_codes."
@@ -88,11 +87,9 @@ class Codes:
         if array.dtype != np.uint8 or names:
             return cls(_pack(array, name), array.shape[1], names)
         if (array[:8] + np.uint8(1) <= 2).all() and _looks_unpacked(array):
-            warnings.warn(
+            warn(
                 f"{name} is uint8, so it is taken as packed already, but its values look like "
                 "single bits. If they are, cast them to bool first: `codes == 1`.",
-                UserWarning,
-                stacklevel=3,
             )
         return cls(array, None)
 

@@ -1,12 +1,11 @@
 """What the estimators share: checks, the call to the solver, and encoding."""
 
-import warnings
 from abc import ABC, abstractmethod
+from dataclasses import dataclass, replace
 from numbers import Integral, Real
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import (
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
@@ -19,12 +18,14 @@ from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.checks import (
     as_generator,
-    check_flag,
     check_integer,
     check_memory,
     check_option,
     check_verbose,
+    warn,
 )
+from mgbo_hash._support.containers import take_rows
+from mgbo_hash._support.labels import Labels
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import StoredModel
 from mgbo_hash.encoders.stored.hash_functions import HashFunction, encode
@@ -35,12 +36,34 @@ from mgbo_hash.features.scaling import ScaledRows, Scaler, scale
 from mgbo_hash.features.survey import survey
 from mgbo_hash.metrics import constraint_violation, map_scorer
 from mgbo_hash.metrics.constraints import Violation
-from mgbo_hash.optimize import LowRank, solve
+from mgbo_hash.optimize import solve
 from mgbo_hash.optimize.descent import check_settings
-from mgbo_hash.optimize.solver import check_size
+from mgbo_hash.optimize.objectives import Objective
+from mgbo_hash.optimize.solver import check_size, check_stages
 
+# A fit is first checked for collapse on about this many rows.
+PROBE_ROWS = 32
 # Limits far above real use. Time grows as the square of each.
 MAX_BITS, MAX_COMPONENTS = 4096, 8192
+
+
+@dataclass(frozen=True)
+class Inputs:
+    """The training rows and their labels; and X and y as given, of which they are ``rows``."""
+
+    scaled: ScaledRows
+    labels: Any
+    X: Any
+    y: Any
+    rows: np.ndarray | None
+
+    def given_X(self) -> Any:
+        """The training rows in the user's own container and units."""
+        return take_rows(self.X, self.rows)
+
+    def given_y(self) -> Any:
+        """Their labels, likewise."""
+        return None if self.y is None else take_rows(self.y, self.rows)
 
 
 class Solution(NamedTuple):
@@ -81,7 +104,9 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         gamma: float,
         max_iter: int,
         tol: float | None,
-        repair: bool,
+        init: str,
+        continuation: bool,
+        repair: bool | str,
         n_components: int | str,
         metric: str,
         max_samples: int | float | str | None,
@@ -93,6 +118,8 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         self.gamma = gamma
         self.max_iter = max_iter
         self.tol = tol
+        self.init = init
+        self.continuation = continuation
         self.repair = repair
         self.n_components = n_components
         self.metric = metric
@@ -164,11 +191,11 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         return map_scorer(self, X, y, sample_weight)
 
     @abstractmethod
-    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> Learned:
+    def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
         """Build the objective, call `_solve`, and fit the hash function to its codes."""
 
-    def _read_labels(self, y: Any, n_rows: int) -> sparse.csr_array | None:
-        """The labels as an indicator matrix, or None if they are not used."""
+    def _read_labels(self, y: Any, n_rows: int) -> Labels | None:
+        """The labels, or None if they are not used."""
         return None
 
     def _geometry(self) -> str:
@@ -179,7 +206,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         """All fitted attributes. This runs on a draft, where `read_rows` notes the columns."""
         self._check_params()
         rng = as_generator(self.random_state)
-        X = read_rows(self, X, reset=True, min_rows=2)
+        given, X = X, read_rows(self, X, reset=True, min_rows=2)
         labels = self._read_labels(y, X.shape[0])
         size = self._sample_size(X)
         check_size(
@@ -188,11 +215,14 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
 
         with stage("reading the data", self.verbose):
             check_all_finite(X)
-            rows = training_rows(X.shape[0], size, labels, rng)
+            rows = training_rows(X.shape[0], size, labels and labels.indicator, rng)
             if rows is not None:
-                X, labels = X[rows], None if labels is None else labels[rows]
-            scaled = scale(survey(X, self._geometry(), rng), labels, rng)
-        solution, hash_function, others, solved = self._learn(scaled, labels, rng)
+                X, labels = X[rows], labels and replace(labels, indicator=labels.indicator[rows])
+            scaled = scale(survey(X, self._geometry(), rng), labels and labels.indicator, rng)
+        solution, hash_function, others, solved = self._learn(
+            Inputs(scaled, labels, given, y, rows), rng
+        )
+        _check_collapse(scaled, hash_function, self.n_bits)
         if solved is not None:
             rows = solved if rows is None else rows[solved]
         encoder = {"scaler_": scaled.scaler, "hash_function_": hash_function}
@@ -224,37 +254,49 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
             reduction = fit_reduction(scaled, dimensions, rng, for_anchors=for_anchors)
             return Reduced(reduction, reduce_all(scaled, reduction))
 
-    def _solve(self, F: Any, rng: np.random.Generator, start: np.ndarray | None = None) -> Solution:
-        """Codes that maximise ``||F'B||``, for an (n, m) F of unit spectral norm."""
-        n = F.shape[0]
+    def _solve(
+        self,
+        objective: Objective,
+        n: int,
+        rng: np.random.Generator,
+        start: np.ndarray | None = None,
+        *,
+        balance: bool = True,
+        offset: float = 1.0,
+    ) -> Solution:
+        """The codes of n rows. ``offset`` is added to the objective for each bit."""
         if n <= self.n_bits:
-            warnings.warn(
+            warn(
                 f"{n} rows allow at most {n - 1} balanced, uncorrelated bits, so the {self.n_bits} "
                 "bits are solved in independent groups. Lower n_bits or fit on more rows.",
-                UserWarning,
-                stacklevel=6,
             )
-        objective = LowRank(F)
-        names = "rho", "gamma", "tol", "max_iter", "repair", "verbose"
+        names = "rho", "gamma", "tol", "max_iter", "init", "continuation", "repair", "verbose"
         settings = {name: getattr(self, name) for name in names}
-        if start is not None and n > self.n_bits:
+        if start is not None and n > self.n_bits and self.init != "random":
             settings["x0"] = start
         results = [
-            solve(objective, n, group.stop - group.start, random_state=rng, **settings)
+            solve(
+                objective,
+                n,
+                group.stop - group.start,
+                balance=balance,
+                random_state=rng,
+                **settings,
+            )
             for group in row_blocks(self.n_bits, n - 1)
         ]
-        if any(result.stop_reason == "max_iter" for result in results):
-            warnings.warn(
+        # Algorithm 1 alone seldom meets its tolerance, and is meant to end at max_iter.
+        if self.continuation and any(result.stop_reason == "max_iter" for result in results):
+            warn(
                 f"The codes had not settled after max_iter={self.max_iter} iterations.",
                 ConvergenceWarning,
-                stacklevel=6,
             )
         codes = np.hstack([result.codes for result in results])
         history = {
             name: np.concatenate([result.history[name] for result in results])
             for name in results[0].history
         }
-        value = 1 + sum(result.objective for result in results) / self.n_bits
+        value = offset + sum(result.objective for result in results) / self.n_bits
         return Solution(codes, constraint_violation(codes), value, len(history["value"]), history)
 
     def _encode(self, X: Any, *, as_codes: bool) -> np.ndarray:
@@ -265,7 +307,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
     def _check_params(self) -> None:
         check_integer("n_bits", self.n_bits, 1, MAX_BITS)
         check_settings(self.rho, self.gamma, self.tol, self.max_iter)
-        check_flag("repair", self.repair)
+        check_stages(self.init, self.continuation, self.repair)
         check_integer("n_components", self.n_components, 1, MAX_COMPONENTS, also=["auto"])
         check_option("metric", self.metric, ("auto", "euclidean", "cosine"))
         check_verbose(self.verbose)
@@ -294,3 +336,15 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         tags.input_tags.sparse = True
         tags.transformer_tags.preserves_dtype = []
         return tags
+
+
+def _check_collapse(scaled: ScaledRows, hash_function: HashFunction, n_bits: int) -> None:
+    """Warn if all rows get one code. A few rows nearly always show that they do not."""
+    for rows in (slice(None, None, len(scaled) // PROBE_ROWS + 1), slice(None)):
+        codes = encode(scaled.subset(rows), hash_function, n_bits, as_codes=True)
+        if (codes != codes[0]).any():
+            return
+    warn(
+        "The fit has collapsed: all training rows get the same code. Lower alpha, or whatever "
+        "regularises the hash function, and check that the rows differ."
+    )

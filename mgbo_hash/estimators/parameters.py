@@ -22,6 +22,11 @@ def anchor_count(n_anchors: int | str, automatic: int) -> int:
     return min(automatic, AUTO_ANCHORS) if isinstance(n_anchors, str) else n_anchors
 
 
+def rbf_anchor_count(n_anchors: int | str, n_rows: int) -> int:
+    """The anchors of an RBF hash function: unless told, half of the rows."""
+    return anchor_count(n_anchors, max(n_rows // 2, 100))
+
+
 def check_hash_function(given: Any, *names: str) -> None:
     """Require one of the names, or a scikit-learn regressor or classifier."""
     is_estimator = not isinstance(given, type) and all(

@@ -14,12 +14,12 @@ from mgbo_hash.codes.packing import Codes, check_bit_order, pack_codes
 from mgbo_hash.encoders.alternation import refine
 from mgbo_hash.encoders.factors import linear_factor
 from mgbo_hash.encoders.stored.pursuit import PursuitHash
-from mgbo_hash.estimators.base import BaseHashing, Learned
+from mgbo_hash.estimators.base import BaseHashing, Inputs, Learned
 from mgbo_hash.features.reading import read_rows
 from mgbo_hash.features.reduction import Dimensions
 from mgbo_hash.features.sampling import block_rows, distinct_rows, duplicate_weights, random_rows
-from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.metrics.asymmetric import decoded_map
+from mgbo_hash.optimize import LowRank
 from mgbo_hash.quantization.decoder import Decoder, Frame
 from mgbo_hash.quantization.fitting import fit_decoder
 
@@ -44,7 +44,7 @@ class ReconstructiveHashing(BaseHashing):
     ----------
     n_bits : int, default=32
         At most 4,096. Embeddings want 128 or more.
-    rho, gamma, max_iter, tol, repair
+    rho, gamma, max_iter, tol, init, continuation, repair
         The solver's settings, as in `SpectralHashing`.
     n_components : int or "auto", default="auto"
         The principal directions that the solver sees. "auto" is ``n_bits + 64``. The decoder always
@@ -89,7 +89,9 @@ class ReconstructiveHashing(BaseHashing):
         gamma: float = 0.2,
         max_iter: int = 500,
         tol: float | None = None,
-        repair: bool = True,
+        init: str = "relaxed",
+        continuation: bool = True,
+        repair: bool | str = True,
         n_components: int | str = "auto",
         metric: str = "auto",
         max_samples: int | float | str | None = "auto",
@@ -102,6 +104,8 @@ class ReconstructiveHashing(BaseHashing):
             gamma,
             max_iter,
             tol,
+            init,
+            continuation,
             repair,
             n_components,
             metric,
@@ -162,7 +166,8 @@ class ReconstructiveHashing(BaseHashing):
         metric = "cosine" if self.scaler_.cosine else "euclidean"
         return decoded_map(self.decoder_, metric, packed, X, y, sample_weight)
 
-    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> Learned:
+    def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
+        scaled = inputs.scaled
         rows = scaled.take(np.arange(len(scaled)))
         sample_weight = duplicate_weights(rows, rng)
         chosen = random_rows(len(scaled), self._solver_size(len(scaled)), rng)
@@ -170,7 +175,9 @@ class ReconstructiveHashing(BaseHashing):
         points = self._reduce(
             scaled.subset(chosen), Dimensions(width, width), rng, for_anchors=False
         )[1]
-        solution = self._solve(linear_factor(points, distinct_rows(points, rng)[1]), rng)
+        solution = self._solve(
+            LowRank(linear_factor(points, distinct_rows(points, rng)[1])), len(points), rng
+        )
         with stage("encoder and decoder", self.verbose):
             fit, codes = refine(rows, sample_weight, chosen, solution.training_codes_)
             frame = Frame.of(scaled.scaler, self.n_features_in_)

@@ -1,29 +1,43 @@
 """Hashing without labels."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from scipy import sparse
 
-from mgbo_hash._support.checks import check_integer, check_option
+from mgbo_hash._support.checks import check_integer
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
+from mgbo_hash.encoders.affinity import diffuse, normalized, read_affinity
 from mgbo_hash.encoders.anchors import find_anchors
 from mgbo_hash.encoders.factors import linear_factor
 from mgbo_hash.encoders.graph import AnchorGraph
 from mgbo_hash.encoders.hyperplanes import SAMPLE_ROWS, fit_hyperplanes
+from mgbo_hash.encoders.labels.rbf import RBF_DIMENSIONS, fit_rbf_hash
+from mgbo_hash.encoders.labels.training import TrainingSet
 from mgbo_hash.encoders.regression import fit_estimator
 from mgbo_hash.encoders.stored.hash_functions import AnchorHash, encode
-from mgbo_hash.estimators.base import BaseHashing, Learned
-from mgbo_hash.estimators.parameters import anchor_count, check_anchors, check_hash_function
+from mgbo_hash.estimators.base import BaseHashing, Inputs, Learned
+from mgbo_hash.estimators.parameters import (
+    anchor_count,
+    check_anchors,
+    check_hash_function,
+    rbf_anchor_count,
+)
 from mgbo_hash.features.reduction import Dimensions
 from mgbo_hash.features.sampling import distinct_rows, duplicate_weights
 from mgbo_hash.features.scaling import ScaledRows
+from mgbo_hash.optimize import LowRank, Quadratic
+from mgbo_hash.optimize.result import signs
 
 # Text spreads its variance over far more directions than pixels or embeddings do.
 DENSE_DIMENSIONS = Dimensions(least=32, most=128, fraction=0.85)
 SPARSE_DIMENSIONS = Dimensions(least=32, most=256, fraction=0.85)
 # The linear affinity keeps two directions for each bit, up to this many.
 MAX_LINEAR_DIMENSIONS = 512
+# The automatic steps of diffusion on a user's graph.
+GRAPH_DIFFUSION = 32
 MAX_NEIGHBORS, MAX_DIFFUSION = 256, 100_000
 
 
@@ -37,9 +51,11 @@ class SpectralHashing(BaseHashing):
     ----------
     n_bits : int, default=32
         At most 4,096.
-    affinity : {"anchors", "linear"}, default="anchors"
+    affinity : {"anchors", "linear"} or callable, default="anchors"
         "anchors" is a neighbourhood graph, for finding items of the same kind. "linear" is the
-        inner product of the centred rows, for finding the true nearest neighbours.
+        inner product of the centred rows, for finding the true nearest neighbours. A callable
+        gets the training rows as they were given, after ``max_samples``, and returns a symmetric,
+        non-negative (n, n) matrix, sparse or dense. Kernel ridge then codes out-of-sample rows.
     n_neighbors : int, default=3
         The anchors that each row is linked to; at most 256, and capped by the anchors.
     diffusion : int or "auto", default="auto"
@@ -59,8 +75,14 @@ class SpectralHashing(BaseHashing):
     tol : float or None, default=None
         The gradient norm that ends a stage of the solver that has not settled first. None
         means ``1e-5 * sqrt(n_samples)``.
-    repair : bool, default=True
-        Flip cheap bits of the rounded codes until they are balanced and nearly orthogonal.
+    init : {"relaxed", "random"}, default="relaxed"
+        The solver's start: the optimum without the binary constraint, or a random point.
+    continuation : bool, default=True
+        Raise rho in stages. With False, ``init="random"`` and ``repair=False``, the solver is
+        Algorithm 1 as published.
+    repair : bool or "exact", default=True
+        Flip cheap bits of the rounded codes until they are balanced and nearly orthogonal; exactly
+        so up to 32 bits from 1,000 rows. "exact" tries that at any size, and warns if it fails.
     n_anchors : int or "auto", default="auto"
         At most 20,000, and capped by the distinct rows. "auto" is a third of the rows, up to 2,000.
     n_components : int or "auto", default="auto"
@@ -107,7 +129,7 @@ class SpectralHashing(BaseHashing):
         self,
         n_bits: int = 32,
         *,
-        affinity: str = "anchors",
+        affinity: str | Callable[[Any], Any] = "anchors",
         n_neighbors: int = 3,
         diffusion: int | str = "auto",
         hash_function: Any = "auto",
@@ -115,7 +137,9 @@ class SpectralHashing(BaseHashing):
         gamma: float = 0.2,
         max_iter: int = 500,
         tol: float | None = None,
-        repair: bool = True,
+        init: str = "relaxed",
+        continuation: bool = True,
+        repair: bool | str = True,
         n_anchors: int | str = "auto",
         n_components: int | str = "auto",
         metric: str = "auto",
@@ -129,6 +153,8 @@ class SpectralHashing(BaseHashing):
             gamma,
             max_iter,
             tol,
+            init,
+            continuation,
             repair,
             n_components,
             metric,
@@ -142,7 +168,12 @@ class SpectralHashing(BaseHashing):
         self.hash_function = hash_function
         self.n_anchors = n_anchors
 
-    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> Learned:
+    def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
+        scaled = inputs.scaled
+        if callable(self.affinity):
+            return self._learn_given(
+                scaled, read_affinity(self.affinity(inputs.given_X()), len(scaled)), rng
+            )
         learn = self._learn_graph if self.affinity == "anchors" else self._learn_linear
         learned = learn(scaled, rng)
         if isinstance(self.hash_function, str):
@@ -162,13 +193,30 @@ class SpectralHashing(BaseHashing):
             anchors = find_anchors(points, count, rng)
             graph = AnchorGraph.build(points, sample_weight, anchors, self.n_neighbors)
         del points  # The solver needs the memory.
-        solution = self._solve(graph.factor(), rng)
+        solution = self._solve(LowRank(graph.factor()), len(scaled), rng)
         with stage("hash function", self.verbose):
             anchor_codes = graph.anchor_codes(solution.training_codes_, self.diffusion)
         return Learned(
             solution,
             AnchorHash(reduction, graph.anchors, graph.n_neighbors, graph.bandwidth, anchor_codes),
         )
+
+    def _learn_given(
+        self, scaled: ScaledRows, graph: sparse.csr_array, rng: np.random.Generator
+    ) -> Learned:
+        solution = self._solve(Quadratic(-normalized(graph)), len(scaled), rng)
+        with stage("hash function", self.verbose):
+            n_steps = GRAPH_DIFFUSION if isinstance(self.diffusion, str) else self.diffusion
+            targets = diffuse(graph, solution.training_codes_, n_steps)
+            if not isinstance(self.hash_function, str):
+                return Learned(
+                    solution, fit_estimator(self.hash_function, scaled, signs(targets), rng)
+                )
+            reduced = self._reduce(scaled, RBF_DIMENSIONS, rng, for_anchors=True)
+            settings = rbf_anchor_count(self.n_anchors, len(scaled)), 1.0, rng
+            return Learned(
+                solution, fit_rbf_hash(TrainingSet.unlabelled(scaled), reduced, targets, *settings)
+            )
 
     def _learn_linear(self, scaled: ScaledRows, rng: np.random.Generator) -> Learned:
         least = (SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS).most
@@ -177,7 +225,7 @@ class SpectralHashing(BaseHashing):
         distinct, copies = distinct_rows(points, rng)
         rows = rng.permutation(distinct)[:SAMPLE_ROWS]
         sample = points[rows]
-        solution = self._solve(linear_factor(points, copies), rng)
+        solution = self._solve(LowRank(linear_factor(points, copies)), len(points), rng)
         with stage("hash function", self.verbose):
             planes = fit_hyperplanes(sample, solution.training_codes_[rows], rng)
         return Learned(solution, planes.after(reduction))
@@ -186,6 +234,12 @@ class SpectralHashing(BaseHashing):
         super()._check_params()
         check_anchors(self.n_anchors)
         check_hash_function(self.hash_function, "auto")
-        check_option("affinity", self.affinity, ("anchors", "linear"))
+        if not callable(self.affinity) and (
+            not isinstance(self.affinity, str) or self.affinity not in ("anchors", "linear")
+        ):
+            raise ValueError(
+                "affinity must be 'anchors', 'linear' or a function from the rows to their (n, n) "
+                f"affinity matrix; got {self.affinity!r}."
+            )
         check_integer("n_neighbors", self.n_neighbors, 1, MAX_NEIGHBORS)
         check_integer("diffusion", self.diffusion, 0, MAX_DIFFUSION, also=["auto"])

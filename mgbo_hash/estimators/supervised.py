@@ -1,15 +1,13 @@
 """Hashing with labels."""
 
-import warnings
 from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 from sklearn.utils import Tags
 
-from mgbo_hash._support.checks import check_option, check_real
-from mgbo_hash._support.labels import Labels, class_sizes
+from mgbo_hash._support.checks import check_option, check_real, warn
+from mgbo_hash._support.labels import Labels, class_sizes, sorted_classes
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
 from mgbo_hash.encoders.factors import label_factor, linear_factor
@@ -17,18 +15,19 @@ from mgbo_hash.encoders.hyperplanes import PART_ROWS, planes_from_codes
 from mgbo_hash.encoders.labels.centers import start_from_centers
 from mgbo_hash.encoders.labels.detail import Description
 from mgbo_hash.encoders.labels.prototypes import label_prototypes
-from mgbo_hash.encoders.labels.rbf import fit_rbf_hash
+from mgbo_hash.encoders.labels.rbf import RBF_DIMENSIONS, fit_rbf_hash
 from mgbo_hash.encoders.labels.spreading import predicted_labels, spread_labels
 from mgbo_hash.encoders.labels.training import Codebook, TrainingSet
 from mgbo_hash.encoders.regression import fit_estimator, fit_linear, match_bit_rates
 from mgbo_hash.encoders.stored.hash_functions import HashFunction
-from mgbo_hash.estimators.base import BaseHashing, Learned, Solution
-from mgbo_hash.estimators.parameters import anchor_count, check_anchors, check_hash_function
-from mgbo_hash.features.reduction import Dimensions, Reduced
-from mgbo_hash.features.scaling import ScaledRows
+from mgbo_hash.estimators.base import BaseHashing, Inputs, Learned, Solution
+from mgbo_hash.estimators.parameters import check_anchors, check_hash_function, rbf_anchor_count
+from mgbo_hash.features.reduction import Reduced
+from mgbo_hash.optimize import LowRank
 from mgbo_hash.optimize.result import signs
 
-DIMENSIONS = Dimensions(least=64, most=256, fraction=0.9)
+# If more than this fraction of this many rows or more have a class to themselves, y is suspect.
+SINGLETON_FRACTION, MIN_SUSPECT_ROWS = 0.8, 30
 
 
 @stored
@@ -70,8 +69,14 @@ class SupervisedDiscreteHashing(BaseHashing):
     tol : float or None, default=None
         The gradient norm that ends a stage of the solver that has not settled first. None
         means ``1e-5 * sqrt(n_samples)``.
-    repair : bool, default=True
-        Flip cheap bits of the rounded codes until they are balanced and nearly orthogonal.
+    init : {"relaxed", "random"}, default="relaxed"
+        The solver's start: the optimum without the binary constraint, or a random point.
+    continuation : bool, default=True
+        Raise rho in stages. With False, ``init="random"`` and ``repair=False``, the solver is
+        Algorithm 1 as published.
+    repair : bool or "exact", default=True
+        Flip cheap bits of the rounded codes until they are balanced and nearly orthogonal; exactly
+        so up to 32 bits from 1,000 rows. "exact" tries that at any size, and warns if it fails.
     n_anchors : int or "auto", default="auto"
         At most 20,000, and capped by the distinct rows. "auto" is half the rows, up to 2,000.
     n_components : int or "auto", default="auto"
@@ -87,6 +92,9 @@ class SupervisedDiscreteHashing(BaseHashing):
 
     Attributes
     ----------
+    classes_ : ndarray of shape (n_classes,)
+        Sorted where they compare; for multilabel y, its columns. Dates become ``datetime64``, and
+        other objects than numbers and strings become their ``str``.
     training_codes_ : int8 ndarray of shape (n_training_rows, n_bits)
         The solver's B. The constraints hold for these, and only roughly for `transform`.
     training_indices_ : ndarray of shape (n_training_rows,), or None
@@ -128,7 +136,9 @@ class SupervisedDiscreteHashing(BaseHashing):
         gamma: float = 0.2,
         max_iter: int = 500,
         tol: float | None = None,
-        repair: bool = True,
+        init: str = "relaxed",
+        continuation: bool = True,
+        repair: bool | str = True,
         n_anchors: int | str = "auto",
         n_components: int | str = "auto",
         metric: str = "auto",
@@ -142,6 +152,8 @@ class SupervisedDiscreteHashing(BaseHashing):
             gamma,
             max_iter,
             tol,
+            init,
+            continuation,
             repair,
             n_components,
             metric,
@@ -157,16 +169,19 @@ class SupervisedDiscreteHashing(BaseHashing):
         self.unlabeled = unlabeled
         self.n_anchors = n_anchors
 
-    def _learn(self, scaled: ScaledRows, labels: Any, rng: np.random.Generator) -> Learned:
+    def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
+        scaled, labels = inputs.scaled, inputs.labels.indicator
         data, reduced, start = TrainingSet(scaled, labels, labels), None, None
         has_guesses = self.unlabeled is not None and not np.diff(labels.indptr).all()
         has_many_classes = labels.shape[1] > self.n_bits
         # The solver needs the memory, so the rows are reduced before it only if they must be.
         if has_guesses or has_many_classes or self.detail:
-            reduced = self._reduce(scaled, DIMENSIONS, rng, for_anchors=True)
+            reduced = self._reduce(scaled, RBF_DIMENSIONS, rng, for_anchors=True)
         if reduced and has_guesses:
             with stage("spreading the labels", self.verbose):
-                probabilities = spread_labels(reduced.points, labels, self._n_anchors(scaled), rng)
+                probabilities = spread_labels(
+                    reduced.points, labels, rbf_anchor_count(self.n_anchors, len(scaled)), rng
+                )
             data = TrainingSet(scaled, predicted_labels(probabilities, labels), probabilities)
         if reduced and self.detail:
             solution, codebook = self._solve_detail(data, reduced.points, rng)
@@ -176,13 +191,19 @@ class SupervisedDiscreteHashing(BaseHashing):
             solution, codebook = self._solve_classes(data, start, rng)
         with stage("hash function", self.verbose):
             targets = solution.training_codes_ if self.targets == "codes" else codebook
-            return Learned(solution, self._fit_hash_function(data, reduced, targets, rng))
+            hash_function = self._fit_hash_function(data, reduced, targets, rng)
+        return Learned(
+            solution, hash_function, {"classes_": sorted_classes(inputs.labels.keys())[0]}
+        )
 
     def _solve_classes(
         self, data: TrainingSet, start: np.ndarray | None, rng: np.random.Generator
     ) -> tuple[Solution, Codebook]:
         """One code for each class."""
-        solution, rows = self._solve(label_factor(data.labels), rng, start), data.labelled
+        solution, rows = (
+            self._solve(LowRank(label_factor(data.labels)), len(data.scaled), rng, start),
+            data.labelled,
+        )
         codes = solution.training_codes_[rows]
         return solution, Codebook(label_prototypes(data.labels[rows], codes, self.delta, rng))
 
@@ -194,7 +215,9 @@ class SupervisedDiscreteHashing(BaseHashing):
         described = description(points, data.probabilities)
         rows = rng.permutation(len(points))[:PART_ROWS]
         sample = described[rows]
-        solution = self._solve(linear_factor(described, np.ones(len(points))), rng)
+        solution = self._solve(
+            LowRank(linear_factor(described, np.ones(len(points)))), len(points), rng
+        )
         planes = planes_from_codes(sample, solution.training_codes_[rows], rng)
         return solution, description.codebook(points[rows], planes)
 
@@ -209,10 +232,10 @@ class SupervisedDiscreteHashing(BaseHashing):
         rows = data.labelled
         if self.hash_function == "rbf":
             reduction, points = reduced or self._reduce(
-                data.scaled, DIMENSIONS, rng, for_anchors=True
+                data.scaled, RBF_DIMENSIONS, rng, for_anchors=True
             )
             targets = targets if isinstance(targets, Codebook) else targets[rows]
-            settings = self._n_anchors(data.scaled), self.alpha, rng
+            settings = rbf_anchor_count(self.n_anchors, len(data.scaled)), self.alpha, rng
             return fit_rbf_hash(
                 data.subset(rows), Reduced(reduction, points[rows]), targets, *settings
             )
@@ -224,10 +247,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         linear = fit_linear(scaled, bits, self.alpha)
         return linear if self.targets == "codes" else match_bit_rates(linear, scaled, bits, rng)
 
-    def _n_anchors(self, scaled: ScaledRows) -> int:
-        return anchor_count(self.n_anchors, max(len(scaled) // 2, 100))
-
-    def _read_labels(self, y: Any, n_rows: int) -> sparse.csr_array:
+    def _read_labels(self, y: Any, n_rows: int) -> Labels:
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None. "
@@ -240,13 +260,19 @@ class SupervisedDiscreteHashing(BaseHashing):
         if not ((sizes > 0) & (sizes < np.count_nonzero(np.diff(labels.indptr)))).any():
             raise ValueError("y has only one class: all labelled rows have the same labels.")
         if read.seems_marked():
-            warnings.warn(
+            warn(
                 "y holds -1, which is taken as a class. If it means that a row has no label, pass "
                 "unlabeled=-1; if it is a class, renumber it to silence this warning.",
-                UserWarning,
-                stacklevel=4,
             )
-        return labels[:, np.flatnonzero(sizes)]
+        if (
+            np.count_nonzero(sizes == 1) > SINGLETON_FRACTION * max(labels.nnz, MIN_SUSPECT_ROWS)
+            and self.unlabeled is None
+        ):
+            warn(
+                f"Nearly each row of y has a class to itself ({len(sizes)} classes), so the labels "
+                "link no rows. If y is continuous or holds identifiers, it cannot serve as classes."
+            )
+        return read.without_empty_columns()
 
     def _check_params(self) -> None:
         super()._check_params()

@@ -8,7 +8,7 @@ from mgbo_hash._support.blocks import map_blocks, row_blocks
 # A block holds at most this many queries, and this many distances.
 BLOCK_QUERIES, BLOCK_DISTANCES = 512, 2**22
 # Up to this many neighbours, a pass of argmax for each is quicker than a partition.
-FEW_NEIGHBORS = 8
+FEW_NEIGHBORS = 12
 
 
 def negative_distances(queries: np.ndarray, points: np.ndarray, scale: float = 1.0) -> np.ndarray:

@@ -13,7 +13,12 @@ from mgbo_hash.metrics.ranking import (
     precision_within_radius,
     recall_at_k,
 )
-from mgbo_hash.metrics.scorers import map_scorer, precision_scorer, retrieval_scorer
+from mgbo_hash.metrics.scorers import (
+    map_scorer,
+    precision_scorer,
+    retrieval_scorer,
+    violation_scorer,
+)
 
 __all__ = [
     "constraint_violation",
@@ -26,4 +31,5 @@ __all__ = [
     "precision_within_radius",
     "recall_at_k",
     "retrieval_scorer",
+    "violation_scorer",
 ]

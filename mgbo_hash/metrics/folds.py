@@ -1,6 +1,5 @@
 """The fold protocol: which rows of a held-out fold are queries, and which are relevant to each."""
 
-import warnings
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,14 +8,17 @@ from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
 from sklearn.utils import check_array
 
+from mgbo_hash._support.checks import warn
 from mgbo_hash._support.containers import as_matrix, widen
 from mgbo_hash._support.filters import steady_warnings
-from mgbo_hash._support.labels import Labels
+from mgbo_hash._support.labels import Labels, class_sizes, places_among
 
 # With this many queries, the standard error of a score is at most about 0.01.
 MAX_QUERIES = 2000
 # Without labels, the nearest 2% of the fold are relevant, as is usual, but no more than this.
 NEIGHBOR_FRACTION, MAX_NEIGHBORS = 0.02, 100
+# A fold gets a warning if more than this fraction of its rows are of classes new to the estimator.
+UNSEEN_FRACTION = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -42,40 +44,66 @@ class Fold:
         queries = np.flatnonzero(weights)
         if not len(queries):
             raise ValueError("sample_weight must not be zero on all of the labelled rows.")
-        if len(queries) > MAX_QUERIES:
-            queries = np.random.default_rng(0).choice(queries, MAX_QUERIES, replace=False)
+        queries, weights = _sample(queries, weights[queries] / weights.max())
         if labels is None:
             found = _neighbors(X, queries, metric)
             parts = np.ones(found.size), found.ravel(), np.arange(0, found.size + 1, found.shape[1])
             members = sparse.csr_array(parts, (len(queries), n))
             members.sort_indices()
-            return cls(
-                queries, weights[queries], sparse.eye_array(len(queries), format="csr"), members
-            )
+            return cls(queries, weights, sparse.eye_array(len(queries), format="csr"), members)
         if labels.sum(axis=0, dtype=np.int64).max() == n:
-            warnings.warn(
+            warn(
                 "All rows of this fold are of one class, so any codes get a perfect score. An "
                 "integer cv does not shuffle: pass cv=StratifiedKFold(shuffle=True).",
-                UserWarning,
-                stacklevel=3,
             )
-        return cls(queries, weights[queries], labels[queries], labels.T.tocsr())
+        elif not (labels[queries] @ (class_sizes(labels) > 1)).any():
+            warn(
+                "No query of this fold has a relevant row, since no two rows share a label, so any "
+                "codes score 0. Use fewer folds, so that each holds two rows of a class."
+            )
+        return cls(queries, weights, labels[queries], labels.T.tocsr())
 
 
-def marker_of(estimator: Any) -> Any:
-    """The ``unlabeled`` of a hasher, also inside a pipeline, a search or a frozen estimator."""
+def _sample(queries: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """At most `MAX_QUERIES` of the queries, with weights that keep their mean unbiased."""
+    if len(queries) <= MAX_QUERIES:
+        return queries, weights
+    rng = np.random.default_rng(0)
+    if weights.min() == weights.max():
+        return rng.choice(queries, MAX_QUERIES, replace=False), weights[:MAX_QUERIES]
+    # Systematic sampling in proportion to weight, which cannot miss a heavy row.
+    order = rng.permutation(len(queries))
+    ends = weights[order].cumsum()
+    drawn = ends.searchsorted((np.arange(MAX_QUERIES) + 0.5) / MAX_QUERIES * ends[-1])
+    drawn, counts = np.unique(drawn, return_counts=True)
+    return queries[order[drawn]], counts.astype(float)
+
+
+def hasher_attribute(estimator: Any, name: str) -> Any:
+    """An attribute of a hasher, also inside a pipeline, a search or a frozen estimator."""
     if hasattr(estimator, "best_estimator_"):
-        return marker_of(estimator.best_estimator_)
+        return hasher_attribute(estimator.best_estimator_, name)
     parts = getattr(estimator, "steps", None) or getattr(estimator, "transformer_list", [])
-    markers = [getattr(estimator, "unlabeled", None), *(marker_of(part) for _, part in parts)]
-    return next((marker for marker in markers if marker is not None), None)
+    values = [getattr(estimator, name, None), *(hasher_attribute(part, name) for _, part in parts)]
+    return next((value for value in values if value is not None), None)
 
 
-def read_labels(y: Any, n: int, marker: Any = None) -> tuple[sparse.csr_array | None, Any]:
+def read_labels(y: Any, n: int, estimator: Any = None) -> tuple[sparse.csr_array | None, Any]:
     """A fold's labels as an indicator matrix, if it has any; and the rows that are not marked."""
     if y is None:
         return None, slice(None)
-    labels = Labels.read(y, "y", n, marker).indicator
+    marker, known = (hasher_attribute(estimator, name) for name in ("unlabeled", "classes_"))
+    read = Labels.read(y, "y", n, marker)
+    labels = read.indicator
+    if known is not None and read.classes:
+        is_new = places_among(read.keys(), known) < 0
+        if class_sizes(labels)[is_new].sum() > UNSEEN_FRACTION * labels.nnz:
+            warn(
+                "Many rows of this fold are of classes that the fit never saw, such as "
+                f"{read.classes[is_new.argmax()]!r}. Unless that is meant, the rows may be sorted "
+                "by class, and an integer cv does not shuffle: pass "
+                "cv=StratifiedKFold(shuffle=True)."
+            )
     if marker is None:
         return labels, slice(None)
     rows = np.flatnonzero(np.diff(labels.indptr))

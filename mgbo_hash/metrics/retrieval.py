@@ -8,8 +8,9 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
+from mgbo_hash._support.checks import warn
 from mgbo_hash._support.containers import as_matrix
-from mgbo_hash._support.labels import Labels
+from mgbo_hash._support.labels import Labels, class_sizes
 from mgbo_hash.codes.distances import (
     KERNELS,
     histograms,
@@ -46,7 +47,13 @@ class Retrieval:
         queries, database, n_bits = _read_codes(query_codes, database_codes)
         asked = Labels.read(query_labels, "query_labels", len(queries))
         held = Labels.read(database_labels, "database_labels", len(database))
-        return cls(queries, database, n_bits, asked.in_columns_of(held), held.indicator.T.tocsr())
+        wanted = asked.in_columns_of(held)
+        if asked.indicator.nnz and not (wanted @ class_sizes(held.indicator)).any():
+            warn(
+                "The labels do not match, so no query has a relevant item: query_labels holds "
+                f"{asked.keys()[:3]}, and database_labels holds {held.keys()[:3]}."
+            )
+        return cls(queries, database, n_bits, wanted, held.indicator.T.tocsr())
 
     @classmethod
     def by_neighbors(

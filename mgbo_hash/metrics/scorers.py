@@ -1,17 +1,19 @@
 """Scorers for scikit-learn's model selection, in which each row of a fold queries the others."""
 
+import math
 from dataclasses import dataclass, field
 from typing import Any, Self
 
 import numpy as np
 from sklearn import get_config
 from sklearn.utils.metadata_routing import MetadataRequest
+from sklearn.utils.validation import check_is_fitted
 
-from mgbo_hash._support.checks import check_integer, check_option, check_radius
+from mgbo_hash._support.checks import check_integer, check_option, check_radius, warn
 from mgbo_hash._support.storage import stored
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.metrics.counts import DistanceCounts
-from mgbo_hash.metrics.folds import Fold, marker_of, read_labels, read_weights
+from mgbo_hash.metrics.folds import Fold, read_labels, read_weights
 from mgbo_hash.metrics.retrieval import Retrieval
 
 DEFAULT_K, DEFAULT_RADIUS = 100, 2
@@ -29,9 +31,10 @@ class RetrievalScorer:
     def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Score ``estimator.transform(X)``, with the queries weighted by ``sample_weight``."""
         codes = Codes.read(estimator.transform(X), "The output of transform")
-        labels, rows = read_labels(y, len(codes), marker_of(estimator))
+        labels, rows = read_labels(y, len(codes), estimator)
         fold = Fold.choose(X, labels, read_weights(sample_weight, len(codes))[rows])
         codes = Codes(codes.packed[rows], codes.n_bits)
+        self._check_depth(codes)
         words, holds_self = codes.words(), (np.diff(fold.wanted.indptr) > 0) & (y is not None)
 
         def total(queries: np.ndarray, counts: DistanceCounts) -> float:
@@ -60,6 +63,19 @@ class RetrievalScorer:
         request = MetadataRequest(repr(self))
         request.score.add_request(param="sample_weight", alias=alias)
         return request
+
+    def _check_depth(self, codes: Codes) -> None:
+        if self.metric in ("precision", "recall") and 2 * (self.k or DEFAULT_K) > len(codes):
+            warn(
+                f"This fold of {len(codes)} rows is too small for k={self.k or DEFAULT_K}, which "
+                "takes in most of it, so all codes score alike. Lower k, use larger folds, or "
+                "score by MAP."
+            )
+        elif (
+            self.metric == "radius"
+            and (DEFAULT_RADIUS if self.k is None else self.k) >= codes.max_bits
+        ):
+            warn(f"This radius takes in all codes of {codes.max_bits} bits. Lower k, the radius.")
 
     def _scores(self, counts: DistanceCounts, n_rows: int) -> np.ndarray:
         if self.metric == "map":
@@ -102,6 +118,34 @@ def retrieval_scorer(metric: str = "map", *, k: int | None = None) -> RetrievalS
         check_radius("k", k)
     check_integer("k", k, 0 if metric == "radius" else 1, also=[None])
     return RetrievalScorer(metric, None if k is None else int(k))
+
+
+def violation_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    """Score a hasher by how nearly its training codes meet the constraints. The best score is 0.
+
+    Noise can meet them too, so use it beside a retrieval scorer.
+
+    Parameters
+    ----------
+    estimator : a fitted hasher, or a Pipeline or search that ends in one
+    X, y, sample_weight : ignored
+
+    Returns
+    -------
+    float
+        ``-hypot(balance, orthogonality) / n``, for the n rows that the solver saw.
+    """
+    while hasattr(estimator, "steps") or hasattr(estimator, "best_estimator_"):
+        estimator = (
+            estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator.best_estimator_
+        )
+    if not hasattr(estimator, "violation_"):
+        check_is_fitted(estimator)
+        raise TypeError(
+            "violation_scorer needs one of this package's hashers, alone or as the last step of a "
+            f"Pipeline; got {type(estimator).__name__}."
+        )
+    return 0.0 - math.hypot(*estimator.violation_) / len(estimator.training_codes_)
 
 
 map_scorer = retrieval_scorer("map")

@@ -1,13 +1,12 @@
 """Exact nearest neighbours among binary codes."""
 
-import warnings
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
-from mgbo_hash._support.checks import check_flag, check_integer, check_real
+from mgbo_hash._support.checks import check_flag, check_integer, check_real, warn
 from mgbo_hash._support.storage import FORMAT_VERSION, stored
 from mgbo_hash.codes.groups import Groups
 from mgbo_hash.codes.packing import Codes, common_width
@@ -188,11 +187,9 @@ class HammingNeighbors(StoredIndex):
         check_flag("sort_results", sort_results)
         n_bits = self.n_bits_ or 8 * self.n_bytes_
         if 0 < radius < 1:
-            warnings.warn(
+            warn(
                 f"radius counts bits, so {radius} finds only exact matches. For that fraction of "
                 f"the {n_bits} bits, pass radius={int(radius * n_bits)}.",
-                UserWarning,
-                stacklevel=2,
             )
         matches = within(queries, items, min(int(radius), n_bits), sort=sort_results)
         distances, indices = np.empty(len(queries), object), np.empty(len(queries), object)

@@ -1,10 +1,10 @@
 """Warnings that a decoder will serve some rows badly."""
 
-import warnings
 from typing import Any
 
 import numpy as np
 
+from mgbo_hash._support.checks import warn
 from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.quantization.decoder import Decoder, row_lengths
 from mgbo_hash.quantization.fitting import is_on_sphere
@@ -27,23 +27,20 @@ def check_lengths(hasher: Any, decoder: Decoder, metric: str, X: Any) -> None:
     if metric == "cosine":
         lengths = row_lengths(rows - decoder.frame.zero)
         if np.mean((lengths > 0) & (lengths < SHORT)) > FRACTION:
-            warnings.warn(
+            warn(
                 "Many of these rows are far shorter than the hasher's longer training rows, so "
                 "their codes lose their directions. Give the hasher metric='cosine' too.",
-                stacklevel=3,
             )
     elif decoder.radius is None and np.mean(row_lengths(rows) > FAR) > FRACTION:
-        warnings.warn(
+        warn(
             "Many of these rows lie far outside the hasher's training rows, so their "
             "distances will be wrong. Fit it on rows like these.",
-            stacklevel=3,
         )
     elif decoder.radius is not None and not is_on_sphere(rows, decoder.center, decoder.radius):
-        warnings.warn(
+        warn(
             "The hasher decodes all rows to one length, but these rows have others, so their "
             "distances will be wrong. Give the index metric='cosine', or fit a hasher that is "
             "not cosine on rows like these.",
-            stacklevel=3,
         )
 
 
@@ -51,9 +48,8 @@ def check_decoder_rows(hasher: Any, decoder: Decoder, n_indexed: int) -> None:
     """Check whether a least-squares decoder saw enough rows to serve others."""
     n_bits = len(decoder.weights)
     if not hasattr(hasher, "inverse_transform") and n_indexed < ROWS_PER_BIT * n_bits:
-        warnings.warn(
+        warn(
             f"The decoder was fitted to the first rows that were indexed, at most {n_indexed}. "
             f"That is too few for {n_bits} bits, so later rows will be found badly. Call fit on "
             "thousands.",
-            stacklevel=3,
         )

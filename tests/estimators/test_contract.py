@@ -16,15 +16,28 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from mgbo_hash import ReconstructiveHashing, SpectralHashing, SupervisedDiscreteHashing
+from mgbo_hash import (
+    BinaryOrthogonalHashing,
+    ReconstructiveHashing,
+    SpectralHashing,
+    SupervisedDiscreteHashing,
+)
 from mgbo_hash.estimators import base
 from mgbo_hash.metrics import constraint_violation, map_scorer, precision_scorer
+from mgbo_hash.optimize import LowRank
 
 FOLDS = KFold(2, shuffle=True, random_state=0)
 
 
 @pytest.mark.filterwarnings("ignore:.*independent groups")
-@parametrize_with_checks([ReconstructiveHashing(), SpectralHashing(), SupervisedDiscreteHashing()])
+@parametrize_with_checks(
+    [
+        BinaryOrthogonalHashing(),
+        ReconstructiveHashing(),
+        SpectralHashing(),
+        SupervisedDiscreteHashing(),
+    ]
+)
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
@@ -143,6 +156,10 @@ BAD_PARAMETERS = {
     "max_iter": [0],
     "tol": [-1],
     "repair": ["yes"],
+    "init": ["pca"],
+    "continuation": ["no"],
+    "objective": ["laplacian", LowRank([[1]])],
+    "balance": ["yes"],
     "n_anchors": [0, "many", 10**6],
     "n_components": [0, 10**6],
     "metric": ["l1"],
@@ -162,7 +179,8 @@ BAD_PARAMETERS = {
 
 
 @pytest.mark.parametrize(
-    "estimator", [ReconstructiveHashing, SpectralHashing, SupervisedDiscreteHashing]
+    "estimator",
+    [BinaryOrthogonalHashing, ReconstructiveHashing, SpectralHashing, SupervisedDiscreteHashing],
 )
 def test_every_parameter_is_checked_by_name(estimator, digits):
     for name in estimator().get_params():

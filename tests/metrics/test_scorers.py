@@ -5,9 +5,10 @@ import pytest
 import sklearn
 from scipy.spatial.distance import cdist
 from sklearn.model_selection import cross_val_score
+from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
-from mgbo_hash import metrics
+from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing, metrics
 from mgbo_hash.metrics import folds, map_scorer, precision_scorer, retrieval_scorer
 
 SIGNS = FunctionTransformer(np.sign)
@@ -85,3 +86,61 @@ def test_routed_weights_reach_the_scorer():
             scorer = pickle.loads(pickle.dumps(scorer))
             (score,) = cross_val_score(SIGNS, X, y, scoring=scorer, cv=fold, params={name: weights})
             assert score == map_scorer(SIGNS, X, y, weights) != map_scorer(SIGNS, X, y)
+
+
+@pytest.mark.parametrize(
+    ("scorer", "y", "message"),
+    [
+        (precision_scorer, LABELS["classes"], "120 rows is too small for k=100"),
+        (retrieval_scorer("recall", k=70), None, "too small for k=70"),
+        (retrieval_scorer("radius", k=6), None, "takes in all codes"),
+        (map_scorer, np.arange(120), "No query.*relevant row"),
+        (map_scorer, np.eye(120), "No query.*relevant row"),
+    ],
+)
+def test_a_fold_that_cannot_tell_codes_apart_warns(scorer, y, message):
+    with pytest.warns(UserWarning, match=message):
+        scorer(SIGNS, X, y)
+
+
+@pytest.mark.filterwarnings("error")
+def test_classes_that_the_fit_never_saw_warn(digits):
+    (rows, y), known = digits, digits[1] < 6
+    pipeline = make_pipeline(SupervisedDiscreteHashing(8)).fit(rows[known], y[known])
+    pipeline.score(rows[y < 7], y[y < 7])
+    with pytest.warns(UserWarning, match="never saw, such as 6.*shuffle"):
+        map_scorer(pipeline, rows[y > 4], y[y > 4])
+
+
+def test_heavy_rows_are_always_among_the_queries(monkeypatch):
+    y, weights = LABELS["classes"], np.where(np.arange(120) < 5, 1e9, 1)
+    exact = map_scorer(SIGNS, X, y, weights)
+    monkeypatch.setattr(folds, "MAX_QUERIES", 20)
+    assert map_scorer(SIGNS, X, y, weights) == pytest.approx(exact, abs=1e-6)
+
+
+@pytest.mark.parametrize(
+    "metric", [metrics.mean_average_precision, metrics.precision_within_radius]
+)
+@pytest.mark.parametrize(
+    ("asked", "held", "example"),
+    [
+        (["Cat", "dog"], ["cat", "dog"], "'Cat'.*'cat'"),
+        (["cat", "dog "], ["cat", "dog"], "'dog '.*'dog'"),
+        ([1, "a"], np.array([1, "a"]), "1,.*'1'"),
+        ([1, 2], [3, 4], r"no query has a relevant item.*\[1, 2\]"),
+    ],
+)
+def test_labels_that_do_not_match_warn(metric, asked, held, example):
+    with pytest.warns(UserWarning, match=f"do not match.*{example}"):
+        metric(np.eye(2), np.eye(2), asked, held)
+
+
+def test_violation_scorer(digits):
+    hasher = SpectralHashing(8, repair=False, random_state=0)
+    pipeline = make_pipeline(FunctionTransformer(), hasher).fit(digits[0])
+    B = hasher.training_codes_.astype(float)
+    expected = -np.linalg.norm([*B.sum(axis=0), *(B.T @ B - 600 * np.eye(8)).ravel()]) / 600
+    assert metrics.violation_scorer(pipeline, None) == pytest.approx(expected) and expected < 0
+    with pytest.raises(TypeError, match="last step"):
+        metrics.violation_scorer(SIGNS, X)

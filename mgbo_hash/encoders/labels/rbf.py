@@ -1,4 +1,4 @@
-"""The one place where a supervised `RBFHash` is put together."""
+"""The one place where an `RBFHash` is put together."""
 
 from typing import Any
 
@@ -11,8 +11,9 @@ from mgbo_hash.encoders.labels.centers import center_scores
 from mgbo_hash.encoders.labels.training import Codebook, TrainingSet
 from mgbo_hash.encoders.regression import KernelRidge, fit_kernel_ridge
 from mgbo_hash.encoders.stored.hash_functions import RBFHash
-from mgbo_hash.features.reduction import Reduced
+from mgbo_hash.features.reduction import Dimensions, Reduced
 
+RBF_DIMENSIONS = Dimensions(least=64, most=256, fraction=0.9)
 # In sparse data each class is a whole solve on all columns, which is affordable up to this many.
 MAX_SPARSE_CLASSES = 512
 # A label that scores this much is taken as certain, so that one label does not drown a row's
@@ -38,7 +39,9 @@ def fit_rbf_hash(
     reduction, points = reduced
 
     def regress(wanted: Any) -> KernelRidge:
-        anchors = find_anchors(points, n_anchors, rng, _rarest_labels(data.labels))
+        anchors = find_anchors(
+            points, n_anchors, rng, _rarest_labels(data.labels) if data.labels.nnz else None
+        )
         return fit_kernel_ridge(data.scaled, points, anchors, wanted, alpha, rng)
 
     if not isinstance(targets, Codebook):

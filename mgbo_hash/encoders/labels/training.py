@@ -18,6 +18,11 @@ class TrainingSet:
     labels: sparse.csr_array
     probabilities: sparse.csr_array
 
+    @classmethod
+    def unlabelled(cls, scaled: ScaledRows) -> "TrainingSet":
+        """Rows with no classes at all."""
+        return cls(scaled, none := sparse.csr_array((len(scaled), 0)), none)
+
     @property
     def labelled(self) -> np.ndarray | slice:
         """The rows that have a label. The others would pass for a class."""

@@ -1,0 +1,62 @@
+"""Graphs on the training rows themselves: a user's affinity, or that of the nearest neighbours."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from mgbo_hash._support.containers import is_real, unmasked
+from mgbo_hash.features.nearest import nearest_rows
+
+# The two halves of a matrix may differ by this fraction of its largest entry, through rounding.
+SYMMETRY_TOLERANCE = 1e-5
+
+
+def read_affinity(matrix: Any, n_rows: int) -> sparse.csr_array:
+    """A checked float32 copy of what an ``affinity`` callable returned, with entries up to 1."""
+    name = "The matrix that affinity returned"
+    matrix = matrix if sparse.issparse(matrix) else np.asarray(unmasked(matrix))
+    if matrix.shape != (n_rows, n_rows):
+        raise ValueError(
+            f"{name} must have shape {(n_rows, n_rows)}, for the rows that it was given; "
+            f"got shape {matrix.shape}."
+        )
+    if not is_real(matrix.dtype):
+        raise ValueError(f"{name} must hold real numbers, none missing; got dtype {matrix.dtype}.")
+    graph = sparse.csr_array(matrix.astype(np.float64))
+    if not np.isfinite(graph.data).all():
+        raise ValueError(f"{name} must be finite; it contains NaN or infinity.")
+    if graph.min() < 0:
+        raise ValueError(f"{name} must be non-negative; it has the negative entry {graph.min()}.")
+    if graph.max() == 0:
+        raise ValueError(f"{name} is all zeros, so it links no rows.")
+    graph = graph / graph.max()
+    if abs(graph - graph.T).max() > SYMMETRY_TOLERANCE:
+        raise ValueError(f"{name} is not symmetric. Return A + A.T, or A.maximum(A.T).")
+    return sparse.csr_array((graph + graph.T) / 2, dtype=np.float32)
+
+
+def neighbor_graph(points: np.ndarray, n_neighbors: int) -> sparse.csr_array:
+    """The symmetric k-nearest-neighbour graph of (n, d) points."""
+    n = len(points)
+    found = nearest_rows(points, points, min(n_neighbors + 1, n))[0]
+    pairs = np.repeat(np.arange(n), found.shape[1]), found.ravel()
+    links = sparse.csr_array(((pairs[0] != pairs[1]).astype(np.float32), pairs), (n, n))
+    return links + links.T
+
+
+def normalized(graph: sparse.csr_array) -> sparse.csr_array:
+    """``D^-1/2 A D^-1/2``, whose largest eigenvalue is 1. An isolated row stays zero."""
+    roots = np.sqrt(np.maximum(graph.sum(axis=1), np.float32(1e-30)))
+    return sparse.csr_array(graph / roots / roots[:, None], dtype=np.float32)
+
+
+def diffuse(graph: sparse.csr_array, values: np.ndarray, n_steps: int) -> np.ndarray:
+    """Smooth the (n, r) values by a random walk on the graph. Isolated rows fade to zero."""
+    degrees = graph.sum(axis=1).astype(np.float64)
+    walk = sparse.csr_array(graph / np.maximum(degrees, 1e-30)[:, None])
+    for _ in range(n_steps):
+        # The walk keeps a constant whole while all else fades, so it must not hold any.
+        values = walk @ (values - degrees @ values / degrees.sum())
+        values /= np.abs(values).max() or 1.0
+    return np.ascontiguousarray(values, np.float32)
