@@ -16,6 +16,13 @@ DATA_SETS = ("MNIST", "CIFAR-10")
 BITS = (16, 64)
 MAP = "{map:.3f} ± {map_sd:.3f}"
 BOTH_MAPS = MAP + " / {unseen:.3f} ± {unseen_sd:.3f}"
+FIT_COLUMNS = {
+    "MAP": "{unseen:.3f}",
+    "objective": "{objective:.3f}",
+    "balance": "{balance:,.0f}",
+    "orthogonality": "{orthogonality:,.0f}",
+    "fit, s": "{seconds:.1f}",
+}
 DEPTHS = (1, 3, 10, 30, 100, 200, 500, 1000)
 PALETTE = (*COLORS, "0.55", "#882255")  # A comparison has up to nine lines.
 MARKERS = "osD^v<>Px*"
