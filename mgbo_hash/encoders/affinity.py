@@ -6,10 +6,13 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.containers import is_real, unmasked
+from mgbo_hash.encoders.embedding import crowding_of, embedded_codes
 from mgbo_hash.features.nearest import nearest_rows
 
 # The two halves of a matrix may differ by this fraction of its largest entry, through rounding.
 SYMMETRY_TOLERANCE = 1e-5
+# An embedding is slow to join the parts of a large cluster, so these steps of diffusion come first.
+START_DIFFUSION = 4
 
 
 def read_affinity(matrix: Any, n_rows: int) -> sparse.csr_array:
@@ -60,3 +63,9 @@ def diffuse(graph: sparse.csr_array, values: np.ndarray, n_steps: int) -> np.nda
         values = walk @ (values - degrees @ values / degrees.sum())
         values /= np.abs(values).max() or 1.0
     return np.ascontiguousarray(values, np.float32)
+
+
+def graph_codes(graph: sparse.csr_array, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """Real-valued codes of the rows, by a neighbour embedding from their (n, r) binary ones."""
+    start = diffuse(graph, codes, START_DIFFUSION)
+    return embedded_codes(graph, start, crowding_of(normalized(graph), rng), rng)

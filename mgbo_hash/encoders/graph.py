@@ -3,22 +3,16 @@
 from dataclasses import dataclass
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
+from mgbo_hash.encoders.affinity import diffuse
 from mgbo_hash.encoders.anchors import typical
+from mgbo_hash.encoders.embedding import crowding_of, embedded_codes
 from mgbo_hash.encoders.stored.similarities import anchor_weights
 from mgbo_hash.features.nearest import nearest_rows
 
 # An anchor with less than this fraction of the mean degree makes eigenvectors that sit on outliers.
 MIN_DEGREE = 0.25
-# Automatic diffusion goes on until the weakest bit's eigenvector has shrunk to this, over the
-# number of bits: the more fine directions there are, the more each must fade.
-DIFFUSION_LEVEL = 0.6
-# It takes at most this many steps, since more merge the clusters themselves. If that eigenvector
-# fades by less than this a step, it is a cluster already, and the most falls in proportion.
-MAX_DIFFUSION, CLUSTER_RATE = 32, 0.06
-# Enough to find that eigenvalue as closely as a whole number of steps needs.
-EIGENVALUE_STEPS = 48
 
 
 @dataclass(frozen=True)
@@ -30,6 +24,8 @@ class AnchorGraph:
     bandwidth: float
     Z: sparse.csr_array
     sample_weight: np.ndarray
+    indices: np.ndarray  # Those anchors, and their squared distances: each (n, n_neighbors).
+    distances: np.ndarray
 
     @classmethod
     def build(
@@ -48,8 +44,8 @@ class AnchorGraph:
                 indices[orphans], distances[orphans] = nearest_rows(
                     points[orphans], anchors, n_neighbors
                 )
-        Z = anchor_weights(indices, distances, bandwidth, len(anchors))
-        return cls(anchors, n_neighbors, bandwidth, Z, sample_weight)
+        Z = anchor_weights(indices.copy(), distances, bandwidth, len(anchors))
+        return cls(anchors, n_neighbors, bandwidth, Z, sample_weight, indices, distances)
 
     @property
     def degrees(self) -> np.ndarray:
@@ -62,34 +58,30 @@ class AnchorGraph:
             self.Z * np.sqrt(self.sample_weight)[:, None] / np.sqrt(self.degrees)
         )
 
-    def anchor_codes(self, codes: np.ndarray, diffusion: int | str) -> np.ndarray:
-        """The mean code around each anchor, smoothed by some steps of a walk on the anchors."""
-        degrees = self.degrees.astype(np.float64)
-        to_rows = sparse.csr_array((self.Z * self.sample_weight[:, None] / self.degrees).T)
-        walk = (to_rows @ self.Z).astype(np.float64)
-        means = (to_rows @ codes).astype(np.float64)
-        n_steps = self._automatic_steps(means) if isinstance(diffusion, str) else diffusion
-        for _ in range(n_steps):
-            # The walk keeps a constant whole while all else fades, so it must not hold any.
-            means = walk @ (means - degrees @ means / degrees.sum())
-            means /= np.abs(means).max() or 1.0
-        return np.ascontiguousarray(means, np.float32)
+    def anchor_codes(
+        self, codes: np.ndarray, diffusion: int | str, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The mean of the (n, r) codes around each anchor, embedded or diffused."""
+        weighted = sparse.csr_array(self.Z * self.sample_weight[:, None])
+        means = (weighted.T @ codes) / self.degrees.astype(np.float64)[:, None]
+        if not isinstance(diffusion, str):
+            return diffuse(weighted.T @ self.Z, means, diffusion)
+        return embedded_codes(self.links(), means, self.crowding(rng), rng)
 
-    def weakest_eigenvalue(self, means: np.ndarray) -> float:
-        """That of the last bit, by subspace iteration from the anchors' mean codes."""
-        F, (n_anchors, n_bits) = self.factor().astype(np.float64), means.shape
-        inner = F.T @ F
-        spare = np.random.default_rng(0).normal(size=(n_anchors, n_bits // 2 + 8))
-        basis = np.hstack([means * np.sqrt(self.degrees)[:, None], spare])
-        for step in range(1, EIGENVALUE_STEPS + 1):
-            basis = inner @ basis
-            if step % (EIGENVALUE_STEPS // 4) == 0:
-                basis = linalg.qr(basis, mode="economic")[0]
-        values = linalg.eigvalsh(basis.T @ (inner @ basis))
-        return float(values[max(len(values) - 1 - n_bits, 0)])
+    def links(self) -> sparse.csr_array:
+        """The (m, m) graph of the anchors, under a kernel that does not widen for remote rows.
 
-    def _automatic_steps(self, means: np.ndarray) -> int:
-        n_bits = means.shape[1]
-        rate = -np.log(np.clip(self.weakest_eigenvalue(means), 1e-9, 1 - 1e-9))
-        most = MAX_DIFFUSION * min(rate / CLUSTER_RATE, 1)
-        return round(min(-np.log(DIFFUSION_LEVEL / n_bits) / rate, most))
+        A small, remote cluster then stays apart, which adds 0.02 to MAP with 400 unequal classes.
+        """
+        weights = np.exp((self.distances[:, :1] - self.distances) / self.bandwidth)
+        weights *= np.sqrt(self.sample_weight)[:, None] / weights.sum(axis=1, keepdims=True)
+        starts = np.arange(0, weights.size + 1, weights.shape[1])
+        Z = sparse.csr_array(
+            (weights.ravel(), self.indices.ravel(), starts), self.Z.shape, copy=True
+        )
+        return sparse.csr_array(Z.T @ Z)
+
+    def crowding(self, rng: np.random.Generator) -> float:
+        """From 0 if the rows lie in a few clusters, to 1 if in many."""
+        F = self.factor().astype(np.float64)
+        return crowding_of(F.T @ F, rng)

@@ -11,7 +11,7 @@ from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal
 
 # Hard negatives are sought among this many rows. All else is done on a part of them.
 SAMPLE_ROWS, PART_ROWS = 65_536, 16_384
-PROCRUSTES_STEPS = 80
+PROCRUSTES_STEPS = 30
 # Tuning needs this many rows, and hard negatives this many; fewer would only be learned by heart.
 MIN_ROWS, MIN_HARD_NEGATIVE_ROWS = 100, 2000
 # At most this many rows, or this fraction, are kept out of the tuning, to validate it.
@@ -33,12 +33,14 @@ def fit_hyperplanes(points: np.ndarray, codes: np.ndarray, rng: np.random.Genera
     held_out, points = np.split(
         points, [min(VALIDATION_ROWS, int(VALIDATION_FRACTION * len(points)))]
     )
-    truth = nearest_rows(held_out, points, max(len(points) // 600, 10))[0]
+    database = points[-PART_ROWS:]  # Given enough rows, these are kept out of the tuning too.
+    points = points[: max(len(points) - PART_ROWS, 2 * PART_ROWS)]
+    truth = nearest_rows(held_out, database, max(len(database) // 600, 10))[0]
 
     def validation_score(planes: LinearHash) -> float:
         """Recall at the top of the ranking, times that in a long list."""
-        bits = planes(held_out) >= 0, planes(points) >= 0
-        long = min(10 * truth.shape[1], len(points))
+        bits = planes(held_out) >= 0, planes(database) >= 0
+        long = min(10 * truth.shape[1], len(database))
         return neighbor_recall(*bits, truth[:, :10], k=10) * neighbor_recall(*bits, truth, k=long)
 
     candidates = [start, tune_on_pairs(points[:PART_ROWS], start, rng)]

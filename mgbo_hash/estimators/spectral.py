@@ -9,7 +9,7 @@ from scipy import sparse
 from mgbo_hash._support.checks import check_integer
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
-from mgbo_hash.encoders.affinity import diffuse, normalized, read_affinity
+from mgbo_hash.encoders.affinity import diffuse, graph_codes, normalized, read_affinity
 from mgbo_hash.encoders.anchors import find_anchors
 from mgbo_hash.encoders.factors import linear_factor
 from mgbo_hash.encoders.graph import AnchorGraph
@@ -36,8 +36,8 @@ DENSE_DIMENSIONS = Dimensions(least=32, most=128, fraction=0.85)
 SPARSE_DIMENSIONS = Dimensions(least=32, most=256, fraction=0.85)
 # The linear affinity keeps two directions for each bit, up to this many.
 MAX_LINEAR_DIMENSIONS = 512
-# The automatic steps of diffusion on a user's graph.
-GRAPH_DIFFUSION = 32
+# Of those, the solver is given this many beyond one for each bit.
+SPARE_DIMENSIONS = 32
 MAX_NEIGHBORS, MAX_DIFFUSION = 256, 100_000
 
 
@@ -59,8 +59,11 @@ class SpectralHashing(BaseHashing):
     n_neighbors : int, default=3
         The anchors that each row is linked to; at most 256, and capped by the anchors.
     diffusion : int or "auto", default="auto"
-        Steps of smoothing over the anchor graph. They bring whole clusters together, which raises
-        MAP, at the price of correlated bits. 0 is the plain extension of the training codes.
+        How the codes are smoothed over the graph. That brings whole clusters together, which raises
+        MAP, at the price of correlated bits. "auto" is a neighbour embedding in the manner of
+        t-SNE.
+        A number is that many steps of diffusion, and 0 is the plain extension of the training
+        codes.
     hash_function : "auto" or estimator, default="auto"
         "auto" follows the affinity. A scikit-learn regressor or classifier is cloned, and fitted
         to centred and scaled rows, with the codes that "auto" would give them as its targets.
@@ -195,7 +198,7 @@ class SpectralHashing(BaseHashing):
         del points  # The solver needs the memory.
         solution = self._solve(LowRank(graph.factor()), len(scaled), rng)
         with stage("hash function", self.verbose):
-            anchor_codes = graph.anchor_codes(solution.training_codes_, self.diffusion)
+            anchor_codes = graph.anchor_codes(solution.training_codes_, self.diffusion, rng)
         return Learned(
             solution,
             AnchorHash(reduction, graph.anchors, graph.n_neighbors, graph.bandwidth, anchor_codes),
@@ -206,8 +209,10 @@ class SpectralHashing(BaseHashing):
     ) -> Learned:
         solution = self._solve(Quadratic(-normalized(graph)), len(scaled), rng)
         with stage("hash function", self.verbose):
-            n_steps = GRAPH_DIFFUSION if isinstance(self.diffusion, str) else self.diffusion
-            targets = diffuse(graph, solution.training_codes_, n_steps)
+            if isinstance(self.diffusion, str):
+                targets = graph_codes(graph, solution.training_codes_, rng)
+            else:
+                targets = diffuse(graph, solution.training_codes_, self.diffusion)
             if not isinstance(self.hash_function, str):
                 return Learned(
                     solution, fit_estimator(self.hash_function, scaled, signs(targets), rng)
@@ -225,7 +230,8 @@ class SpectralHashing(BaseHashing):
         distinct, copies = distinct_rows(points, rng)
         rows = rng.permutation(distinct)[:SAMPLE_ROWS]
         sample = points[rows]
-        solution = self._solve(LowRank(linear_factor(points, copies)), len(points), rng)
+        F = linear_factor(np.ascontiguousarray(points[:, : self.n_bits + SPARE_DIMENSIONS]), copies)
+        solution = self._solve(LowRank(F), len(points), rng)
         with stage("hash function", self.verbose):
             planes = fit_hyperplanes(sample, solution.training_codes_[rows], rng)
         return Learned(solution, planes.after(reduction))

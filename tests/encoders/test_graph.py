@@ -1,6 +1,11 @@
 import numpy as np
 from numpy.testing import assert_allclose
+from scipy import sparse
+from scipy.spatial.distance import cdist
+from sklearn.datasets import make_blobs
 
+from mgbo_hash.encoders.affinity import neighbor_graph
+from mgbo_hash.encoders.embedding import eigenvalue, neighbor_embedding
 from mgbo_hash.encoders.graph import AnchorGraph
 
 
@@ -18,16 +23,30 @@ def test_anchor_graph_against_its_dense_definition():
     A, F = Z / Z.sum(axis=0) @ Z.T, graph.factor().toarray()
     assert_allclose(F @ F.T, A, atol=1e-5)
     B = rng.permutation(np.resize([1, -1], (80, 1)))
-    smoothed, expected = Z @ graph.anchor_codes(B, 2), A @ A @ A @ B
+    smoothed, expected = Z @ graph.anchor_codes(B, 2, rng), A @ A @ A @ B
     assert_allclose(
         smoothed / np.linalg.norm(smoothed), expected / np.linalg.norm(expected), atol=1e-4
     )
 
 
-def test_the_weakest_eigenvalue_against_a_dense_solver():
+def test_the_eigenvalue_against_a_dense_solver():
     rng = np.random.default_rng(0)
     points = rng.normal(size=(3000, 6)).astype(np.float32)
     graph = AnchorGraph.build(points, np.ones(3000, np.float32), points[:400], 3)
     F = graph.factor().toarray()
-    found = graph.weakest_eigenvalue(rng.normal(size=(F.shape[1], 16)))
+    found = eigenvalue(sparse.csr_array(F.T @ F), 16, rng)
     assert_allclose(1 - found, 1 - np.linalg.eigvalsh(F.T @ F)[-17], rtol=0.05)
+
+
+def test_the_embedding_lowers_t_snes_loss_and_parts_the_clusters():
+    rng, (X, y) = np.random.default_rng(0), make_blobs(300, 8, centers=6, random_state=0)
+    graph, start = neighbor_graph(X, 10), rng.normal(size=(300, 8))
+
+    def loss(points):
+        kernel = 1 / (0.04 + cdist(points, points, "cosine") / 2)
+        return -np.sum(graph.toarray() / graph.sum() * np.log(kernel / kernel.sum()))
+
+    points = neighbor_embedding(graph, start, 0.0, rng)
+    assert loss(points) < loss(start) - 1.5
+    distances, is_same = cdist(points, points, "cosine"), y[:, None] == y
+    assert distances[is_same].max() < distances[~is_same].min()

@@ -14,10 +14,9 @@ from benchmarks.baselines.common import sign
 from benchmarks.baselines.quantizers import exact_neighbors
 from benchmarks.baselines.relaxed import alternating_maximization, relaxation
 from benchmarks.data import Split
-from benchmarks.harness import Options, Row, pivot, progress, timed
+from benchmarks.harness import Options, Row, listing, pivot, progress, timed
 from benchmarks.harness.scoring import (
     BITS,
-    BOTH_MAPS,
     DATA_SETS,
     comparison_figure,
     retrieval,
@@ -64,11 +63,12 @@ class SharedGraph:
             "DGH": lambda: alternating_maximization(
                 self.objective, self.eigenvectors(bits), self.rng
             ),
+            "noise": lambda: sign(self.rng.standard_normal((n, bits))),
         }
         for name, solver in solvers.items():
             codes, seconds = timed(solver)
-            for label, diffusion in [(name, 0), (f"{name} + diffusion", "auto")]:
-                P = self.graph.anchor_codes(codes, diffusion)
+            for label, diffusion in [(name, 0), (f"{name} + embedding", "auto")]:
+                P = self.graph.anchor_codes(codes, diffusion, self.rng)
                 yield label, sign(self.query_weights @ P), sign(self.graph.Z @ P), codes, seconds
 
 
@@ -113,15 +113,29 @@ def measure(options: Options) -> Iterator[Row]:
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    comparison_figure(frame[~frame.method.str.contains("diffusion")], figures / "unsupervised.png")
-    cell = "{orthogonality:,.0f}; {encoded_orthogonality:,.0f}; {map:.3f}; {seconds:.1f} s"
+    comparison_figure(
+        frame[~frame.method.isin(["MGBO", "AGH", "noise", "faiss LSH"])],
+        figures / "unsupervised.png",
+    )
+    columns = {
+        "MAP, training rows": "{map:.3f}",
+        "MAP": "{unseen:.3f} ± {unseen_sd:.3f}",
+        "precision at 100": "{p100:.3f}",
+        "violation, training codes": "{orthogonality:,.0f}",
+        "violation, encoded rows": "{encoded_orthogonality:,.0f}",
+        "seconds": "{seconds:.1f}",
+    }
+    longest = frame[frame.bits == frame.bits.max()]
     linear = frame[frame.method.str.contains("Spectral|ITQ|LSH") & (frame.bits >= 32)]
     return {
-        f"unsupervised, {name}": pivot(rows, "method", "bits", BOTH_MAPS)
-        for name, rows in frame.groupby("data")
+        f"unsupervised, {name}": listing(rows, "method", columns)
+        for name, rows in longest.groupby("data")
     } | {
-        "unsupervised violations": pivot(
-            frame[frame.bits == frame.bits.max()], "method", "data", cell
+        "unsupervised, short": pivot(
+            frame[frame.bits == frame.bits.min()],
+            "method",
+            "data",
+            "{unseen:.3f} ± {unseen_sd:.3f}",
         ),
         "Euclidean recall": pivot(
             linear, "method", ["data", "bits"], "{recall:.3f} ± {recall_sd:.3f}"
