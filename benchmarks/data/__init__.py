@@ -2,7 +2,7 @@
 
 from benchmarks.data.embeddings import banking77, wordnet
 from benchmarks.data.images import cifar10, mnist
-from benchmarks.data.splits import Split, split
+from benchmarks.data.splits import Split, long_tailed, split
 from benchmarks.data.synthetic import small_classes, tagged, topics, unequal_classes
 from benchmarks.data.texts import docstrings
 
@@ -11,6 +11,7 @@ __all__ = [
     "banking77",
     "cifar10",
     "docstrings",
+    "long_tailed",
     "mnist",
     "small_classes",
     "split",

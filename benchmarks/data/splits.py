@@ -1,6 +1,6 @@
 """The split into queries and database."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -28,3 +28,13 @@ def split(
     n_unseen = min(5000, len(order) // 5) if unseen else 0
     queries, rest = np.split(order, [min(1000, len(order) // 5) + n_unseen])
     return Split(X[rest], y[rest], X[queries], y[queries], n_unseen)
+
+
+def long_tailed(data: Split, largest: int, smallest: int, seed: int) -> tuple[Split, np.ndarray]:
+    """The split with training classes that shrink geometrically; and the classes, largest first."""
+    order = np.random.default_rng(seed).permutation(np.unique(data.y))
+    sizes = np.geomspace(largest, smallest, len(order)).round().astype(int)
+    rows = np.concatenate(
+        [np.flatnonzero(data.y == y)[:size] for y, size in zip(order, sizes, strict=True)]
+    )
+    return replace(data, X=data.X[np.sort(rows)], y=data.y[np.sort(rows)]), order

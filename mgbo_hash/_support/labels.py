@@ -1,5 +1,6 @@
 """Labels of every kind, as one sparse indicator matrix."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from datetime import UTC, date, datetime, timedelta
 from enum import Enum
@@ -147,13 +148,13 @@ def sorted_classes(keys: list[Any]) -> tuple[np.ndarray, list[int]]:
     return classes if is_exact else np.array(ordered, object), order
 
 
-def places_among(keys: list[Any], classes: np.ndarray) -> np.ndarray:
-    """The place of each key in what `sorted_classes` gave, or -1."""
+def places_among(keys: list[Any], classes: Iterable[Any]) -> np.ndarray:
+    """The place of each label among `Labels.keys`, or in what `sorted_classes` gave; or -1."""
 
     def name(key: Any) -> Any:
-        return str(_in_one_unit(key)) if isinstance(key, TIMES) else key
+        return str(key) if isinstance(key := _plain(_in_one_unit(key)), TIMES) else key
 
-    place_of = {name(_plain(key)): place for place, key in enumerate(classes)}
+    place_of = {name(key): place for place, key in enumerate(classes)}
     return np.array([place_of.get(name(key), -1) for key in keys], np.intp)
 
 

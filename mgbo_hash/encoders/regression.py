@@ -40,7 +40,9 @@ class KernelRidge(NamedTuple):
     direct: LinearHash | None = None
 
 
-def fit_linear(scaled: ScaledRows, targets: Any, alpha: float) -> LinearHash:
+def fit_linear(
+    scaled: ScaledRows, targets: Any, alpha: float, sample_weight: np.ndarray | None = None
+) -> LinearHash:
     """Ridge regression on all columns."""
     n, width = scaled.X.shape
     if scaled.is_sparse:
@@ -50,7 +52,7 @@ def fit_linear(scaled: ScaledRows, targets: Any, alpha: float) -> LinearHash:
             f"Weights for {rows.shape[1]:,} columns",
             "Lower n_bits, or use fewer features.",
         )
-        return sparse_ridge(rows, targets, alpha * LINEAR_RIDGE)
+        return sparse_ridge(rows, targets, alpha * LINEAR_RIDGE, sample_weight)
     check_memory(
         32 * width * min(n, width),
         f"A linear hash function of {width:,} dense columns",
@@ -59,7 +61,7 @@ def fit_linear(scaled: ScaledRows, targets: Any, alpha: float) -> LinearHash:
     if n < width:  # scikit-learn then solves the smaller, n x n system.
         with steady_warnings:
             model = Ridge(max(alpha * LINEAR_RIDGE, 1e-6)).fit(
-                scaled.block(slice(None), np.float64), targets
+                scaled.block(slice(None), np.float64), targets, sample_weight
             )
         weights = np.ascontiguousarray(np.atleast_2d(model.coef_).T, np.float32)
         return LinearHash(weights, np.atleast_1d(model.intercept_).astype(np.float32))
@@ -68,6 +70,7 @@ def fit_linear(scaled: ScaledRows, targets: Any, alpha: float) -> LinearHash:
         lambda rows: targets[rows].astype(np.float32),
         n,
         alpha * LINEAR_RIDGE,
+        sample_weight,
     )
 
 
@@ -91,17 +94,19 @@ def match_bit_rates(
 def fit_kernel_ridge(
     scaled: ScaledRows,
     points: np.ndarray,
-    anchors: np.ndarray,
+    kernel: KernelRidge,
     targets: Any,
     alpha: float,
+    sample_weight: np.ndarray | None,
     rng: np.random.Generator,
 ) -> KernelRidge:
     """Ridge regression on similarities to anchors; for sparse X, of what a linear fit leaves.
 
-    Points are (n, d) and anchors (m, d). The n rows of targets are dense bits, or sparse labels.
+    Points are (n, d) and the kernel's anchors (m, d). The n rows of targets are dense bits, or
+    sparse labels.
     """
-    bandwidth = rbf_bandwidth(points, anchors, rng)
-    direct = fit_linear(scaled, targets, alpha) if scaled.is_sparse else None
+    anchors, bandwidth, *_ = kernel
+    direct = fit_linear(scaled, targets, alpha, sample_weight) if scaled.is_sparse else None
 
     def unexplained(rows: Any) -> Any:
         wanted = targets[rows].astype(np.float32)
@@ -110,11 +115,13 @@ def fit_kernel_ridge(
     def features(rows: Any) -> np.ndarray:
         return rbf_features(points[rows], anchors, bandwidth)
 
-    if sparse.issparse(targets) and direct is None:
+    if sparse.issparse(targets) and direct is None and sample_weight is None:
         order = rng.permutation(len(points))
         readout = selective_ridge(features, unexplained, order, alpha * RBF_RIDGE)
     else:
-        readout = blockwise_ridge(features, unexplained, len(points), alpha * RBF_RIDGE)
+        readout = blockwise_ridge(
+            features, unexplained, len(points), alpha * RBF_RIDGE, sample_weight
+        )
     return KernelRidge(anchors, bandwidth, readout, direct)
 
 

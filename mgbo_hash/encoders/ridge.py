@@ -25,13 +25,21 @@ FIRST_ROWS, FIRST_ROWS_PER_FEATURE = 10_000, 5
 EXPLAINED = 0.2
 
 
-def blockwise_ridge(features: Rows, targets: Rows, n_rows: int, ridge: float) -> LinearHash:
+def blockwise_ridge(
+    features: Rows,
+    targets: Rows,
+    n_rows: int,
+    ridge: float,
+    sample_weight: np.ndarray | None = None,
+) -> LinearHash:
     """Solve the normal equations, summed over blocks in float64, with a free intercept."""
     shift = features(slice(0, n_rows, -(-n_rows // 512))).mean(axis=0)
-    moments = sum_blocks(
-        lambda rows: _moments(features(rows), targets(rows), shift), row_blocks(n_rows)
-    )
-    return _solve(moments, shift, ridge)
+
+    def moments(rows: slice) -> tuple[Any, ...]:
+        weights = None if sample_weight is None else sample_weight[rows]
+        return _moments(features(rows), targets(rows), shift, weights)
+
+    return _solve(sum_blocks(moments, row_blocks(n_rows)), shift, ridge)
 
 
 def selective_ridge(features: Rows, targets: Rows, order: np.ndarray, ridge: float) -> LinearHash:
@@ -68,7 +76,9 @@ def selective_ridge(features: Rows, targets: Rows, order: np.ndarray, ridge: flo
 
 
 @steady_warnings
-def sparse_ridge(features: sparse.csr_array, targets: Any, ridge: float) -> LinearHash:
+def sparse_ridge(
+    features: sparse.csr_array, targets: Any, ridge: float, sample_weight: np.ndarray | None
+) -> LinearHash:
     """Solve by conjugate gradients, a few targets at a time, with a free intercept."""
     features = features.astype(np.float64)
 
@@ -76,7 +86,7 @@ def sparse_ridge(features: sparse.csr_array, targets: Any, ridge: float) -> Line
         wanted = targets[:, columns]
         wanted = wanted.toarray() if sparse.issparse(wanted) else wanted
         model = Ridge(max(ridge, 1e-6), solver="sparse_cg", tol=SPARSE_TOLERANCE, copy_X=False)
-        model.fit(features, wanted.astype(np.float64))
+        model.fit(features, wanted.astype(np.float64), sample_weight)
         return np.atleast_2d(model.coef_).T.astype(np.float32), np.atleast_1d(model.intercept_)
 
     weights, intercepts = zip(*map_blocks(fit, row_blocks(targets.shape[1], 8)), strict=True)
@@ -84,8 +94,15 @@ def sparse_ridge(features: sparse.csr_array, targets: Any, ridge: float) -> Line
     return LinearHash(weights, np.hstack(intercepts).astype(np.float32))
 
 
-def _moments(block: np.ndarray, wanted: Any, shift: np.ndarray) -> tuple[Any, ...]:
+def _moments(
+    block: np.ndarray, wanted: Any, shift: np.ndarray, weights: np.ndarray | None = None
+) -> tuple[Any, ...]:
     block -= shift  # Features near their mean lose fewer digits in float32 products.
+    if weights is not None:
+        roots = np.sqrt(weights)
+        block *= roots[:, None]
+        wanted = wanted * roots[:, None]
+        return block.T @ block, (wanted.T @ block).T, roots @ block, roots @ wanted, weights.sum()
     return block.T @ block, (wanted.T @ block).T, block.sum(axis=0), wanted.sum(axis=0), len(block)
 
 

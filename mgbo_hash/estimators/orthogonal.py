@@ -125,7 +125,9 @@ class BinaryOrthogonalHashing(BaseHashing):
         if self.objective is None:
             reduced = self._reduce(scaled, RBF_DIMENSIONS, rng, for_anchors=True)
             affinity = normalized(neighbor_graph(reduced.points, N_NEIGHBORS))
-            objective = Quadratic((sparse.eye_array(len(scaled), dtype=np.float32) - affinity) / 2)
+            objective = Quadratic(
+                (sparse.eye_array(len(scaled), dtype=np.float32) - affinity) * 0.5
+            )
         elif not callable(objective := self.objective(inputs.given_X(), inputs.given_y())):
             raise TypeError(
                 "objective(X, y) must return a callable X -> (value, gradient), such as "

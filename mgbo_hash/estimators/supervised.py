@@ -1,6 +1,7 @@
 """Hashing with labels."""
 
 from collections.abc import Hashable
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +19,7 @@ from mgbo_hash.encoders.labels.prototypes import label_prototypes
 from mgbo_hash.encoders.labels.rbf import RBF_DIMENSIONS, fit_rbf_hash
 from mgbo_hash.encoders.labels.spreading import predicted_labels, spread_labels
 from mgbo_hash.encoders.labels.training import Codebook, TrainingSet
+from mgbo_hash.encoders.labels.weights import check_class_weight, resampled_rows, sample_weights
 from mgbo_hash.encoders.regression import fit_estimator, fit_linear, match_bit_rates
 from mgbo_hash.encoders.stored.hash_functions import HashFunction
 from mgbo_hash.estimators.base import BaseHashing, Inputs, Learned, Solution
@@ -58,6 +60,9 @@ class SupervisedDiscreteHashing(BaseHashing):
     unlabeled : int, str, NaN or None, default=None
         The value in y that means "no label"; NaN stands for any missing value. The fit is then
         semi-supervised, and `score` and the scorers leave such rows out. None: all are labels.
+    class_weight : dict, "balanced" or None, default=None
+        How much each class's rows count in the hash function. "balanced" makes all classes count
+        equally. A dict's keys are classes or, for multilabel y, columns; one left out weighs 1.
     rho : float, default=10.0
         The weight of the penalty that pulls the relaxed codes to -1 and +1, relative to the
         objective. A lower one favours the objective, and leaves more to the repair.
@@ -132,6 +137,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         delta: float = 1.0,
         detail: float = 0.0,
         unlabeled: Any = None,
+        class_weight: Any = None,
         rho: float = 10.0,
         gamma: float = 0.2,
         max_iter: int = 500,
@@ -167,6 +173,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         self.delta = delta
         self.detail = detail
         self.unlabeled = unlabeled
+        self.class_weight = class_weight
         self.n_anchors = n_anchors
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
@@ -183,6 +190,9 @@ class SupervisedDiscreteHashing(BaseHashing):
                     reduced.points, labels, rbf_anchor_count(self.n_anchors, len(scaled)), rng
                 )
             data = TrainingSet(scaled, predicted_labels(probabilities, labels), probabilities)
+        data = replace(
+            data, sample_weight=sample_weights(self.class_weight, inputs.labels, data.labels)
+        )
         if reduced and self.detail:
             solution, codebook = self._solve_detail(data, reduced.points, rng)
         else:
@@ -241,11 +251,15 @@ class SupervisedDiscreteHashing(BaseHashing):
             )
         if isinstance(targets, Codebook):
             targets = signs(targets(data.probabilities, reduced))
-        scaled, bits = data.scaled.subset(rows), targets[rows]
+        data, bits = data.subset(rows), targets[rows]
+        weights = data.sample_weight
+        drawn = slice(None) if weights is None else resampled_rows(weights, len(bits))
         if self.hash_function != "linear":
-            return fit_estimator(self.hash_function, scaled, bits, rng)
-        linear = fit_linear(scaled, bits, self.alpha)
-        return linear if self.targets == "codes" else match_bit_rates(linear, scaled, bits, rng)
+            return fit_estimator(self.hash_function, data.scaled.subset(drawn), bits[drawn], rng)
+        linear = fit_linear(data.scaled, bits, self.alpha, weights)
+        if self.targets == "codes":
+            return linear
+        return match_bit_rates(linear, data.scaled.subset(drawn), bits[drawn], rng)
 
     def _read_labels(self, y: Any, n_rows: int) -> Labels:
         if y is None:
@@ -278,6 +292,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         super()._check_params()
         check_anchors(self.n_anchors)
         check_hash_function(self.hash_function, "rbf", "linear")
+        check_class_weight(self.class_weight)
         check_option("targets", self.targets, ("prototypes", "codes"))
         check_real("alpha", self.alpha, allow_zero=True)
         check_real("delta", self.delta, allow_zero=True)

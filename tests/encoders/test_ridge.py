@@ -38,3 +38,13 @@ def test_wrong_labels_never_outvote_the_right(noise):
     X, T = (np.eye(2, dtype=np.float32)[one] for one in (y, y ^ (rng.random(len(y)) < noise)))
     fitted = selective_ridge(X.__getitem__, T.__getitem__, np.arange(len(y)), 1.0)
     assert fitted(np.eye(2)).diagonal().min() > 0.6
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_weighted_ridge_equals_scikit_learns(form):
+    rng = np.random.default_rng(0)
+    X, T, weights = (rng.random(shape, np.float32) for shape in [(5000, 5), (5000, 2), 5000])
+    fitted = blockwise_ridge(
+        lambda rows: X[rows].copy(), lambda rows: form(T[rows]), 5000, 50.0, weights**4
+    )
+    assert_allclose(fitted(X), Ridge(50).fit(X, T, weights**4).predict(X), atol=1e-5)

@@ -156,6 +156,7 @@ BAD_PARAMETERS = {
     "max_iter": [0],
     "tol": [-1],
     "repair": ["yes"],
+    "class_weight": ["even", [1, 2]],
     "init": ["pca"],
     "continuation": ["no"],
     "objective": ["laplacian", LowRank([[1]])],

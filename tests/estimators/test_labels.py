@@ -98,7 +98,7 @@ def test_every_kind_of_marker_gives_the_same_codes(digits):
 def test_scorers_leave_marked_rows_out(digits):
     (X, y), has_label = digits, np.arange(600) % 4 == 0
     marked, weights = np.where(has_label, y, -1), np.arange(600) % 3
-    pipeline = make_pipeline(StandardScaler(), supervised(4, unlabeled=-1)).fit(X, marked)
+    pipeline = make_pipeline(StandardScaler(), supervised(3, unlabeled=-1)).fit(X, marked)
     expected = map_scorer(pipeline, X[has_label], y[has_label], weights[has_label])
     assert map_scorer(pipeline, X, marked, weights) == expected < 1
     assert pipeline.score(X, marked, sample_weight=weights) == expected
@@ -153,3 +153,45 @@ def test_thousands_of_small_classes_beat_no_labels():
     assert (
         held_out_map(supervised(), X, y) > held_out_map(SpectralHashing(random_state=0), X, y) + 0.3
     )
+
+
+def test_a_rare_class_that_stands_apart_is_found_by_default():
+    rng, y = np.random.default_rng(0), np.repeat([0, 1, 2], [1500, 10, 10])
+    centers = 1.5 * rng.normal(size=(3, 32))
+    X, queries, database = centers[y] + rng.normal(size=(3, len(y), 32))
+    hasher = supervised(16).fit(X, y)
+    codes = hasher.transform(queries[y > 0]), hasher.transform(database)
+    assert mean_average_precision(*codes, y[y > 0], y) > 0.8
+
+
+@pytest.mark.parametrize(
+    ("options", "form", "labels"),
+    [
+        ({"hash_function": "linear"}, np.asarray, np.asarray),
+        ({"hash_function": Ridge()}, np.asarray, np.asarray),
+        ({"alpha": 100}, np.asarray, np.asarray),
+        ({"alpha": 100}, sparse.csr_array, lambda y: sparse.csr_array(np.eye(2)[y])),
+    ],
+)
+def test_class_weight_moves_the_border_between_classes(options, form, labels):
+    rng, y = np.random.default_rng(0), np.arange(602) % 2
+    X = form(rng.normal(size=(602, 4)) + y[:, None])
+
+    def taken_by_class_one(class_weight):
+        hasher = supervised(8, class_weight=class_weight, **options).fit(X, labels(y))
+        return np.mean(hasher.transform(X) @ hasher.transform(np.full((1, 4), 1.8)).T > 0)
+
+    assert (
+        taken_by_class_one({0: 4}) + 0.1
+        < taken_by_class_one(None)
+        < taken_by_class_one({1: 4}) - 0.1
+    )
+
+
+def test_balanced_is_the_inverse_of_the_class_sizes(digits):
+    X, y = digits[0][:130], np.repeat(["a", "b", "c"], [64, 64, 2])
+    expected = supervised(8, class_weight={"c": 32}).fit_transform(X, y)
+    assert_array_equal(supervised(8, class_weight="balanced").fit_transform(X, y), expected)
+    for weights, message in [({"d": 2}, "'d', which is no class"), ({"a": -1}, "at least 0")]:
+        with pytest.raises(ValueError, match=message):
+            supervised(class_weight=weights).fit(X, y)

@@ -17,6 +17,7 @@ class TrainingSet:
     scaled: ScaledRows
     labels: sparse.csr_array
     probabilities: sparse.csr_array
+    sample_weight: np.ndarray | None = None
 
     @classmethod
     def unlabelled(cls, scaled: ScaledRows) -> "TrainingSet":
@@ -31,7 +32,9 @@ class TrainingSet:
 
     def subset(self, rows: np.ndarray | slice) -> "TrainingSet":
         """Some of the rows."""
-        return TrainingSet(self.scaled.subset(rows), self.labels[rows], self.probabilities[rows])
+        weights = None if self.sample_weight is None else self.sample_weight[rows]
+        parts = self.scaled.subset(rows), self.labels[rows], self.probabilities[rows]
+        return TrainingSet(*parts, weights)
 
 
 @dataclass(frozen=True)
