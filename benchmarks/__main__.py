@@ -12,6 +12,7 @@ EXPERIMENTS = {
         4,
         "New classes, semi-supervised fits, thousands of classes, and both sides of thresholds",
     ),
+    "refit": (5, "Warm starts, one code space for two views, and rejecting a query"),
     "ablation": (5, "What each part of the solver and of the hash functions buys"),
     "tuning": (2, "What rho and gamma trade: MAP, objective, violation and time"),
     "variety": (3, "Unequal classes, multilabel y, text, an MLP as hash function, and max_samples"),

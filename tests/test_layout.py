@@ -14,7 +14,7 @@ ORDERS = {
         "_support optimize features codes quantization metrics encoders estimators neighbors "
         "plotting"
     ),
-    "mgbo_hash.features": "rows nearest sampling reading survey scaling reduction",
+    "mgbo_hash.features": "rows nearest sampling reading survey scaling reduction landmarks",
     "benchmarks": "data harness baselines experiments",
 }
 

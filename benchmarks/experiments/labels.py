@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -12,7 +13,7 @@ from matplotlib.figure import Figure
 from sklearn.metrics import average_precision_score
 
 from benchmarks.baselines.projections import itq
-from benchmarks.data import Split, small_classes, split, topics
+from benchmarks.data import Split, long_tailed, small_classes, split, topics
 from benchmarks.harness import Options, Row, listing, pivot, progress
 from benchmarks.harness.scoring import style
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
@@ -37,6 +38,21 @@ def map_of(hasher: Any, data: Split) -> float:
     return mean_average_precision(*codes, data.y_query, data.y)
 
 
+def unseen_map(hasher: Any, data: Split, classes: Any = None) -> float:
+    """MAP among the unseen rows, perhaps for the queries of some classes alone."""
+    codes, n = hasher.transform(data.X_query), len(data.y_query) - data.n_unseen
+    queries = np.flatnonzero(
+        np.isin(data.y_query[:n], data.y_query if classes is None else classes)
+    )
+    return mean_average_precision(
+        codes[queries], codes[n:], data.y_query[queries], data.y_query[n:]
+    )
+
+
+def first_of_each(y: np.ndarray, count: int) -> np.ndarray:
+    return np.concatenate([np.flatnonzero(y == label)[:count] for label in np.unique(y)])
+
+
 def float_map(data: Split) -> float:
     pairs = zip(data.y_query, data.X_query @ data.X.T, strict=True)
     return float(np.mean([average_precision_score(data.y == y, row) for y, row in pairs]))
@@ -57,10 +73,10 @@ def new_classes(options: Options, seed: int) -> Iterator[Row]:
     yield {"method": FLOATS, "known": float_map(known), "new": float_map(new)}
 
 
-def few_labels(options: Options, seed: int) -> Iterator[Row]:
+def semi_supervised(options: Options, seed: int) -> Iterator[Row]:
     for name, count in [("MNIST", 10), ("BANKING77", 3)]:
-        data = options.split(name, seed)  # Its rows are shuffled.
-        rows = np.concatenate([np.flatnonzero(data.y == y)[:count] for y in np.unique(data.y)])
+        data = options.split(name, seed, unseen=True)  # Its rows are shuffled.
+        rows = first_of_each(data.y, count)
         marked = np.full(len(data.y), -1)
         marked[rows] = data.y[rows]
         supervised = partial(SupervisedDiscreteHashing, BITS, random_state=seed)
@@ -73,8 +89,33 @@ def few_labels(options: Options, seed: int) -> Iterator[Row]:
             yield {
                 "method": method,
                 "data": f"{name}, {count} a class",
-                "map": map_of(hasher, data),
+                "map": unseen_map(hasher, data),
             }
+
+
+def long_tails(options: Options, seed: int) -> Iterator[Row]:
+    supervised = partial(SupervisedDiscreteHashing, 32, random_state=seed)
+    for name, largest, smallest in [("MNIST", 5000, 10), ("BANKING77", 180, 2)]:
+        data, order = long_tailed(options.split(name, seed, unseen=True), largest, smallest, seed)
+        cut, n_common = first_of_each(data.y, 4 * smallest), len(order) - len(order) // 3
+        fits = {
+            "class_weight=None": supervised().fit(data.X, data.y),
+            "balanced": supervised(class_weight="balanced").fit(data.X, data.y),
+            "large classes cut down": supervised().fit(data.X[cut], data.y[cut]),
+        }
+        for (method, hasher), kind in product(fits.items(), ("rare", "common")):
+            classes = order[n_common:] if kind == "rare" else order[:n_common]
+            yield {
+                "method": method,
+                "data": f"{name}, {kind}",
+                "map": unseen_map(hasher, data, classes),
+            }
+    rng, y = np.random.default_rng(seed), np.repeat([0, 1, 2], [4000, 10, 10])
+    X, *unseen = 1.5 * rng.normal(size=(3, 32))[y] + rng.normal(size=(3, len(y), 32))
+    data = Split(X, y, np.vstack(unseen), np.tile(y, 2), len(y))
+    for method, weight in [("class_weight=None", None), ("balanced", "balanced")]:
+        hasher = supervised(class_weight=weight).fit(X, y)
+        yield {"method": method, "data": "Gaussian, rare", "map": unseen_map(hasher, data, [1, 2])}
 
 
 def many_classes(options: Options, seed: int) -> Iterator[Row]:
@@ -119,7 +160,7 @@ def thresholds(options: Options, seed: int) -> Iterator[Row]:
 
 
 def measure(options: Options) -> Iterator[Row]:
-    for part in progress([new_classes, few_labels, many_classes, thresholds]):
+    for part in progress([new_classes, semi_supervised, long_tails, many_classes, thresholds]):
         for seed in options.seeds[: 1 if part is thresholds else None]:
             for row in part(options, seed):
                 yield {"table": part.__name__, "seed": seed} | row
@@ -140,7 +181,8 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     )
     return {
         "new classes": listing(parts["new_classes"], "method", columns),
-        "few labels": pivot(parts["few_labels"], "method", "data", cell),
+        "semi-supervised": pivot(parts["semi_supervised"], "method", "data", cell),
+        "long tails": pivot(parts["long_tails"], "method", "data", "{map:.3f}"),
         "many classes": listing(parts["many_classes"], "method", {"MAP": cell}),
         "thresholds": sides.groupby("change", sort=False).text.agg("; ".join).to_frame("MAP"),
     }

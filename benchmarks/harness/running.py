@@ -109,11 +109,12 @@ def median_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
 def environment() -> dict[str, Any]:
     """Versions and hardware."""
     info = Path("/proc/cpuinfo")
-    model = re.search(r"model name\s*: (.*)", info.read_text()) if info.exists() else None
+    text = info.read_text() if info.exists() else ""
+    model, family = (re.search(rf"{name}\s*: (.*)", text) for name in ("model name", "cpu family"))
     installed = {package.name: package.version for package in metadata.distributions()}
     return {
         "date": date.today().isoformat(),
-        "cpu": model[1] if model else platform.processor(),
+        "cpu": f"{model[1]}, family {family[1]}" if model and family else platform.processor(),
         "cores": os.cpu_count(),
         "python": platform.python_version(),
         "packages": {name: installed.get(name) for name in PACKAGES},

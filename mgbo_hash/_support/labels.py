@@ -1,9 +1,6 @@
 """Labels of every kind, as one sparse indicator matrix."""
 
-from collections.abc import Iterable
 from dataclasses import dataclass
-from datetime import UTC, date, datetime, timedelta
-from enum import Enum
 from numbers import Integral, Real
 from typing import Any
 
@@ -11,6 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.checks import warn
+from mgbo_hash._support.class_names import as_text, in_one_unit, near_match, plain_values
 from mgbo_hash._support.containers import (
     column_names,
     column_order,
@@ -19,7 +17,6 @@ from mgbo_hash._support.containers import (
     unmasked,
 )
 
-TIMES = np.datetime64, np.timedelta64
 NESTED = "{} holds collections of labels; make them a matrix with MultiLabelBinarizer."
 
 
@@ -54,7 +51,7 @@ class Labels:
             return cls(_indicator(y, name, marker), None, names)
         classes, columns = _factorize(y.ravel(), name)
         kept = [i for i, label in enumerate(classes) if not _is_marker(label, marker)]
-        if marker is not None and (near := _near_match([marker], [classes[i] for i in kept])):
+        if marker is not None and (near := near_match([marker], [classes[i] for i in kept])):
             warn(
                 f"unlabeled is {marker!r}, but {name} holds {near[1]!r}, which is taken as a class."
             )
@@ -64,7 +61,7 @@ class Labels:
 
     def keys(self) -> list[Any]:
         """What each column is known by: its class as a plain value, its name, or its number."""
-        return [_plain(one) for one in self.classes or self.names or range(self.indicator.shape[1])]
+        return plain_values(self.classes or self.names or range(self.indicator.shape[1]))
 
     def without_empty_columns(self) -> "Labels":
         """The labels that some row has. The columns of a matrix keep their numbers, as names."""
@@ -107,7 +104,7 @@ class Labels:
             )
         column_of = {label: column for column, label in enumerate(other.classes)}
         missing = [label for label in self.classes if label not in column_of]
-        if near := _near_match(missing, other.classes):
+        if near := near_match(missing, other.classes):
             warn(
                 f"The labels do not match: query_labels holds {near[0]!r}, and database_labels "
                 f"holds {near[1]!r} in its place. Such queries score 0."
@@ -133,65 +130,6 @@ def class_sizes(indicator: sparse.csr_array) -> np.ndarray:
     return np.bincount(indicator.indices, minlength=indicator.shape[1]).astype(np.float32)
 
 
-def sorted_classes(keys: list[Any]) -> tuple[np.ndarray, list[int]]:
-    """Plain values as an array, sorted if they compare; and where each of them was."""
-    try:
-        order = sorted(range(len(keys)), key=keys.__getitem__)
-    except TypeError:
-        return np.array(
-            [str(key) if isinstance(key, TIMES) else key for key in keys], object
-        ), list(range(len(keys)))
-    ordered = [keys[place] for place in order]
-    classes = np.array(ordered)
-    # numpy would round very large integers, and drop the trailing zeros of bytes.
-    is_exact = classes.dtype.kind in "mM" or classes.tolist() == ordered
-    return classes if is_exact else np.array(ordered, object), order
-
-
-def places_among(keys: list[Any], classes: Iterable[Any]) -> np.ndarray:
-    """The place of each label among `Labels.keys`, or in what `sorted_classes` gave; or -1."""
-
-    def name(key: Any) -> Any:
-        return str(key) if isinstance(key := _plain(_in_one_unit(key)), TIMES) else key
-
-    place_of = {name(key): place for place, key in enumerate(classes)}
-    return np.array([place_of.get(name(key), -1) for key in keys], np.intp)
-
-
-def _plain(label: Any) -> Any:
-    """A label as a value whose type a model can store without asking for more trust."""
-    if isinstance(label, np.generic) and not isinstance(label, TIMES):
-        label = label.item()
-    if isinstance(label, Enum) and isinstance(label, int | str):
-        label = label.value
-    return label if type(label) in (bool, int, float, str, bytes, *TIMES) else str(label)
-
-
-def _in_one_unit(label: Any) -> Any:
-    """A date or a duration as numpy's, in microseconds if those hold it. Else the label itself."""
-    if isinstance(label, datetime) and label.tzinfo is not None:
-        label = label.astimezone(UTC).replace(tzinfo=None)
-    if isinstance(label, date | timedelta):  # pandas' own types may hold nanoseconds.
-        kind = np.datetime64 if isinstance(label, date) else np.timedelta64
-        label = label.to_numpy() if hasattr(label, "to_numpy") else kind(label)  # type: ignore[arg-type]
-    if not isinstance(label, TIMES):
-        return label
-    coarse = label.astype(f"{label.dtype.kind}8[us]")
-    return coarse if coarse == label else label
-
-
-def _near_match(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | None:
-    """A label and another that differ only in type, case or surrounding space."""
-    by_text = {_text(other).strip().casefold(): other for other in others} if labels else {}
-    pairs = ((label, by_text.get(_text(label).strip().casefold())) for label in labels)
-    return next((pair for pair in pairs if pair[1] is not None), None)
-
-
-def _text(label: Any) -> str:
-    """Beside strings, numpy turns -1 into "-1", and a text file may have "-1.0"."""
-    return (label.decode("latin-1") if isinstance(label, bytes) else str(label)).removesuffix(".0")
-
-
 def _kind(label: Any) -> type:
     """Labels of different kinds are never equal."""
     return next((kind for kind in (Real, str) if isinstance(label, kind)), type(label))
@@ -200,7 +138,7 @@ def _kind(label: Any) -> type:
 def _is_marker(label: Any, marker: Any) -> bool:
     if marker is None or is_missing(marker) or is_missing(label):
         return marker is not None and is_missing(marker) and is_missing(label)
-    return bool(label == marker) or _text(label) == _text(marker)
+    return bool(label == marker) or as_text(label) == as_text(marker)
 
 
 def _as_array(y: Any, name: str) -> np.ndarray:
@@ -235,7 +173,7 @@ def _factorize(y: np.ndarray, name: str) -> tuple[list[Any], np.ndarray]:
     if any(isinstance(label, tuple | frozenset) for label in column_of):
         raise ValueError(NESTED.format(name))
     merged: dict[Any, int] = {}
-    numbers = [merged.setdefault(_in_one_unit(label), len(merged)) for label in column_of]
+    numbers = [merged.setdefault(in_one_unit(label), len(merged)) for label in column_of]
     return list(merged), np.array(numbers, dtype=np.intp)[columns]
 
 

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.containers import is_real, unmasked
-from mgbo_hash.encoders.embedding import crowding_of, embedded_codes
+from mgbo_hash.encoders.embedding import crowding_of, embedded_codes, rotated_onto, warm_codes
 from mgbo_hash.features.nearest import nearest_rows
 
 # The two halves of a matrix may differ by this fraction of its largest entry, through rounding.
@@ -65,7 +65,18 @@ def diffuse(graph: sparse.csr_array, values: np.ndarray, n_steps: int) -> np.nda
     return np.ascontiguousarray(values, np.float32)
 
 
-def graph_codes(graph: sparse.csr_array, codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """Real-valued codes of the rows, by a neighbour embedding from their (n, r) binary ones."""
-    start = diffuse(graph, codes, START_DIFFUSION)
-    return embedded_codes(graph, start, crowding_of(normalized(graph), rng), rng)
+def graph_codes(
+    graph: sparse.csr_array,
+    codes: np.ndarray,
+    diffusion: int | str,
+    rng: np.random.Generator,
+    old: np.ndarray | None,
+) -> np.ndarray:
+    """Real-valued codes from the rows' (n, r) binary ones; if given, in the space of their old."""
+    if not isinstance(diffusion, str):
+        values = diffuse(graph, codes, diffusion)
+        return values if old is None else rotated_onto(values, old)
+    crowding = crowding_of(normalized(graph), rng)
+    if old is None:
+        return embedded_codes(graph, diffuse(graph, codes, START_DIFFUSION), crowding, rng)
+    return warm_codes(graph, old, crowding, rng)

@@ -21,6 +21,8 @@ CLUSTER_RANK, CLUSTER_EIGENVALUES = 16, (0.93, 0.96)
 EIGENVALUE_STEPS = 48
 # The sphere has a dimension for each bit, within these bounds.
 DIMENSIONS = 8, 64
+# How strongly a warm start ties each node to its old code.
+WARM_PULL = 0.3
 ROTATION_STEPS, BLOCK_NODES = 30, 512
 
 
@@ -36,9 +38,7 @@ def neighbor_embedding(
     It descends on t-SNE's loss with the kernel ``1 / (width + (1 - cos) / 2)``. ``crowding``, from
     0 to 1, says whether there are many clusters. ``pull`` ties each node to its start.
     """
-    attraction, width = (
-        np.float32(np.interp(crowding, (0, 1), pair)) for pair in (ATTRACTIONS, WIDTHS)
-    )
+    attraction, width = (float(np.interp(crowding, (0, 1), pair)) for pair in (ATTRACTIONS, WIDTHS))
     degrees = graph.sum(axis=1).astype(np.float64)
     links, strengths = _strongest_links(graph)
     strengths *= attraction
@@ -82,6 +82,18 @@ def embedded_codes(
     points = unit_rows(points)
     rotation = nearest_orthogonal(rng.standard_normal((points.shape[1], n_bits), np.float32))
     return points @ itq_rotation(points, rotation, ROTATION_STEPS)
+
+
+def warm_codes(
+    graph: sparse.csr_array, old_values: np.ndarray, crowding: float, rng: np.random.Generator
+) -> np.ndarray:
+    """The same in the space of an earlier model, given its (m, n_bits) values at the nodes."""
+    return rotated_onto(neighbor_embedding(graph, old_values, crowding, rng, WARM_PULL), old_values)
+
+
+def rotated_onto(values: np.ndarray, old_values: np.ndarray) -> np.ndarray:
+    """The values under the rotation that brings them nearest to the old: orthogonal Procrustes."""
+    return values @ nearest_orthogonal(values.T @ old_values).astype(np.float32)
 
 
 def crowding_of(normalized: sparse.csr_array, rng: np.random.Generator) -> float:

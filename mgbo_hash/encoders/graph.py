@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mgbo_hash.encoders.affinity import diffuse
 from mgbo_hash.encoders.anchors import typical
-from mgbo_hash.encoders.embedding import crowding_of, embedded_codes
+from mgbo_hash.encoders.embedding import crowding_of, embedded_codes, rotated_onto, warm_codes
 from mgbo_hash.encoders.stored.similarities import anchor_weights
 from mgbo_hash.features.nearest import nearest_rows
 
@@ -58,15 +58,26 @@ class AnchorGraph:
             self.Z * np.sqrt(self.sample_weight)[:, None] / np.sqrt(self.degrees)
         )
 
+    def mean_codes(self, codes: np.ndarray, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The (m, r) mean around each anchor of the codes of all rows, or of some."""
+        weighted = sparse.csr_array(self.Z[rows] * self.sample_weight[rows, None])
+        return (weighted.T @ codes) / np.maximum(weighted.sum(axis=0), 1e-12).astype(float)[:, None]
+
     def anchor_codes(
-        self, codes: np.ndarray, diffusion: int | str, rng: np.random.Generator
+        self,
+        codes: np.ndarray,
+        diffusion: int | str,
+        rng: np.random.Generator,
+        old: np.ndarray | None = None,
     ) -> np.ndarray:
-        """The mean of the (n, r) codes around each anchor, embedded or diffused."""
-        weighted = sparse.csr_array(self.Z * self.sample_weight[:, None])
-        means = (weighted.T @ codes) / self.degrees.astype(np.float64)[:, None]
+        """The anchors' codes from the rows' (n, r); if given, in the space of their old (m, r)."""
         if not isinstance(diffusion, str):
-            return diffuse(weighted.T @ self.Z, means, diffusion)
-        return embedded_codes(self.links(), means, self.crowding(rng), rng)
+            walk = sparse.csr_array(self.Z.T @ (self.Z * self.sample_weight[:, None]))
+            values = diffuse(walk, self.mean_codes(codes), diffusion)
+            return values if old is None else rotated_onto(values, old)
+        if old is None:
+            return embedded_codes(self.links(), self.mean_codes(codes), self.crowding(rng), rng)
+        return warm_codes(self.links(), old, self.crowding(rng), rng)
 
     def links(self) -> sparse.csr_array:
         """The (m, m) graph of the anchors, under a kernel that does not widen for remote rows.

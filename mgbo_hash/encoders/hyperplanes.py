@@ -4,6 +4,8 @@ import numpy as np
 from scipy.special import ndtri
 
 from mgbo_hash.encoders.contrastive import tune_on_hard_negatives, tune_on_pairs
+from mgbo_hash.encoders.embedding import rotated_onto
+from mgbo_hash.encoders.ridge import blockwise_ridge
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
 from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.metrics import neighbor_recall
@@ -11,7 +13,9 @@ from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal
 
 # Hard negatives are sought among this many rows. All else is done on a part of them.
 SAMPLE_ROWS, PART_ROWS = 65_536, 16_384
-PROCRUSTES_STEPS = 30
+PROCRUSTES_STEPS = 80
+# A warm start moves the old planes this fraction of the way to freshly tuned ones.
+WARM_STEP = 0.4
 # Tuning needs this many rows, and hard negatives this many; fewer would only be learned by heart.
 MIN_ROWS, MIN_HARD_NEGATIVE_ROWS = 100, 2000
 # At most this many rows, or this fraction, are kept out of the tuning, to validate it.
@@ -49,6 +53,23 @@ def fit_hyperplanes(points: np.ndarray, codes: np.ndarray, rng: np.random.Genera
         candidates.append(tune_on_hard_negatives(points, start, rng))
         scores.append(validation_score(candidates[-1]))
     return candidates[int(np.argmax(scores))]
+
+
+def warm_hyperplanes(
+    points: np.ndarray, old_values: np.ndarray, rng: np.random.Generator
+) -> LinearHash:
+    """Planes near an earlier model's, given its (m, n_bits) values at the m points."""
+
+    def regress(values: np.ndarray) -> LinearHash:
+        return blockwise_ridge(
+            lambda rows: points[rows].copy(), values.__getitem__, len(values), 1e-3
+        )
+
+    old_values = old_values / (old_values.std(axis=0) + 1e-20)
+    if len(points) < MIN_ROWS:
+        return regress(old_values)
+    tuned = tune_on_pairs(points, regress(old_values), rng)(points)
+    return regress(old_values + WARM_STEP * (rotated_onto(tuned, old_values) - old_values))
 
 
 def planes_from_codes(

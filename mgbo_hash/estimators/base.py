@@ -1,9 +1,9 @@
 """What the estimators share: checks, the call to the solver, and encoding."""
 
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from numbers import Integral, Real
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
 import numpy as np
 from sklearn.base import (
@@ -24,11 +24,11 @@ from mgbo_hash._support.checks import (
     check_verbose,
     warn,
 )
-from mgbo_hash._support.containers import take_rows
 from mgbo_hash._support.labels import Labels
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import StoredModel
 from mgbo_hash.encoders.stored.hash_functions import HashFunction, encode
+from mgbo_hash.estimators.records import Inputs, Learned, Solution
 from mgbo_hash.features.reading import check_all_finite, read_rows
 from mgbo_hash.features.reduction import Dimensions, Reduced, fit_reduction, reduce_all
 from mgbo_hash.features.sampling import training_rows
@@ -45,44 +45,6 @@ from mgbo_hash.optimize.solver import check_size, check_stages
 PROBE_ROWS = 32
 # Limits far above real use. Time grows as the square of each.
 MAX_BITS, MAX_COMPONENTS = 4096, 8192
-
-
-@dataclass(frozen=True)
-class Inputs:
-    """The training rows and their labels; and X and y as given, of which they are ``rows``."""
-
-    scaled: ScaledRows
-    labels: Any
-    X: Any
-    y: Any
-    rows: np.ndarray | None
-
-    def given_X(self) -> Any:
-        """The training rows in the user's own container and units."""
-        return take_rows(self.X, self.rows)
-
-    def given_y(self) -> Any:
-        """Their labels, likewise."""
-        return None if self.y is None else take_rows(self.y, self.rows)
-
-
-class Solution(NamedTuple):
-    """The solver's run, by the names of the attributes that it becomes."""
-
-    training_codes_: np.ndarray
-    violation_: Violation
-    objective_: float
-    n_iter_: int
-    history_: dict[str, np.ndarray]
-
-
-class Learned(NamedTuple):
-    """What `BaseHashing._learn` makes. ``solved_rows`` are the solver's, if it saw only some."""
-
-    solution: Solution
-    hash_function: HashFunction
-    attributes: dict[str, Any] | None = None
-    solved_rows: np.ndarray | None = None
 
 
 class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel, ABC):
@@ -143,7 +105,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         self
         """
         with serial_blas:
-            self._replace_fitted(**self._draft()._fit(X, y))
+            self._replace_fitted(**self._draft()._fit(X, y, self._previous()))
         return self
 
     def transform(self, X: Any) -> np.ndarray:
@@ -198,16 +160,42 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         """The labels, or None if they are not used."""
         return None
 
+    def _previous(self) -> Self | None:
+        """This estimator, if a fit must keep its code space."""
+        is_warm = self.get_params(deep=False).get("warm_start") and hasattr(self, "hash_function_")
+        return self if is_warm else None
+
+    def _check_warm_start(self, previous: Any) -> None:
+        """Refuse settings or columns under which the previous code space cannot be kept."""
+        if previous._n_features_out != self.n_bits:
+            raise ValueError(
+                f"warm_start cannot change n_bits from {previous._n_features_out} to "
+                f"{self.n_bits}: codes of two lengths cannot be compared. Set warm_start=False, "
+                "and encode afresh."
+            )
+
+    def _check_same_columns(self, previous: Any, reason: str) -> None:
+        names = [list(getattr(one, "feature_names_in_", [])) for one in (previous, self)]
+        if previous.n_features_in_ != self.n_features_in_ or (all(names) and names[0] != names[1]):
+            raise ValueError(
+                f"{reason}, warm_start needs the same columns, in the same order. The model has "
+                f"{previous.n_features_in_} features {names[0][:5]}, and X has "
+                f"{self.n_features_in_} features {names[1][:5]}. Set warm_start=False, and encode "
+                "afresh."
+            )
+
     def _geometry(self) -> str:
         """The metric that the rows are surveyed for."""
         return self.metric
 
-    def _fit(self, X: Any, y: Any) -> dict[str, Any]:
+    def _fit(self, X: Any, y: Any, previous: Any) -> dict[str, Any]:
         """All fitted attributes. This runs on a draft, where `read_rows` notes the columns."""
         self._check_params()
         rng = as_generator(self.random_state)
         given, X = X, read_rows(self, X, reset=True, min_rows=2)
         labels = self._read_labels(y, X.shape[0])
+        if previous is not None:
+            self._check_warm_start(previous)
         size = self._sample_size(X)
         check_size(
             self._solver_size(size), self.n_bits, np.float32, "Set max_samples, or lower n_bits."
@@ -220,7 +208,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
                 X, labels = X[rows], labels and replace(labels, indicator=labels.indicator[rows])
             scaled = scale(survey(X, self._geometry(), rng), labels and labels.indicator, rng)
         solution, hash_function, others, solved = self._learn(
-            Inputs(scaled, labels, given, y, rows), rng
+            Inputs(scaled, labels, given, y, rows, previous), rng
         )
         _check_collapse(scaled, hash_function, self.n_bits)
         if solved is not None:
@@ -273,7 +261,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         names = "rho", "gamma", "tol", "max_iter", "init", "continuation", "repair", "verbose"
         settings = {name: getattr(self, name) for name in names}
         if start is not None and n > self.n_bits and self.init != "random":
-            settings["x0"] = start
+            settings["x0"] = start if start.dtype.kind == "f" else _jittered(start, rng)
         results = [
             solve(
                 objective,
@@ -348,3 +336,8 @@ def _check_collapse(scaled: ScaledRows, hash_function: HashFunction, n_bits: int
         "The fit has collapsed: all training rows get the same code. Lower alpha, or whatever "
         "regularises the hash function, and check that the rows differ."
     )
+
+
+def _jittered(codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A start of full rank from codes, whose bits may well repeat."""
+    return codes + (rng.random(codes.shape, np.float32) - 0.5)

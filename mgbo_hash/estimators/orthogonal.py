@@ -14,8 +14,9 @@ from mgbo_hash.encoders.labels.rbf import RBF_DIMENSIONS, fit_rbf_hash
 from mgbo_hash.encoders.labels.training import TrainingSet
 from mgbo_hash.encoders.regression import fit_estimator, fit_linear
 from mgbo_hash.encoders.stored.hash_functions import HashFunction
-from mgbo_hash.estimators.base import BaseHashing, Inputs, Learned
+from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.estimators.parameters import check_anchors, check_hash_function, rbf_anchor_count
+from mgbo_hash.estimators.records import Inputs, Learned
 from mgbo_hash.optimize import LowRank, Quadratic
 
 # The neighbours of each row in the default objective's graph.

@@ -14,7 +14,8 @@ from mgbo_hash.codes.packing import Codes, check_bit_order, pack_codes
 from mgbo_hash.encoders.alternation import refine
 from mgbo_hash.encoders.factors import linear_factor
 from mgbo_hash.encoders.stored.pursuit import PursuitHash
-from mgbo_hash.estimators.base import BaseHashing, Inputs, Learned
+from mgbo_hash.estimators.base import BaseHashing
+from mgbo_hash.estimators.records import Inputs, Learned
 from mgbo_hash.features.reading import read_rows
 from mgbo_hash.features.reduction import Dimensions
 from mgbo_hash.features.sampling import block_rows, distinct_rows, duplicate_weights, random_rows

@@ -1,33 +1,33 @@
 """Hashing without labels."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
-from scipy import sparse
 
-from mgbo_hash._support.checks import check_integer
+from mgbo_hash._support.checks import check_flag, check_integer, warn
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
-from mgbo_hash.encoders.affinity import diffuse, graph_codes, normalized, read_affinity
+from mgbo_hash.encoders.affinity import graph_codes, normalized, read_affinity
 from mgbo_hash.encoders.anchors import find_anchors
 from mgbo_hash.encoders.factors import linear_factor
 from mgbo_hash.encoders.graph import AnchorGraph
-from mgbo_hash.encoders.hyperplanes import SAMPLE_ROWS, fit_hyperplanes
+from mgbo_hash.encoders.hyperplanes import PART_ROWS, SAMPLE_ROWS, fit_hyperplanes, warm_hyperplanes
 from mgbo_hash.encoders.labels.rbf import RBF_DIMENSIONS, fit_rbf_hash
 from mgbo_hash.encoders.labels.training import TrainingSet
 from mgbo_hash.encoders.regression import fit_estimator
-from mgbo_hash.encoders.stored.hash_functions import AnchorHash, encode
-from mgbo_hash.estimators.base import BaseHashing, Inputs, Learned
+from mgbo_hash.encoders.stored.hash_functions import AnchorHash, HashFunction, encode
+from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.estimators.parameters import (
     anchor_count,
     check_anchors,
     check_hash_function,
     rbf_anchor_count,
 )
+from mgbo_hash.estimators.records import Inputs, Learned, Solution
+from mgbo_hash.features.landmarks import are_unlike, fit_landmarks
 from mgbo_hash.features.reduction import Dimensions
-from mgbo_hash.features.sampling import distinct_rows, duplicate_weights
-from mgbo_hash.features.scaling import ScaledRows
+from mgbo_hash.features.sampling import distinct_rows, duplicate_weights, random_rows
 from mgbo_hash.optimize import LowRank, Quadratic
 from mgbo_hash.optimize.result import signs
 
@@ -38,6 +38,10 @@ SPARSE_DIMENSIONS = Dimensions(least=32, most=256, fraction=0.85)
 MAX_LINEAR_DIMENSIONS = 512
 # Of those, the solver is given this many beyond one for each bit.
 SPARE_DIMENSIONS = 32
+# A warm start asks the old model for the codes of this many rows for each anchor.
+WARM_ROWS_PER_ANCHOR = 8
+# It is refused if, on this many rows, it keeps fewer than this fraction of the old bits.
+AGREEMENT_ROWS, MIN_AGREEMENT = 512, 0.75
 MAX_NEIGHBORS, MAX_DIFFUSION = 256, 100_000
 
 
@@ -95,6 +99,9 @@ class SpectralHashing(BaseHashing):
         Columns keep their proportions, so standardise a table whose units differ.
     max_samples : int, float or None, default=None
         Fit on a random subset of this many rows, or this fraction of them.
+    warm_start : bool, default=False
+        A fit of a fitted model learns afresh from the rows that it is given, but in the old model's
+        code space, so that stored codes stay valid. The columns must keep their meaning.
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
         Show each stage of the fit with its time.
@@ -112,7 +119,7 @@ class SpectralHashing(BaseHashing):
     n_iter_ : int
     history_ : dict of ndarrays of shape (n_iter_,)
         As in `mgbo_hash.optimize.Result`; its "objective" is f at the iterate, before rounding.
-    scaler_, hash_function_ : objects
+    scaler_, hash_function_, landmarks_ : objects
         The stored encoder. What is in them is not part of the interface.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -147,6 +154,7 @@ class SpectralHashing(BaseHashing):
         n_components: int | str = "auto",
         metric: str = "auto",
         max_samples: int | float | None = None,
+        warm_start: bool = False,
         random_state: Any = None,
         verbose: bool = False,
     ) -> None:
@@ -170,75 +178,118 @@ class SpectralHashing(BaseHashing):
         self.diffusion = diffusion
         self.hash_function = hash_function
         self.n_anchors = n_anchors
+        self.warm_start = warm_start
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
         scaled = inputs.scaled
         if callable(self.affinity):
-            return self._learn_given(
-                scaled, read_affinity(self.affinity(inputs.given_X()), len(scaled)), rng
-            )
-        learn = self._learn_graph if self.affinity == "anchors" else self._learn_linear
-        learned = learn(scaled, rng)
-        if isinstance(self.hash_function, str):
-            return learned
-        with stage("estimator", self.verbose):
-            targets = encode(scaled, learned.hash_function, self.n_bits, as_codes=True)
-            return Learned(
-                learned.solution, fit_estimator(self.hash_function, scaled, targets, rng)
-            )
+            solution, hash_function = self._learn_given(inputs, rng)
+        else:
+            learn = self._learn_anchors if self.affinity == "anchors" else self._learn_linear
+            solution, hash_function = learn(inputs, rng)
+            if not isinstance(self.hash_function, str):
+                with stage("estimator", self.verbose):
+                    targets = encode(scaled, hash_function, self.n_bits, as_codes=True)
+                    hash_function = fit_estimator(self.hash_function, scaled, targets, rng)
+        if inputs.previous is not None:
+            self._check_code_space(inputs, hash_function, rng)
+        return Learned(solution, hash_function, {"landmarks_": fit_landmarks(scaled)})
 
-    def _learn_graph(self, scaled: ScaledRows, rng: np.random.Generator) -> Learned:
-        dimensions = SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS
-        reduction, points = self._reduce(scaled, dimensions, rng, for_anchors=True)
+    def _learn_anchors(
+        self, inputs: Inputs, rng: np.random.Generator
+    ) -> tuple[Solution, HashFunction]:
+        dimensions = SPARSE_DIMENSIONS if inputs.scaled.is_sparse else DENSE_DIMENSIONS
+        reduction, points = self._reduce(inputs.scaled, dimensions, rng, for_anchors=True)
         with stage("anchors", self.verbose):
-            sample_weight = duplicate_weights(points, rng)
-            count = anchor_count(self.n_anchors, max(round(sample_weight.sum()) // 3, 16))
-            anchors = find_anchors(points, count, rng)
-            graph = AnchorGraph.build(points, sample_weight, anchors, self.n_neighbors)
+            weights = duplicate_weights(points, rng)
+            count = anchor_count(self.n_anchors, max(round(weights.sum()) // 3, 16))
+            graph = AnchorGraph.build(
+                points, weights, find_anchors(points, count, rng), self.n_neighbors
+            )
         del points  # The solver needs the memory.
-        solution = self._solve(LowRank(graph.factor()), len(scaled), rng)
+        old = start = None
+        if inputs.previous is not None:
+            rows = random_rows(len(weights), WARM_ROWS_PER_ANCHOR * count, rng)
+            old = graph.mean_codes(signs(self._old_values(inputs, rows)), rows)
+            start = signs(graph.Z @ old.astype(np.float32))
+        solution = self._solve(LowRank(graph.factor()), len(weights), rng, start)
         with stage("hash function", self.verbose):
-            anchor_codes = graph.anchor_codes(solution.training_codes_, self.diffusion, rng)
-        return Learned(
-            solution,
-            AnchorHash(reduction, graph.anchors, graph.n_neighbors, graph.bandwidth, anchor_codes),
+            codes = graph.anchor_codes(solution.training_codes_, self.diffusion, rng, old)
+        return solution, AnchorHash(
+            reduction, graph.anchors, graph.n_neighbors, graph.bandwidth, codes
         )
 
     def _learn_given(
-        self, scaled: ScaledRows, graph: sparse.csr_array, rng: np.random.Generator
-    ) -> Learned:
-        solution = self._solve(Quadratic(-normalized(graph)), len(scaled), rng)
+        self, inputs: Inputs, rng: np.random.Generator
+    ) -> tuple[Solution, HashFunction]:
+        scaled, affinity = inputs.scaled, cast(Callable[[Any], Any], self.affinity)
+        graph = read_affinity(affinity(inputs.given_X()), len(scaled))
+        old = None if inputs.previous is None else signs(self._old_values(inputs, slice(None)))
+        solution = self._solve(Quadratic(-normalized(graph)), len(scaled), rng, old)
         with stage("hash function", self.verbose):
-            if isinstance(self.diffusion, str):
-                targets = graph_codes(graph, solution.training_codes_, rng)
-            else:
-                targets = diffuse(graph, solution.training_codes_, self.diffusion)
+            targets = graph_codes(graph, solution.training_codes_, self.diffusion, rng, old)
             if not isinstance(self.hash_function, str):
-                return Learned(
-                    solution, fit_estimator(self.hash_function, scaled, signs(targets), rng)
-                )
+                return solution, fit_estimator(self.hash_function, scaled, signs(targets), rng)
             reduced = self._reduce(scaled, RBF_DIMENSIONS, rng, for_anchors=True)
             settings = rbf_anchor_count(self.n_anchors, len(scaled)), 1.0, rng
-            return Learned(
-                solution, fit_rbf_hash(TrainingSet.unlabelled(scaled), reduced, targets, *settings)
+            return solution, fit_rbf_hash(
+                TrainingSet.unlabelled(scaled), reduced, targets, *settings
             )
 
-    def _learn_linear(self, scaled: ScaledRows, rng: np.random.Generator) -> Learned:
+    def _learn_linear(
+        self, inputs: Inputs, rng: np.random.Generator
+    ) -> tuple[Solution, HashFunction]:
+        scaled = inputs.scaled
         least = (SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS).most
         width = min(max(2 * self.n_bits, least), MAX_LINEAR_DIMENSIONS)
         reduction, points = self._reduce(scaled, Dimensions(width, width), rng, for_anchors=False)
         distinct, copies = distinct_rows(points, rng)
         rows = rng.permutation(distinct)[:SAMPLE_ROWS]
-        sample = points[rows]
+        sample, planes, start = points[rows], None, None
+        if inputs.previous is not None:
+            planes = warm_hyperplanes(
+                sample[:PART_ROWS], self._old_values(inputs, rows[:PART_ROWS]), rng
+            )
+            start = signs(planes(points))
         F = linear_factor(np.ascontiguousarray(points[:, : self.n_bits + SPARE_DIMENSIONS]), copies)
-        solution = self._solve(LowRank(F), len(points), rng)
+        solution = self._solve(LowRank(F), len(points), rng, start)
         with stage("hash function", self.verbose):
-            planes = fit_hyperplanes(sample, solution.training_codes_[rows], rng)
-        return Learned(solution, planes.after(reduction))
+            planes = planes or fit_hyperplanes(sample, solution.training_codes_[rows], rng)
+        return solution, planes.after(reduction)
+
+    def _old_values(self, inputs: Inputs, rows: np.ndarray | slice) -> np.ndarray:
+        """The previous model's decision values of some training rows."""
+        scaled, old = inputs.as_before().subset(rows), inputs.previous.hash_function_
+        return encode(scaled, old, self.n_bits, as_codes=False)
+
+    def _check_warm_start(self, previous: Any) -> None:
+        super()._check_warm_start(previous)
+        self._check_same_columns(previous, "Without labels")
+
+    def _check_code_space(
+        self, inputs: Inputs, hash_function: HashFunction, rng: np.random.Generator
+    ) -> None:
+        """Warn of rows that are unlike the previous model's; else refuse codes that are."""
+        landmarks = getattr(inputs.previous, "landmarks_", None)
+        if landmarks and are_unlike(landmarks, inputs.as_before()):
+            return warn(
+                "These rows are unlike those of the model that warm_start continues, so its stored "
+                "codes may not match the new ones. If an earlier step of a Pipeline was fitted "
+                "again, wrap that step in sklearn.frozen.FrozenEstimator."
+            )
+        rows = random_rows(len(inputs.scaled), AGREEMENT_ROWS, rng)
+        codes = encode(inputs.scaled.subset(rows), hash_function, self.n_bits, as_codes=True)
+        if (agreement := np.mean(codes == signs(self._old_values(inputs, rows)))) < MIN_AGREEMENT:
+            raise ValueError(
+                "warm_start cannot keep the code space: under these settings only "
+                f"{agreement:.0%} of the bits agree with the old model's. Keep its affinity, "
+                "diffusion and hash_function, or set warm_start=False."
+            )
 
     def _check_params(self) -> None:
         super()._check_params()
         check_anchors(self.n_anchors)
+        check_flag("warm_start", self.warm_start)
         check_hash_function(self.hash_function, "auto")
         if not callable(self.affinity) and (
             not isinstance(self.affinity, str) or self.affinity not in ("anchors", "linear")

@@ -7,8 +7,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
-from mgbo_hash._support.checks import check_option, check_real, warn
-from mgbo_hash._support.labels import Labels, class_sizes, sorted_classes
+from mgbo_hash._support.checks import check_flag, check_option, check_real, warn
+from mgbo_hash._support.class_names import near_match, places_among, plain_values, sorted_classes
+from mgbo_hash._support.labels import Labels, class_sizes
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
 from mgbo_hash.encoders.factors import label_factor, linear_factor
@@ -19,12 +20,15 @@ from mgbo_hash.encoders.labels.prototypes import label_prototypes
 from mgbo_hash.encoders.labels.rbf import RBF_DIMENSIONS, fit_rbf_hash
 from mgbo_hash.encoders.labels.spreading import predicted_labels, spread_labels
 from mgbo_hash.encoders.labels.training import Codebook, TrainingSet
+from mgbo_hash.encoders.labels.warm import detail_codebook, extended_prototypes
 from mgbo_hash.encoders.labels.weights import check_class_weight, resampled_rows, sample_weights
 from mgbo_hash.encoders.regression import fit_estimator, fit_linear, match_bit_rates
-from mgbo_hash.encoders.stored.hash_functions import HashFunction
-from mgbo_hash.estimators.base import BaseHashing, Inputs, Learned, Solution
+from mgbo_hash.encoders.stored.hash_functions import HashFunction, RBFHash
+from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.estimators.parameters import check_anchors, check_hash_function, rbf_anchor_count
+from mgbo_hash.estimators.records import Inputs, Learned, Solution
 from mgbo_hash.features.reduction import Reduced
+from mgbo_hash.features.sampling import random_rows
 from mgbo_hash.optimize import LowRank
 from mgbo_hash.optimize.result import signs
 
@@ -91,6 +95,10 @@ class SupervisedDiscreteHashing(BaseHashing):
         It changes its mind, or evens out the columns' spreads, if that clearly suits the labels.
     max_samples : int, float or None, default=None
         Fit on a random subset of this many rows, or this fraction of them, that keeps every class.
+    warm_start : bool, default=False
+        A fit of a fitted model learns afresh from the rows that it is given, but in the old model's
+        code space, so that stored codes stay valid. Known classes keep their codes, and with
+        ``detail=0`` the columns may change.
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
         Show each stage of the fit with its time.
@@ -100,6 +108,9 @@ class SupervisedDiscreteHashing(BaseHashing):
     classes_ : ndarray of shape (n_classes,)
         Sorted where they compare; for multilabel y, its columns. Dates become ``datetime64``, and
         other objects than numbers and strings become their ``str``.
+    class_codes_ : int8 ndarray of shape (n_classes, n_bits)
+        The code of each of ``classes_``, unless ``targets="codes"``. With ``detail``, it is only
+        the class's part of a row's code. After a warm start, both keep all earlier classes.
     training_codes_ : int8 ndarray of shape (n_training_rows, n_bits)
         The solver's B. The constraints hold for these, and only roughly for `transform`.
     training_indices_ : ndarray of shape (n_training_rows,), or None
@@ -111,7 +122,7 @@ class SupervisedDiscreteHashing(BaseHashing):
     n_iter_ : int
     history_ : dict of ndarrays of shape (n_iter_,)
         As in `mgbo_hash.optimize.Result`; its "objective" is f at the iterate, before rounding.
-    scaler_, hash_function_ : objects
+    scaler_, hash_function_, prototypes_, detail_ : objects
         The stored encoder. What is in them is not part of the interface.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -126,6 +137,10 @@ class SupervisedDiscreteHashing(BaseHashing):
     >>> hasher.transform(X).shape, hasher.score(X[1::2], y[1::2]) > 0.95
     ((1797, 16), True)
     """
+
+    classes_: np.ndarray
+    class_codes_: np.ndarray
+    prototypes_: np.ndarray
 
     def __init__(
         self,
@@ -149,6 +164,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         n_components: int | str = "auto",
         metric: str = "auto",
         max_samples: int | float | None = None,
+        warm_start: bool = False,
         random_state: Any = None,
         verbose: bool = False,
     ) -> None:
@@ -175,41 +191,54 @@ class SupervisedDiscreteHashing(BaseHashing):
         self.unlabeled = unlabeled
         self.class_weight = class_weight
         self.n_anchors = n_anchors
+        self.warm_start = warm_start
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
-        scaled, labels = inputs.scaled, inputs.labels.indicator
-        data, reduced, start = TrainingSet(scaled, labels, labels), None, None
+        scaled, labels, previous = inputs.scaled, inputs.labels.indicator, inputs.previous
+        data, reduced, keys = TrainingSet(scaled, labels, labels), None, inputs.labels.keys()
         has_guesses = self.unlabeled is not None and not np.diff(labels.indptr).all()
-        has_many_classes = labels.shape[1] > self.n_bits
+        has_many_classes = labels.shape[1] > self.n_bits and previous is None
         # The solver needs the memory, so the rows are reduced before it only if they must be.
         if has_guesses or has_many_classes or self.detail:
             reduced = self._reduce(scaled, RBF_DIMENSIONS, rng, for_anchors=True)
         if reduced and has_guesses:
             with stage("spreading the labels", self.verbose):
-                probabilities = spread_labels(
-                    reduced.points, labels, rbf_anchor_count(self.n_anchors, len(scaled)), rng
-                )
+                n_anchors = rbf_anchor_count(self.n_anchors, len(scaled))
+                probabilities = spread_labels(reduced.points, labels, n_anchors, rng)
             data = TrainingSet(scaled, predicted_labels(probabilities, labels), probabilities)
         data = replace(
             data, sample_weight=sample_weights(self.class_weight, inputs.labels, data.labels)
         )
-        if reduced and self.detail:
-            solution, codebook = self._solve_detail(data, reduced.points, rng)
+
+        if previous is not None:
+            keys, prototypes, places = _joined_classes(previous, keys, rng)
+            solution, codebook = self._solve_warm(inputs, data, reduced, prototypes[places], rng)
         else:
-            if reduced and has_many_classes:
-                start = start_from_centers(reduced.points, data.labels, self.n_bits, rng)
-            solution, codebook = self._solve_classes(data, start, rng)
+            if reduced and self.detail:
+                solution, codebook = self._solve_detail(data, reduced.points, rng)
+            else:
+                solution, codebook = self._solve_classes(
+                    data, reduced if has_many_classes else None, rng
+                )
+            prototypes = codebook.class_codes
         with stage("hash function", self.verbose):
             targets = solution.training_codes_ if self.targets == "codes" else codebook
             hash_function = self._fit_hash_function(data, reduced, targets, rng)
-        return Learned(
-            solution, hash_function, {"classes_": sorted_classes(inputs.labels.keys())[0]}
-        )
+
+        classes, order = sorted_classes(keys)
+        attributes: dict[str, Any] = {"classes_": classes, "detail_": float(self.detail)}
+        if self.targets == "prototypes":
+            attributes |= {
+                "prototypes_": prototypes[order],
+                "class_codes_": signs(prototypes[order]),
+            }
+        return Learned(solution, hash_function, attributes)
 
     def _solve_classes(
-        self, data: TrainingSet, start: np.ndarray | None, rng: np.random.Generator
+        self, data: TrainingSet, reduced: Reduced | None, rng: np.random.Generator
     ) -> tuple[Solution, Codebook]:
-        """One code for each class."""
+        """One code for each class; given the reduced rows, from a layout of their centres."""
+        start = reduced and start_from_centers(reduced.points, data.labels, self.n_bits, rng)
         solution, rows = (
             self._solve(LowRank(label_factor(data.labels)), len(data.scaled), rng, start),
             data.labelled,
@@ -230,6 +259,28 @@ class SupervisedDiscreteHashing(BaseHashing):
         )
         planes = planes_from_codes(sample, solution.training_codes_[rows], rng)
         return solution, description.codebook(points[rows], planes)
+
+    def _solve_warm(
+        self,
+        inputs: Inputs,
+        data: TrainingSet,
+        reduced: Reduced | None,
+        prototypes: np.ndarray,
+        rng: np.random.Generator,
+    ) -> tuple[Solution, Codebook]:
+        """The codebook of given prototypes, and training codes that start from it."""
+        codebook, F = Codebook(prototypes), label_factor(data.labels)
+        if reduced and self.detail:
+            rows, old = (
+                random_rows(len(data.scaled), PART_ROWS, rng),
+                inputs.previous.hash_function_,
+            )
+            own_values = old.own_planes(old.own(old.reduction(inputs.as_before().take(rows))))
+            description = Description.fit(reduced.points, data.labels, float(self.detail))
+            codebook = detail_codebook(prototypes, description, reduced.points[rows], own_values)
+            F = linear_factor(description(reduced.points, data.probabilities), np.ones(F.shape[0]))
+        start = signs(codebook(data.probabilities, reduced))
+        return self._solve(LowRank(F), len(start), rng, start), codebook
 
     def _fit_hash_function(
         self,
@@ -288,9 +339,26 @@ class SupervisedDiscreteHashing(BaseHashing):
             )
         return read.without_empty_columns()
 
+    def _check_warm_start(self, previous: Any) -> None:
+        super()._check_warm_start(previous)
+        if not hasattr(previous, "classes_"):
+            reason = "the model is of an older format, which did not keep the names of its classes"
+        elif self.targets == "codes" or not hasattr(previous, "prototypes_"):
+            reason = "with targets='codes' a class has no code of its own to keep"
+        elif self.detail != previous.detail_:
+            reason = f"detail has changed from {previous.detail_} to {self.detail}"
+        elif self.detail and not isinstance(previous.hash_function_, RBFHash):
+            reason = (
+                "with detail, only hash_function='rbf' keeps the row's own part of its code apart"
+            )
+        else:
+            return self._check_same_columns(previous, "With detail") if self.detail else None
+        raise ValueError(f"warm_start cannot keep the code space: {reason}. Set warm_start=False.")
+
     def _check_params(self) -> None:
         super()._check_params()
         check_anchors(self.n_anchors)
+        check_flag("warm_start", self.warm_start)
         check_hash_function(self.hash_function, "rbf", "linear")
         check_class_weight(self.class_weight)
         check_option("targets", self.targets, ("prototypes", "codes"))
@@ -306,3 +374,15 @@ class SupervisedDiscreteHashing(BaseHashing):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
+
+
+def _joined_classes(
+    previous: SupervisedDiscreteHashing, keys: list[Any], rng: np.random.Generator
+) -> tuple[list[Any], np.ndarray, np.ndarray]:
+    """The old classes and then the new, their prototypes, and the place of each key among them."""
+    known, places = plain_values(previous.classes_), places_among(keys, previous.classes_)
+    new = [key for key, place in zip(keys, places, strict=True) if place < 0]
+    if near := near_match(new, known):
+        warn(f"y holds {near[0]!r}, which is taken as a new class beside the model's {near[1]!r}.")
+    places[places < 0] = len(known) + np.arange(len(new))
+    return known + new, extended_prototypes(previous.prototypes_, len(new), rng), places

@@ -9,9 +9,10 @@ from sklearn.neighbors import NearestNeighbors
 from sklearn.utils import check_array
 
 from mgbo_hash._support.checks import warn
+from mgbo_hash._support.class_names import places_among
 from mgbo_hash._support.containers import as_matrix, widen
 from mgbo_hash._support.filters import steady_warnings
-from mgbo_hash._support.labels import Labels, class_sizes, places_among
+from mgbo_hash._support.labels import Labels, class_sizes
 
 # With this many queries, the standard error of a score is at most about 0.01.
 MAX_QUERIES = 2000

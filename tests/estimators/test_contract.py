@@ -157,6 +157,7 @@ BAD_PARAMETERS = {
     "tol": [-1],
     "repair": ["yes"],
     "class_weight": ["even", [1, 2]],
+    "warm_start": ["yes"],
     "init": ["pca"],
     "continuation": ["no"],
     "objective": ["laplacian", LowRank([[1]])],

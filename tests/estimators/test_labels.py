@@ -179,7 +179,7 @@ def test_class_weight_moves_the_border_between_classes(options, form, labels):
 
     def taken_by_class_one(class_weight):
         hasher = supervised(8, class_weight=class_weight, **options).fit(X, labels(y))
-        return np.mean(hasher.transform(X) @ hasher.transform(np.full((1, 4), 1.8)).T > 0)
+        return np.mean(hasher.transform(X) @ hasher.class_codes_[1] > 0)
 
     assert (
         taken_by_class_one({0: 4}) + 0.1

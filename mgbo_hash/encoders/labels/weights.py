@@ -7,7 +7,8 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.checks import check_real
-from mgbo_hash._support.labels import Labels, class_sizes, places_among
+from mgbo_hash._support.class_names import places_among
+from mgbo_hash._support.labels import Labels, class_sizes
 
 
 def check_class_weight(class_weight: Any) -> None:

@@ -1,0 +1,73 @@
+"""The names of classes: as a model stores them, and as they are matched."""
+
+from collections.abc import Iterable
+from datetime import UTC, date, datetime, timedelta
+from enum import Enum
+from typing import Any
+
+import numpy as np
+
+TIMES = np.datetime64, np.timedelta64
+
+
+def sorted_classes(keys: list[Any]) -> tuple[np.ndarray, list[int]]:
+    """Plain values as an array, sorted if they compare; and where each of them was."""
+    try:
+        order = sorted(range(len(keys)), key=keys.__getitem__)
+    except TypeError:
+        return np.array(
+            [str(key) if isinstance(key, TIMES) else key for key in keys], object
+        ), list(range(len(keys)))
+    ordered = [keys[place] for place in order]
+    classes = np.array(ordered)
+    # numpy would round very large integers, and drop the trailing zeros of bytes.
+    is_exact = classes.dtype.kind in "mM" or classes.tolist() == ordered
+    return classes if is_exact else np.array(ordered, object), order
+
+
+def places_among(keys: list[Any], classes: Iterable[Any]) -> np.ndarray:
+    """The place of each label among `Labels.keys`, or in what `sorted_classes` gave; or -1."""
+
+    def name(key: Any) -> Any:
+        return str(key) if isinstance(key := _plain(in_one_unit(key)), TIMES) else key
+
+    place_of = {name(key): place for place, key in enumerate(classes)}
+    return np.array([place_of.get(name(key), -1) for key in keys], np.intp)
+
+
+def plain_values(labels: Iterable[Any]) -> list[Any]:
+    """Labels as values whose types a model can store without asking for more trust."""
+    return [_plain(label) for label in labels]
+
+
+def _plain(label: Any) -> Any:
+    if isinstance(label, np.generic) and not isinstance(label, TIMES):
+        label = label.item()
+    if isinstance(label, Enum) and isinstance(label, int | str):
+        label = label.value
+    return label if type(label) in (bool, int, float, str, bytes, *TIMES) else str(label)
+
+
+def in_one_unit(label: Any) -> Any:
+    """A date or a duration as numpy's, in microseconds if those hold it. Else the label itself."""
+    if isinstance(label, datetime) and label.tzinfo is not None:
+        label = label.astimezone(UTC).replace(tzinfo=None)
+    if isinstance(label, date | timedelta):  # pandas' own types may hold nanoseconds.
+        kind = np.datetime64 if isinstance(label, date) else np.timedelta64
+        label = label.to_numpy() if hasattr(label, "to_numpy") else kind(label)  # type: ignore[arg-type]
+    if not isinstance(label, TIMES):
+        return label
+    coarse = label.astype(f"{label.dtype.kind}8[us]")
+    return coarse if coarse == label else label
+
+
+def near_match(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | None:
+    """A label and another that differ only in type, case or surrounding space."""
+    by_text = {as_text(other).strip().casefold(): other for other in others} if labels else {}
+    pairs = ((label, by_text.get(as_text(label).strip().casefold())) for label in labels)
+    return next((pair for pair in pairs if pair[1] is not None), None)
+
+
+def as_text(label: Any) -> str:
+    """Beside strings, numpy turns -1 into "-1", and a text file may have "-1.0"."""
+    return (label.decode("latin-1") if isinstance(label, bytes) else str(label)).removesuffix(".0")
