@@ -268,7 +268,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         prototypes: np.ndarray,
         rng: np.random.Generator,
     ) -> tuple[Solution, Codebook]:
-        """The codebook of given prototypes, and training codes that start from it."""
+        """The codebook of given prototypes. The training codes do not shape it."""
         codebook, F = Codebook(prototypes), label_factor(data.labels)
         if reduced and self.detail:
             rows, old = (
@@ -279,8 +279,7 @@ class SupervisedDiscreteHashing(BaseHashing):
             description = Description.fit(reduced.points, data.labels, float(self.detail))
             codebook = detail_codebook(prototypes, description, reduced.points[rows], own_values)
             F = linear_factor(description(reduced.points, data.probabilities), np.ones(F.shape[0]))
-        start = signs(codebook(data.probabilities, reduced))
-        return self._solve(LowRank(F), len(start), rng, start), codebook
+        return self._solve(LowRank(F), F.shape[0], rng), codebook
 
     def _fit_hash_function(
         self,
