@@ -1,0 +1,40 @@
+"""Rounding that makes products exact, so that no batch, thread count or back end can change them.
+
+BLAS orders a sum by the row's place in its block, and by the processor. Exact sums do not care.
+"""
+
+import numpy as np
+
+# float32 holds every whole number up to this, so sums that stay within it are exact in any order.
+EXACT_SUM = 2**24
+# The lengths, as powers of two, of whole vectors whose products are exact in float32 and float64.
+SINGLE_BITS, DOUBLE_BITS = 12, 26
+
+
+def row_lengths(rows: np.ndarray) -> np.ndarray:
+    """Euclidean norms, without a copy of the rows."""
+    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
+
+
+def row_steps(rows: np.ndarray, bits: int) -> np.ndarray:
+    """For each row, a power of two in which, once rounded, it is at most ``2**bits`` long."""
+    room = max(2**bits - rows.shape[1] ** 0.5 / 2, 1)
+    return np.ldexp(1.0, np.frexp(row_lengths(rows) / room + 1e-200)[1])[:, None]
+
+
+def rounded_rows(rows: np.ndarray, bits: int) -> np.ndarray:
+    """Each float64 row, rounded to its `row_steps`."""
+    steps = row_steps(rows, bits)
+    return np.rint(rows / steps) * steps
+
+
+def grid_steps(matrix: np.ndarray, reach: float = 1.0) -> np.ndarray:
+    """The step of each column under `on_exact_grid`: a power of two."""
+    room = EXACT_SUM / reach - len(matrix) / 2  # Rounding can add half a step to each entry.
+    return np.ldexp(1.0, np.frexp(np.abs(matrix).sum(axis=0, dtype=np.float64) / room)[1])
+
+
+def on_exact_grid(matrix: np.ndarray, reach: float = 1.0) -> np.ndarray:
+    """The matrix, rounded so that its float32 product with integers up to ``reach`` is exact."""
+    steps = grid_steps(matrix, reach)
+    return np.ascontiguousarray(np.rint(matrix / steps) * steps, np.float32)
