@@ -11,13 +11,17 @@ from mgbo_hash.estimators.spectral import SpectralHashing
 from mgbo_hash.estimators.supervised import SupervisedDiscreteHashing
 from mgbo_hash.neighbors.compressed import CompressedNeighbors
 from mgbo_hash.neighbors.hamming import HammingNeighbors
+from mgbo_hash.neighbors.transformer import NeighborsTransformer
+from mgbo_hash.quantization.drift import DriftWarning
 
 __version__ = "1.1.0"
 
 __all__ = [
     "BinaryOrthogonalHashing",
     "CompressedNeighbors",
+    "DriftWarning",
     "HammingNeighbors",
+    "NeighborsTransformer",
     "ReconstructiveHashing",
     "SpectralHashing",
     "SupervisedDiscreteHashing",

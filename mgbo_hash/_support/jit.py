@@ -1,6 +1,8 @@
 """What the kernels share: their compiling, and a bit count. Importing this imports numba."""
 
+import hashlib
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import numba
@@ -9,6 +11,18 @@ from numba.extending import intrinsic
 
 if numba.config.DISABLE_JIT:
     raise ModuleNotFoundError("NUMBA_DISABLE_JIT is set.", name="numba")
+
+
+PACKAGE = Path(__file__).parents[1]
+# All files whose code or constants can end up inside a kernel.
+SOURCES = [
+    Path(__file__),
+    *sorted([*PACKAGE.glob("codes/*.py"), *PACKAGE.glob("neighbors/**/*.py")]),
+    *PACKAGE.glob("quantization/scores.py"),
+]
+SOURCE_DIGEST = hashlib.sha256(
+    b"".join(path.read_bytes() for path in SOURCES if path.is_file())
+).hexdigest()[:12]
 
 
 def array(dtype: Any, ndim: int, *, written: bool = False) -> Any:
@@ -26,6 +40,8 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., None]], Callable[..., Non
 
     def compiled(function: Callable[..., None]) -> Callable[..., None]:
         signature = types.void(*arguments)
+        # numba watches only the function's own file, but it names the cache after the function.
+        function.__qualname__ = f"{function.__name__}_{SOURCE_DIGEST}"
         try:
             return numba.njit(signature, nogil=True, cache=True)(function)
         except Exception:  # There is nowhere to keep a cache, or it is damaged.

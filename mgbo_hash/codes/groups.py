@@ -6,6 +6,8 @@ import numpy as np
 
 # Codes are worth grouping if at most this fraction of a sample of this many are distinct.
 DISTINCT_FRACTION, SAMPLE_ROWS = 0.5, 2048
+# Sorting a row costs about as much as scanning this many.
+SORTING_COST = 100
 
 
 @dataclass(frozen=True)
@@ -29,10 +31,13 @@ class Groups:
         starts = np.append(0, np.bincount(numbers).cumsum())
         return cls(words[firsts[order]], numbers, np.argsort(numbers, kind="stable"), starts)
 
-    def expand(self, keys: np.ndarray, found: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
+    def expand(
+        self, keys: np.ndarray, found: np.ndarray, k: int
+    ) -> tuple[np.ndarray, np.ndarray] | None:
         """The distances and numbers of each query's k nearest rows, as (n_queries, k) arrays.
 
-        ``keys`` and ``found`` are the same for its nearest distinct codes, nearest first.
+        ``keys`` and ``found`` are the same for its nearest distinct codes, nearest first. None
+        means that so many large groups tie that a plain scan is quicker.
         """
         sizes = np.diff(self.starts)[found]
         places = np.arange(sizes.shape[1])
@@ -44,6 +49,8 @@ class Groups:
         )
         counts = np.clip(k - ahead, 0, sizes)
         totals, counts = counts.sum(axis=1), counts.ravel()
+        if totals.mean() > max(len(self.members) / SORTING_COST, 4 * k):
+            return None
         offsets = self.starts[found.ravel()] - (counts.cumsum() - counts)
         rows = self.members[np.repeat(offsets, counts) + np.arange(counts.sum())]
         keys = np.repeat(keys.ravel(), counts)

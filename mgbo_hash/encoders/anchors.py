@@ -23,9 +23,8 @@ def find_anchors(
     if classes is not None and classes.max() < count < len(rows):
         return _class_anchors(points, rows, classes, count)
     rows = rows[: ROWS_PER_ANCHOR * count]
-    regions = kmeans(points[rows], min(count, len(rows)) // REGION_ANCHORS + 1, KMEANS_ITERATIONS)[
-        1
-    ]
+    seeds = points[rows[: min(count, len(rows)) // REGION_ANCHORS + 1]]
+    regions = kmeans(points[rows], seeds, KMEANS_ITERATIONS)[1]
     return _centers(points, rows, regions, count, 1.0)[0]
 
 
@@ -67,7 +66,7 @@ def _centers(
             return sample
         if quota == 1:
             return sample.mean(axis=0, keepdims=True)
-        return kmeans(sample, quota, KMEANS_ITERATIONS)[0]
+        return kmeans(sample, sample[:quota], KMEANS_ITERATIONS)[0]
 
     return np.vstack(map_blocks(cluster, range(len(sizes)))), np.repeat(names, quotas)
 

@@ -18,7 +18,7 @@ def fit_landmarks(scaled: ScaledRows) -> dict[str, np.ndarray]:
     """Centres of half of a sample, and the other half's distances: plain arrays, to be stored."""
     points = _sketch(scaled)
     fitted, held_out = points[::2], points[len(points) > 1 :: 2]
-    centers = kmeans(fitted, min(LANDMARKS, len(fitted) // 8 + 1), 4)[0]
+    centers = kmeans(fitted, fitted[: min(LANDMARKS, len(fitted) // 8 + 1)], 4)[0]
     return {
         "centers": centers,
         "quartiles": _quartiles(held_out, centers),

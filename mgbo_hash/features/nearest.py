@@ -44,13 +44,13 @@ def nearest_rows(
     return indices, distances
 
 
-def kmeans(points: np.ndarray, count: int, n_steps: int) -> tuple[np.ndarray, np.ndarray]:
-    """Lloyd's algorithm from the first of (n, d) shuffled points: the centres, and each point's.
+def kmeans(points: np.ndarray, start: np.ndarray, n_steps: int) -> tuple[np.ndarray, np.ndarray]:
+    """Lloyd's algorithm on (n, d) points, from (k, d) centres: the centres, and each point's.
 
     scikit-learn's k-means sets thread limits and warning filters for the whole process, which
     threads that run side by side cannot share.
     """
-    centers, numbers = points[:count].copy(), np.arange(len(points) + 1)
+    centers, count, numbers = start.copy(), len(start), np.arange(len(points) + 1)
     for _ in range(n_steps):
         owners = nearest_rows(points, centers, 1)[0].ravel()
         members = sparse.csc_array(

@@ -7,7 +7,9 @@ import numpy as np
 from scipy import sparse
 from sklearn.neighbors import NearestNeighbors
 from sklearn.utils import check_array
+from sklearn.utils.extmath import safe_sparse_dot
 
+from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.checks import warn
 from mgbo_hash._support.class_names import places_among
 from mgbo_hash._support.containers import as_matrix, widen
@@ -47,7 +49,9 @@ class Fold:
             raise ValueError("sample_weight must not be zero on all of the labelled rows.")
         queries, weights = _sample(queries, weights[queries] / weights.max())
         if labels is None:
-            found = _neighbors(X, queries, metric)
+            found = true_neighbors(
+                X, queries, metric, int(np.clip(round(NEIGHBOR_FRACTION * n), 1, MAX_NEIGHBORS))
+            )
             parts = np.ones(found.size), found.ravel(), np.arange(0, found.size + 1, found.shape[1])
             members = sparse.csr_array(parts, (len(queries), n))
             members.sort_indices()
@@ -131,7 +135,8 @@ def read_weights(sample_weight: Any, n: int) -> np.ndarray:
 
 
 @steady_warnings
-def _neighbors(X: Any, queries: np.ndarray, metric: str) -> np.ndarray:
+def true_neighbors(X: Any, queries: np.ndarray, metric: str, k: int) -> np.ndarray:
+    """For some rows of X, given by number, the k nearest others."""
     X = as_matrix(X, "X")
     try:
         X = widen(X) if isinstance(X, np.ndarray) else X
@@ -145,9 +150,13 @@ def _neighbors(X: Any, queries: np.ndarray, metric: str) -> np.ndarray:
     if metric == "euclidean" and not sparse.issparse(X):
         X -= np.median(X[queries], axis=0)
     X /= abs(X).max() or 1.0
-    k = int(np.clip(round(NEIGHBOR_FRACTION * X.shape[0]), 1, MAX_NEIGHBORS))
-    index = NearestNeighbors(n_neighbors=k + 1, metric=metric).fit(X)
-    found = index.kneighbors(X[queries], return_distance=False)
+    if metric == "inner_product":
+        blocks = row_blocks(len(queries), 2**22 // X.shape[0])
+        products = (safe_sparse_dot(X[queries[part]], X.T, dense_output=True) for part in blocks)
+        found = np.vstack([np.argsort(-one, kind="stable")[:, : k + 1] for one in products])
+    else:
+        index = NearestNeighbors(n_neighbors=k + 1, metric=metric).fit(X)
+        found = index.kneighbors(X[queries], return_distance=False)
     # Among duplicates a row need not come first in its own list, or be in it at all.
     self_last = np.argsort(found == queries[:, None], axis=1, kind="stable")
     return np.take_along_axis(found, self_last[:, :k], axis=1)

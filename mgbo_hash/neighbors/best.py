@@ -31,7 +31,7 @@ class Best(NamedTuple):
             keys, rows = keys.compress(is_allowed, axis=1), rows[is_allowed]
         k, bounds = self.keys.shape[1], self.keys[:, -1]
         # Only a row that can win a tie needs looking at when it equals the worst.
-        is_strict = rows.min(initial=NO_ROW) > self.rows[:, -1]
+        is_strict = (rows.min() if len(rows) else NO_ROW) > self.rows[:, -1]
         if len(rows) > k and np.isinf(bounds).any():
             bounds, is_strict = np.partition(keys, k - 1)[:, k - 1].astype(float), False
         bounds = np.where(is_strict, np.nextafter(bounds, -np.inf), bounds)

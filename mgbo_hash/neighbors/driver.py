@@ -9,10 +9,8 @@ from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash.neighbors.best import ALL_ROWS, Best, least
 
-# Fewer rows than this are not worth handing to another thread.
-MIN_PART_ROWS = 2**15
-# Copying a row costs about as much as scanning it for this many queries.
-COPY_COST = 8
+# Less work than this many copies of a row is not worth handing to another thread.
+MIN_PART_ROWS = 2**12
 # A block of queries holds at most this many candidates.
 BLOCK_CANDIDATES = 2**21
 
@@ -28,6 +26,14 @@ class Scanner(Protocol):
     def __len__(self) -> int:
         """The number of rows."""
 
+    @property
+    def copy_cost(self) -> float:
+        """For how many queries the rows can be scanned in the time that it takes to copy them."""
+
+    @property
+    def is_divisible(self) -> bool:
+        """Whether threads may scan different ranges of the rows for one query."""
+
     def take(self, rows: np.ndarray) -> Self:
         """The same for a copy of some rows, which are numbered afresh."""
 
@@ -38,7 +44,6 @@ class Scanner(Protocol):
         """The scan for a block of queries."""
 
 
-@serial_blas
 def search(
     scanner: Scanner,
     queries: Any,
@@ -53,14 +58,27 @@ def search(
     """
     n_queries, numbers = queries.shape[0], None
     n_allowed = len(scanner) if allowed is None else int(np.count_nonzero(allowed))
-    if allowed is not None and n_queries * (len(scanner) - n_allowed) > COPY_COST * n_allowed:
+    if (
+        allowed is not None
+        and n_queries * (len(scanner) - n_allowed) > scanner.copy_cost * n_allowed
+    ):
         numbers, allowed = np.flatnonzero(allowed), None
         scanner = scanner.take(numbers)
     n_listed = min(n_candidates or k, n_allowed)
-    blocks = row_blocks(n_queries, min(scanner.plan(n_queries), BLOCK_CANDIDATES // n_listed))
-    # A block that is alone would leave the other threads idle, so they divide its rows.
-    n_parts = serial_blas.n_threads() if len(blocks) == 1 else 1
-    parts = row_blocks(len(scanner), max(-(-len(scanner) // n_parts), MIN_PART_ROWS))
+    size, parts = (
+        min(scanner.plan(n_queries), BLOCK_CANDIDATES // n_listed),
+        [slice(0, len(scanner))],
+    )
+    # A small job runs here and now. Else threads divide the queries or, if those are few, the rows.
+    is_small = n_queries == 1 and len(scanner) < 2 * MIN_PART_ROWS * scanner.copy_cost
+    if not is_small:
+        with serial_blas:
+            n_threads = serial_blas.n_threads()
+        if scanner.is_divisible and n_queries <= size:
+            least_rows = int(MIN_PART_ROWS * scanner.copy_cost / max(n_queries, 1))
+            parts = row_blocks(len(scanner), max(-(-len(scanner) // n_threads), least_rows, 1024))
+        if len(parts) == 1 and not scanner.is_divisible:
+            size = min(size, -(-n_queries // n_threads))
     distances, indices = np.empty((n_queries, k)), np.empty((n_queries, k), np.int64)
 
     def find(block: slice) -> None:
@@ -71,11 +89,30 @@ def search(
             scan(part, best := Best.empty(block.stop - block.start, n_listed, mask))
             return best
 
-        keys, rows, _ = zip(*map_blocks(best_of, parts), strict=True)
-        keys, rows = least(np.hstack(keys), np.hstack(rows), n_listed)
+        keys, rows, _ = (
+            best_of(parts[0]) if len(parts) == 1 else _joined(map_blocks(best_of, parts))
+        )
+        keys, rows = least(keys, rows, n_listed)
         rows = rows if numbers is None else numbers[rows]
         keys, rows = rerank(queries[block], keys, rows) if rerank else (keys, rows)
         distances[block], indices[block] = keys[:, :k], rows[:, :k]
 
-    map_blocks(find, blocks)
+    if is_small:
+        find(slice(0, 1))
+    else:
+        map_blocks(find, row_blocks(n_queries, size))
     return distances, indices
+
+
+def _joined(parts: list[Best]) -> Best:
+    return Best(
+        np.hstack([one.keys for one in parts]), np.hstack([one.rows for one in parts]), ALL_ROWS
+    )
+
+
+def without_self(
+    distances: np.ndarray, indices: np.ndarray, own: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From (n, k + 1) results, the first k that are not the query's ``own`` row."""
+    others = np.argsort(indices == own[:, None], kind="stable")[:, :-1]
+    return np.take_along_axis(distances, others, 1), np.take_along_axis(indices, others, 1)

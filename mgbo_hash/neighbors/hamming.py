@@ -1,18 +1,19 @@
 """Exact nearest neighbours among binary codes."""
 
+from dataclasses import replace
+from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.utils.validation import check_is_fitted
 
 from mgbo_hash._support.checks import check_flag, check_integer, check_real, warn
 from mgbo_hash._support.storage import FORMAT_VERSION, stored
 from mgbo_hash.codes.groups import Groups
-from mgbo_hash.codes.packing import Codes, common_width
-from mgbo_hash.neighbors.base import StoredIndex
-from mgbo_hash.neighbors.driver import search
-from mgbo_hash.neighbors.hamming_scan import HammingScanner, within
+from mgbo_hash.codes.packing import Codes, check_bit_order, common_width
+from mgbo_hash.neighbors.base import BaseNeighbors
+from mgbo_hash.neighbors.driver import search, without_self
+from mgbo_hash.neighbors.scanners.hamming import HammingScanner, within
 
 # Grouping equal codes costs about as much as scanning them for this many queries.
 GROUPING_QUERIES = 256
@@ -21,7 +22,7 @@ MAX_BITS = 2**18 - 1
 
 
 @stored
-class HammingNeighbors(StoredIndex):
+class HammingNeighbors(BaseNeighbors):
     """Exact search by Hamming distance, in the manner of scikit-learn's ``NearestNeighbors``.
 
     Distances count bits, and ties go to the lower index. A database with few distinct codes, as
@@ -36,7 +37,8 @@ class HammingNeighbors(StoredIndex):
 
     Attributes
     ----------
-    n_samples_fit_ : int
+    n_samples_fit_, n_removed_ : int
+    removed_ : bool ndarray of shape (n_samples_fit_,)
     n_bits_ : int or None
         The width of the codes, or None if they came packed.
     codes_, n_bytes_, bit_names_ : objects
@@ -51,6 +53,8 @@ class HammingNeighbors(StoredIndex):
     ([[1, 1]], [[1, 2]])
     """
 
+    _ROW_ARRAYS = ("codes_",)
+    codes_: np.ndarray
     n_bits_: int | None
     n_bytes_: int
     bit_names_: list[Any]  # The columns, if the codes came as a table.
@@ -100,8 +104,7 @@ class HammingNeighbors(StoredIndex):
         if not hasattr(self, "codes_"):
             return self.fit(X)
         codes = self._read(X)
-        self._append(codes_=codes.words())
-        self.n_bits_ = self.n_bits_ or codes.n_bits
+        self._append({"codes_": codes.words()}, n_bits_=self.n_bits_ or codes.n_bits)
         return self
 
     def kneighbors(
@@ -130,22 +133,26 @@ class HammingNeighbors(StoredIndex):
             Only if ``return_distance``.
         indices : int64 ndarray of shape (n_queries, n_neighbors)
         """
-        queries, allowed = self._queries(X), self._read_mask(where)
+        queries, words, allowed = self._snapshot(X, where)
         check_flag("return_distance", return_distance)
-        k = self._neighbor_count(n_neighbors, len(queries), allowed, skips_self=X is None)
-        n_wanted, groups = k + (X is None), self._groups(len(queries)) if allowed is None else None
-        keys, indices = search(
-            HammingScanner(groups.words if groups else self.codes_),
-            queries,
-            n_wanted,
-            allowed,
-            rerank=(lambda _, keys, found: groups.expand(keys, found, n_wanted))
-            if groups
-            else None,
-        )
+        n_allowed = len(words) if allowed is None else int(np.count_nonzero(allowed))
+        k = self._neighbor_count(n_neighbors, len(queries), n_allowed, where, skips_self=X is None)
+        plain = partial(search, HammingScanner(words), k=k + (X is None), allowed=allowed)
+        groups = self._groups(len(queries), words, allowed) if where is None else None
+
+        def expand(block: np.ndarray, *nearest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+            return (groups and groups.expand(nearest[0], nearest[1], k + (X is None))) or plain(
+                block
+            )
+
+        if groups:
+            keys, indices = search(
+                HammingScanner(groups.words), queries, k + (X is None), rerank=expand
+            )
+        else:
+            keys, indices = plain(queries)
         if X is None:
-            others = np.argsort(indices == np.arange(len(keys))[:, None], kind="stable")[:, :k]
-            keys, indices = (np.take_along_axis(one, others, 1) for one in (keys, indices))
+            keys, indices = without_self(keys, indices, np.arange(len(keys)))
         return (keys.astype(np.int32), indices) if return_distance else indices
 
     def radius_neighbors(
@@ -178,9 +185,9 @@ class HammingNeighbors(StoredIndex):
         indices : object ndarray of shape (n_queries,)
             An int64 array for each query.
         """
-        queries, mask = self._queries(X), self._read_mask(where)
+        queries, words, mask = self._snapshot(X, where)
         allowed = None if mask is None else np.flatnonzero(mask)
-        items = self.codes_ if allowed is None else self.codes_.take(allowed, axis=0)
+        items = words if allowed is None else words.take(allowed, axis=0)
         radius = self.radius if radius is None else radius
         check_real("radius", radius, allow_zero=True)
         check_flag("return_distance", return_distance)
@@ -200,22 +207,66 @@ class HammingNeighbors(StoredIndex):
             distances[row], indices[row] = near[kept], found[kept]
         return (distances, indices) if return_distance else indices
 
+    def kneighbors_graph(
+        self,
+        X: ArrayLike | None = None,
+        n_neighbors: int | None = None,
+        mode: str = "connectivity",
+        *,
+        where: Any = None,
+    ) -> Any:
+        """The result of `kneighbors` as a graph, as scikit-learn's ``NearestNeighbors`` gives it.
+
+        Parameters
+        ----------
+        X, n_neighbors, where
+            As in `kneighbors`.
+        mode : {"connectivity", "distance"}, default="connectivity"
+            Whether the entries are ones or numbers of bits.
+
+        Returns
+        -------
+        CSR matrix of shape (n_queries, n_samples_fit_)
+        """
+        return self._graph(mode, X, n_neighbors, where=where)
+
+    def _own_codes(self) -> Codes:
+        return Codes(self.codes_.view(np.uint8)[:, : self.n_bytes_], self.n_bits_, self.bit_names_)
+
     def _read(self, X: ArrayLike) -> Codes:
         """Codes that can be compared with the indexed ones."""
-        codes, packed = Codes.read(X, "X"), self.codes_.view(np.uint8)[:, : self.n_bytes_]
-        common_width(codes, Codes(packed, self.n_bits_, self.bit_names_))
+        common_width(codes := Codes.read(X, "X"), self._own_codes())
         return codes
 
-    def _queries(self, X: ArrayLike | None) -> np.ndarray:
-        check_is_fitted(self)
-        return self.codes_ if X is None else self._read(X).words()
+    def _merged(self, other: Self) -> dict[str, Any]:
+        own, others = self._own_codes(), other._own_codes()
+        if not (own.can_have(n_bits := others.n_bits or own.max_bits) and others.can_have(n_bits)):
+            raise ValueError(
+                f"The indexes differ in code length: this has {own.describe(n_bits)}, and the "
+                f"other has {others.describe(n_bits)}."
+            )
+        check_bit_order(own.names, others.names)
+        return {"n_bits_": self.n_bits_ or other.n_bits_}
 
-    def _groups(self, n_queries: int) -> Groups | None:
-        scratch = self._scratch
-        scratch["n_queries"] = scratch.get("n_queries", 0) + n_queries
-        if scratch["n_queries"] >= GROUPING_QUERIES and "groups" not in scratch:
-            scratch["groups"] = Groups.of(self.codes_)
-        return scratch.get("groups")
+    def _snapshot(self, X: Any, where: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
+        """The words of the queries and of the rows, and their mask; whatever is appended later."""
+        self._check_fitted()
+        words = self.codes_
+        return (
+            words if X is None else self._read(X).words(),
+            words,
+            self._allowed(where, len(words)),
+        )
+
+    def _groups(self, n_queries: int, words: np.ndarray, live: np.ndarray | None) -> Groups | None:
+        cache = self.__dict__.setdefault("_cache_", {}).setdefault(len(words), {"n_queries": 0})
+        cache["n_queries"] += n_queries
+        if cache["n_queries"] >= GROUPING_QUERIES and "groups" not in cache:
+            groups = Groups.of(words if live is None else words[live])
+            if groups and live is not None:
+                groups = replace(groups, members=np.flatnonzero(live)[groups.members])
+            cache["groups"] = groups
+        return cache.get("groups")
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         if state.get("format_version_") == 1:  # It kept the distinct codes, and the rows of each.

@@ -12,9 +12,7 @@ from mgbo_hash.codes.packing import float_bits
 from mgbo_hash.features.rows import as_canonical_csr, half_difference, select_columns
 from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.features.scaling import Scaler
-
-# float32 holds every whole number up to this, so sums that stay within it are exact in any order.
-EXACT_SUM = 2**24
+from mgbo_hash.quantization.exact import row_lengths
 
 
 @stored
@@ -88,6 +86,11 @@ class Decoder:
         rows += self.center
         return self.frame.leave(rows)
 
+    @property
+    def origin_intercept(self) -> np.ndarray:
+        """The intercept of the rows themselves, as seen from X's own zero."""
+        return self.intercept + self.center - self.frame.zero
+
     def offsets(self, packed: np.ndarray) -> np.ndarray:
         """The float64 offsets, at their own lengths."""
         return float_bits(packed, len(self.weights)) @ self.weights + self.intercept
@@ -103,23 +106,3 @@ class Decoder:
     def blocks(self, n_codes: int) -> list[slice]:
         """Blocks of codes that are small enough to decode at once."""
         return row_blocks(n_codes, block_rows(self.weights))
-
-
-def row_lengths(rows: np.ndarray) -> np.ndarray:
-    """Euclidean norms, without a copy of the rows."""
-    return np.sqrt(np.einsum("ij,ij->i", rows, rows))
-
-
-def grid_steps(matrix: np.ndarray, reach: float = 1.0) -> np.ndarray:
-    """The step of each column under `on_exact_grid`: a power of two."""
-    room = EXACT_SUM / reach - len(matrix) / 2  # Rounding can add half a step to each entry.
-    return np.ldexp(1.0, np.frexp(np.abs(matrix).sum(axis=0, dtype=np.float64) / room)[1])
-
-
-def on_exact_grid(matrix: np.ndarray, reach: float = 1.0) -> np.ndarray:
-    """The matrix, rounded so that float32 multiplies whole numbers up to ``reach`` by it exactly.
-
-    BLAS orders a sum by the row's place in its block, and by the processor. Exact sums do not care.
-    """
-    steps = grid_steps(matrix, reach)
-    return np.ascontiguousarray(np.rint(matrix / steps) * steps, np.float32)

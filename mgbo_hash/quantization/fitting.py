@@ -8,7 +8,8 @@ from scipy import linalg, sparse
 
 from mgbo_hash._support.blocks import gram, row_blocks, sum_blocks
 from mgbo_hash._support.checks import check_memory
-from mgbo_hash.quantization.decoder import Decoder, Frame, on_exact_grid, row_lengths
+from mgbo_hash.quantization.decoder import Decoder, Frame
+from mgbo_hash.quantization.exact import on_exact_grid, row_lengths
 
 # The ridge, in rows. It only has to settle constant and repeated bits.
 RIDGE = 1e-3

@@ -8,7 +8,8 @@ from scipy import sparse
 from mgbo_hash.codes.packing import Codes, pack_codes, unpack_codes
 from mgbo_hash.features.scaling import scale
 from mgbo_hash.features.survey import survey
-from mgbo_hash.quantization.decoder import Decoder, Frame, on_exact_grid
+from mgbo_hash.quantization.decoder import Decoder, Frame
+from mgbo_hash.quantization.exact import on_exact_grid
 from mgbo_hash.quantization.fitting import least_squares
 
 # An `inverse_transform` is affine if this many codes beyond those that fix it agree this closely.
@@ -19,10 +20,15 @@ VALIDATION_ROWS = 256
 ROWS_PER_BIT = 4
 
 
-def decoder_of(hasher: Any, X: Any, sample: np.ndarray, packed: np.ndarray, output: Any) -> Decoder:
-    """``packed`` has the codes of a sample of X; ``output``, some as ``transform`` gives them."""
+def decoder_of(
+    hasher: Any, X: Any, sample: np.ndarray, packed: np.ndarray, output: Any
+) -> tuple[Decoder, bool]:
+    """The decoder, and whether it is a regression on these rows.
+
+    ``packed`` has the codes of a sample of X; ``output``, some as ``transform`` gives them.
+    """
     if isinstance(own := getattr(hasher, "decoder_", None), Decoder):
-        return own
+        return own, False
     rng = np.random.default_rng(0)
     n_bits = Codes.read(output, "The output of the hasher's transform").max_bits
     scaled = scale(survey(X[sample], "euclidean", rng), None, rng)
@@ -33,10 +39,12 @@ def decoder_of(hasher: Any, X: Any, sample: np.ndarray, packed: np.ndarray, outp
         if affine and not _is_worse_than_the_mean(
             affine, rows[:VALIDATION_ROWS], packed[:VALIDATION_ROWS]
         ):
-            return affine
+            return affine, False
     ridge = max(n_bits - len(scaled) / ROWS_PER_BIT, 0)
     fit = least_squares(rows, bits, np.ones(len(scaled), np.float32), ridge)
-    return _affine(frame, fit.weights, fit.intercept, fit.mean_code @ fit.weights + fit.intercept)
+    return _affine(
+        frame, fit.weights, fit.intercept, fit.mean_code @ fit.weights + fit.intercept
+    ), True
 
 
 def _is_worse_than_the_mean(decoder: Decoder, rows: Any, packed: np.ndarray) -> bool:

@@ -1,18 +1,16 @@
-"""Asymmetric distances: the order of decoded rows, from their codes and one number each.
-
-Under every metric, rows are in the order of ``weight * shift - scale * (table . b + offset)``,
-where the table, offset and weight belong to the query, and the scale and shift to the row.
-"""
+"""The model of a flat index: the order of decoded rows, from their codes and one norm each."""
 
 from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 
 from mgbo_hash._support.storage import stored
 from mgbo_hash.codes.packing import float_bits
 from mgbo_hash.features.rows import polar_form
-from mgbo_hash.quantization.decoder import Decoder, grid_steps
+from mgbo_hash.quantization.decoder import Decoder
+from mgbo_hash.quantization.scores import Cached, Queries, SideData, lookup_tables, projection
 
 METRICS = ("euclidean", "cosine", "inner_product")
 # On a sphere, decoded offsets are nearly of one length, so steps from a typical one fit a byte.
@@ -23,24 +21,11 @@ COARSEST_STEP, STEP_PER_ERROR = 1 / 256, 1 / 32
 STRETCH, USED_STEPS = 3, 100
 # With finer steps than this, four bytes of them would not reach far enough.
 FINEST_STEP = 2.0**-26
-# Bits that are unpacked at a time.
-TILE_BITS = 2**18
-
-
-class Queries(NamedTuple):
-    """The queries' part: (n, n_bits) tables, and n offsets and weights.
-
-    Tables are whole numbers whose sums are exact in float32.
-    """
-
-    tables: np.ndarray
-    offsets: np.ndarray
-    weights: np.ndarray
 
 
 @stored
 @dataclass(frozen=True, eq=False)
-class Ranker:
+class Ranker(Cached):
     """Each row keeps a quantized norm: its decoded offset is ``typical + step * norm`` long.
 
     A step of None means float32 norms, and a step of 1. Norms depend on the code alone.
@@ -55,9 +40,9 @@ class Ranker:
     def fit(cls, decoder: Decoder, metric: str, packed: np.ndarray) -> "Ranker":
         """Choose the norms from a sample of codes."""
         if metric == "cosine" and decoder.radius is None:  # Then the length from zero counts.
-            zero = decoder.frame.zero
-            intercept = decoder.intercept + decoder.center - zero
-            decoder = replace(decoder, intercept=intercept, center=zero)
+            decoder = replace(
+                decoder, intercept=decoder.origin_intercept, center=decoder.frame.zero
+            )
         lengths = decoder.offset_lengths(packed)
         typical = float(np.median(lengths))
         fraction = min(STEP_PER_ERROR * decoder.error, COARSEST_STEP)
@@ -75,53 +60,65 @@ class Ranker:
         norms = np.rint(excess / self.step).clip(1 - 2**31, 2**31 - 1)
         return norms.astype(np.min_scalar_type(-1 - int(np.abs(norms).max())))
 
-    def row_terms(self, packed: np.ndarray, norms: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The float64 scales and shifts of some rows."""
-        decoder = self.decoder
-        step = self.step or 1.0
-        in_steps = np.add(norms, self.typical / step, dtype=np.float64)
-        if decoder.radius is None and self.metric != "cosine":
-            return np.ones(len(norms)), np.square(in_steps, out=in_steps)
-        if float(norms.min()) + self.typical / step < 1e-30:
-            in_steps.clip(1e-30, out=in_steps)
-        scales = np.divide((decoder.radius or 1.0) / step, in_steps, out=in_steps)
-        if self.metric != "cosine" or not (center := decoder.center - decoder.frame.zero).any():
-            return scales, scales  # Every weight is 0, so any shifts will do.
-        # A sphere that is not around zero: the distances from zero are worked out afresh.
-        along = np.einsum(
-            "ij,j->i", float_bits(packed, len(decoder.weights)), decoder.weights @ center
-        )
-        along += decoder.intercept @ center
-        squares = center @ center + 2 * scales * along + (decoder.radius or 0.0) ** 2
-        inverses = np.maximum(squares, 1e-60) ** -0.5
-        return scales * inverses, -inverses
+    @property
+    def weights(self) -> np.ndarray:
+        """The decoder's, of shape (n_bits, width)."""
+        return self.decoder.weights
 
-    def queries(self, X: Any) -> Queries:
+    @property
+    def width(self) -> int:
+        """The number of columns that rows are decoded in."""
+        return self.weights.shape[1]
+
+    @cached_property
+    def _projection(self) -> np.ndarray:
+        return projection(self.weights, self.decoder.intercept)
+
+    @cached_property
+    def _center(self) -> np.ndarray | None:
+        """Under cosine, the centre of a sphere that is not around X's zero, as seen from there."""
+        center = self.decoder.center - self.decoder.frame.zero
+        return center if self.metric == "cosine" and center.any() else None
+
+    def decode(self, packed: np.ndarray, side: SideData) -> Any:
+        """The float64 rows of a block of codes, in X's units."""
+        return self.decoder(packed)
+
+    def reach(self, side: SideData) -> np.ndarray:
+        """Nothing is probed, so no row's length matters."""
+        return np.zeros(1, np.float32)
+
+    def row_terms(self, packed: np.ndarray, side: SideData) -> tuple[np.ndarray, np.ndarray]:
+        """The scales and shifts of a block of rows. Shifts are small, to suit float32."""
+        decoder, center = self.decoder, self._center
+        lengths = self.typical + (self.step or 1.0) * side["norms_"].astype(np.float64)
+        if decoder.radius is None and self.metric != "cosine":
+            return np.ones(len(lengths)), np.square(lengths)
+        radius = decoder.radius or 1.0
+        scales = radius / lengths.clip(1e-20)
+        if center is None:  # The query's offset serves as its weight.
+            return scales, radius / max(self.typical, 1e-20) - scales
+        along = np.einsum("ij,j->i", float_bits(packed, len(self.weights)), self.weights @ center)
+        usual = center @ center + radius**2
+        inverses = (
+            np.maximum(usual + 2 * scales * (along + decoder.intercept @ center), 1e-20) ** -0.5
+        )
+        return scales * inverses, usual**-0.5 - inverses
+
+    def queries(self, X: Any, *probing: Any) -> Queries:
         """The terms of some queries, given in X's units."""
         decoder = self.decoder
         if self.metric == "euclidean":
             rows = decoder.frame.enter(X) - decoder.center
-            weights = np.full(len(rows), 0.5 if decoder.radius is None else 0.0)
         else:  # A query's length changes no order.
-            rows = polar_form(decoder.frame.select(X).astype(np.float64))[0]
-            weights = rows @ (decoder.center - decoder.frame.zero) * (self.metric == "cosine")
-        # A product in float64 would have to convert the weights, at each query.
-        units = np.ldexp(1.0, np.frexp(np.abs(rows).max(axis=1, keepdims=True))[1])
-        tables = (rows / units).astype(np.float32) @ decoder.weights.T * units
-        steps = np.maximum(grid_steps(tables.T), 2.0**-500)
-        tables = np.rint(tables / steps[:, None]).astype(np.float32)
-        return Queries(tables, rows @ decoder.intercept / steps, weights / steps)
-
-
-def keys_of(
-    queries: Queries, codes: np.ndarray, scales: np.ndarray, shifts: np.ndarray
-) -> np.ndarray:
-    """The (n_queries, m) keys of m packed codes, given their m terms. The least is the nearest."""
-    tables, offsets, weights = queries
-    products = 2 * tables @ np.unpackbits(codes, axis=1, count=tables.shape[1]).astype(np.float32).T
-    products -= tables.sum(axis=1, keepdims=True)  # Now of bits of -1 and +1, and still exact.
-    keys = np.add(products, offsets[:, None])
-    keys *= -scales
-    if weights.any():
-        keys += weights[:, None] * shifts
-    return keys
+            rows = polar_form(decoder.frame.select(X).astype(np.float64, order="C"))[0]
+        tables, offsets, units = lookup_tables(rows, self._projection)
+        if decoder.radius is None and self.metric != "cosine":
+            weights = 0.5 * (self.metric == "euclidean") / units
+        elif self._center is None:
+            weights, offsets = offsets[:, None], np.zeros(len(rows))
+        else:
+            weights = np.einsum("ij,j->i", rows, self._center)[:, None] / units
+        return Queries(
+            tables, offsets, np.zeros(units.shape, np.int64), weights, np.zeros(units.shape)
+        )

@@ -1,8 +1,11 @@
 """The compiled kernels: that they equal numpy, and that nothing depends on them."""
 
 import os
+import shutil
 import subprocess
 import sys
+from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -10,11 +13,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
+import mgbo_hash
 from mgbo_hash import search_backend
-from mgbo_hash.neighbors import asymmetric_scan as scan
-from mgbo_hash.neighbors.best import Best
-from mgbo_hash.quantization.decoder import grid_steps
-from mgbo_hash.quantization.ranker import Queries
+from mgbo_hash.neighbors.best import Best, least
+from mgbo_hash.neighbors.rerank import paired_distances
+from mgbo_hash.neighbors.scanners import asymmetric as scan
+from mgbo_hash.neighbors.scanners.lists import Rows, Segment
+from mgbo_hash.quantization.exact import grid_steps
+from mgbo_hash.quantization.scores import Queries
 
 pytest.importorskip("numba", reason="the compiled kernels need the extra 'fast'")
 
@@ -35,29 +41,84 @@ def run(script, **variables):
 
 
 @given(
-    st.sampled_from([1, 4, 5, 33]),
-    st.sampled_from([1, 13, 64, 248, 700]),
-    st.sampled_from([5, 130, 1000]),
+    st.sampled_from([1, 5]),
+    st.sampled_from([1, 13, 64, 248, 700, 4096]),
+    st.sampled_from([5, 31, 32, 33, 63, 64, 65, 1000]),
+    st.sampled_from([1, 7]),
     st.integers(0, 99),
 )
-def test_the_decoded_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_rows, seed):
+def test_the_asymmetric_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_rows, n_cells, seed):
     from mgbo_hash.neighbors.kernels import asymmetric as kernels
 
     rng = np.random.default_rng(seed)
     tables = rng.standard_t(2, (n_queries, n_bits))
     tables = np.rint(tables / grid_steps(tables.T)[:, None]).astype(np.float32)
-    queries = Queries(tables, *rng.normal(0, 1e5, (2, n_queries)))
+    cells = rng.random((n_queries, n_cells)).argsort()[:, :4].copy()
+    queries = Queries(
+        tables, rng.normal(0, 1e5, n_queries), cells, *rng.normal(0, 1e5, (2, *cells.shape))
+    )
     bits = np.vstack([tables > 0, tables < 0, rng.random((n_rows // 2, n_bits)) < 0.5])
     picks = rng.integers(len(bits), size=n_rows)  # With repeats, and so with ties.
     # Rows of nearly one scale are closely ranked, so a bound that is a little too low would show.
-    terms = 1 - rng.choice([1e-3, 1]) * rng.random((2, len(bits)))
-    rows = np.packbits(bits, axis=1)[picks], *terms.take(picks, axis=1), 7
-    plain, compiled = Best.empty(n_queries, 5), Best.empty(n_queries, 5)
-    scan.scan(queries, *rows, plain)
-    kernels.scanner(queries)(*rows, compiled)
-    order = np.lexsort((compiled.rows, compiled.keys))
-    for ours, theirs in zip(compiled[:2], plain[:2], strict=True):
-        assert_array_equal(np.take_along_axis(ours, order, 1), theirs)
+    terms = (1 - rng.choice([1e-3, 1]) * rng.random((2, len(bits)))).astype(np.float32)[:, picks]
+    rows = Rows(np.packbits(bits, axis=1)[picks], np.arange(n_rows), picks % n_cells, *terms)
+    segment, allowed = Segment.of(rows, n_cells), rng.random(n_rows) < 0.8
+
+    keys = (tables.astype(float) @ (2.0 * bits[picks] - 1).T + queries.offsets[:, None]) * -terms[0]
+    for own, *probed in zip(keys, cells, queries.weights, queries.biases, strict=True):
+        extra = np.full(n_rows, np.inf)
+        for cell, weight, bias in zip(*probed, strict=True):
+            extra = np.where((rows.cells == cell) & allowed, weight * terms[1] + bias, extra)
+        own += extra
+    expected = least(keys, np.tile(rows.numbers, (n_queries, 1)), 5)
+    steps = [partial(one, queries) for one in (scan._scan_by_products, scan._scan_by_tables)]
+    for step in [*steps, kernels.scanner(queries)]:
+        best = Best.empty(n_queries, 5, allowed)
+        for start, stop in [(n_rows // 3, n_rows), (0, n_rows // 3)]:
+            step(segment, start, stop, best)
+        found = least(best.keys, best.rows, 5)
+        assert_array_equal(found[0], expected[0])
+        assert_array_equal(*(one[1][np.isfinite(expected[0])] for one in (found, expected)))
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner_product"])
+@pytest.mark.parametrize("width", [1, 31, 32, 33, 400])
+@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+def test_compiled_reranking_rounds_as_numpy_does(metric, width, dtype):
+    from mgbo_hash.neighbors.kernels import rerank
+
+    rng = np.random.default_rng(0)
+    rows, candidates = rng.normal(size=(50, width)).astype(dtype), rng.integers(50, size=(9, 20))
+    expected = paired_distances(rows[:9].repeat(20, axis=0), rows[candidates.ravel()], metric)
+    assert_array_equal(rerank.distances(rows[:9], rows, candidates, metric).ravel(), expected)
+    rows[candidates[0, 0]] = np.nan
+    assert rerank.distances(rows[:9], rows, candidates, metric) is None
+
+
+@pytest.mark.slow
+def test_a_processor_without_avx2_compiles_and_agrees(tmp_path):
+    script = """
+import os
+X = np.random.default_rng(0).normal(size=(700, 24))
+index = mgbo_hash.CompressedNeighbors(n_cells=9, n_probes=3).fit(X)
+os.environ["MGBO_HASH_BACKEND"] = "numpy"
+plain = index.kneighbors(X, 9)
+os.environ["MGBO_HASH_BACKEND"] = "numba"
+assert np.array_equal(plain, index.kneighbors(X, 9))
+assert not sys.modules["mgbo_hash.neighbors.kernels.shuffle"].has_avx2()
+"""
+    run(script, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
+
+
+@pytest.mark.slow
+def test_a_change_to_a_helper_file_compiles_afresh(tmp_path):
+    shutil.copytree(Path(mgbo_hash.__file__).parent, tmp_path / "mgbo_hash")
+    helper = tmp_path / "mgbo_hash/_support/jit.py"
+    script = "import mgbo_hash; print(mgbo_hash.hamming_distances([[1, 1, 1]], [[1, 0, 0]])[0, 0])"
+    options = {"cwd": tmp_path, "env": os.environ | {"MGBO_HASH_BACKEND": "numba"}, "text": True}
+    assert subprocess.check_output([sys.executable, "-c", script], **options) == "2\n"
+    helper.write_text(helper.read_text().replace("builder.ctpop(values[0])", "values[0].type(7)"))
+    assert subprocess.check_output([sys.executable, "-c", script], **options) == "7\n"
 
 
 def test_only_a_large_job_brings_numba_in_even_from_many_threads():
@@ -66,7 +127,7 @@ search(500)
 assert "numba" not in sys.modules
 from concurrent.futures import ThreadPoolExecutor
 list(ThreadPoolExecutor(6).map(search, [100_000] * 6))
-assert "mgbo_hash.codes.kernels" in sys.modules
+assert "mgbo_hash.neighbors.kernels.hamming" in sys.modules
 """)
 
 

@@ -25,8 +25,7 @@ from mgbo_hash import (
     SpectralHashing,
     SupervisedDiscreteHashing,
 )
-from mgbo_hash.neighbors import asymmetric_scan as scan
-from mgbo_hash.neighbors import compressed
+from mgbo_hash.neighbors import coding
 
 METRICS = {"euclidean": cdist, "cosine": cosine_distances, "inner_product": lambda a, b: -a @ b.T}
 SHAPES = {
@@ -49,7 +48,10 @@ def assert_brute_force(found, queries, rows, metric="euclidean", least=1.0):
 
 
 def decoded(index):
-    return index.hasher_.inverse_transform(index.codes_)
+    rows = index.reconstruct(np.arange(index.n_samples_fit_))
+    if index.metric != "inner_product":
+        assert_allclose(rows, index.hasher_.inverse_transform(index.codes_), atol=1e-12)
+    return rows
 
 
 @pytest.fixture(scope="module")
@@ -58,19 +60,20 @@ def index(embeddings):
 
 
 @pytest.mark.filterwarnings("ignore:.*independent groups")
-@parametrize_with_checks([CompressedNeighbors()])
+@parametrize_with_checks([CompressedNeighbors(), CompressedNeighbors(n_cells="auto")])
 def test_scikit_learn_checks(estimator, check):
     check(estimator)
 
 
 @pytest.mark.parametrize("shape", SHAPES)
-def test_it_ranks_the_decoded_rows(embeddings, shape, monkeypatch, backend):
-    monkeypatch.setattr(scan, "STRETCH_ROWS", 700)
+def test_it_ranks_the_decoded_rows(embeddings, shape, backend):
     X = SHAPES[shape](embeddings)
     frozen = FrozenEstimator(hasher().fit(X))
     for metric in METRICS:
         index = CompressedNeighbors(frozen, metric=metric).fit(X[50:])
-        assert index.norms_.dtype == (np.float32 if shape == "uneven" else np.int8)
+        assert index.norms_.itemsize == (
+            4 if shape == "uneven" and metric != "inner_product" else 1
+        )
         for queries in (X[:50], X[:1], 3 * X[:2]):
             assert_brute_force(index.kneighbors(queries, 10), queries, decoded(index), metric, 0.99)
         assert_brute_force(index.kneighbors(X[:2], 1950), X[:2], decoded(index), metric)
@@ -156,7 +159,7 @@ def test_a_failed_fit_leaves_the_index_as_it_was(embeddings, index, monkeypatch)
         index.partial_fit(np.vstack([embeddings, np.full(64, np.nan)]))
     with pytest.raises(ValueError, match="63 features"):
         index.partial_fit(embeddings[:, 1:])
-    monkeypatch.setattr(compressed, "CHUNK_ROWS", 100)
+    monkeypatch.setattr(coding, "CHUNK_ROWS", 100)
     monkeypatch.setattr(ReconstructiveHashing, "transform", fail_late)
     for method, X in [(index.partial_fit, embeddings), (index.fit, embeddings[:300, :9])]:
         with pytest.raises(KeyboardInterrupt):

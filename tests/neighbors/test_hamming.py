@@ -10,8 +10,8 @@ from sklearn.exceptions import NotFittedError
 
 from mgbo_hash import HammingNeighbors, pack_codes
 from mgbo_hash.neighbors import driver, hamming
-from mgbo_hash.neighbors import hamming_scan as scan
 from mgbo_hash.neighbors.best import Best, least
+from mgbo_hash.neighbors.scanners import hamming as scan
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -43,7 +43,7 @@ def test_kneighbors_equal_brute_force_ties_included(search, k, is_grouped):
     k = min(k, len(database))
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(hamming, "GROUPING_QUERIES", 1 if is_grouped else 10**6)
-        patch.setattr(driver, "MIN_PART_ROWS", 600)
+        patch.setattr(driver, "MIN_PART_ROWS", 60)
         distances, indices = HammingNeighbors(k).fit(database).kneighbors(pack_codes(queries))
     assert_array_equal(indices, exact.argsort(axis=1, kind="stable")[:, :k])
     assert_array_equal(distances, np.sort(exact, axis=1)[:, :k])

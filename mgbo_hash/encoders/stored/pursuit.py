@@ -14,7 +14,7 @@ from scipy import linalg
 
 from mgbo_hash._support.storage import stored
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
-from mgbo_hash.quantization.decoder import on_exact_grid
+from mgbo_hash.quantization.exact import on_exact_grid
 
 # The box's side is this many units, and no operand goes further than REACH from zero.
 UNIT, REACH = 256, 1024

@@ -24,8 +24,8 @@ KERNELS = Kernels("mgbo_hash.neighbors.kernels.hamming")
 
 # The queries in a block: for numpy, and for the kernels.
 MAX_QUERIES, MAX_COMPILED_QUERIES = 32, 64
-# The first stretch of the database is ranked in full; each later one is this many times longer.
-FIRST_STRETCH, GROWTH = 512, 4
+# The first this many distances are ranked in full; each later stretch is this many times longer.
+FIRST_STRETCH, GROWTH = 16_384, 6
 # A match is an int32 and an int64. Their number is first judged from this many queries and items.
 MATCH_BYTES, PROBE_QUERIES, PROBE_ITEMS = 12, 512, 4096
 
@@ -35,6 +35,8 @@ class HammingScanner:
     """The `driver.Scanner` of codes, which come as `Codes.words` gives them, as do the queries."""
 
     words: np.ndarray
+    copy_cost: float = 8
+    is_divisible: bool = True
 
     def __len__(self) -> int:
         return len(self.words)
@@ -53,7 +55,7 @@ class HammingScanner:
         if kernels := KERNELS.for_job(0):
             return kernels.scan(wide(queries), wide(self.words[part]), part.start, best)
         # The k-th distance soon falls so low that the scan is little more than population counts.
-        start, size = part.start, max(best.keys.shape[1], FIRST_STRETCH)
+        start, size = part.start, max(best.keys.shape[1], FIRST_STRETCH // len(queries))
         while start < part.stop:
             stop = min(start + size, part.stop)
             best.admit(word_distances(queries, self.words[start:stop]), np.arange(start, stop))

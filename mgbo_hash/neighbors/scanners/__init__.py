@@ -1,0 +1,1 @@
+"""What each index supplies to the driver: how its rows are laid out and scored, in numpy."""

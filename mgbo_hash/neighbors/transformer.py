@@ -1,0 +1,168 @@
+"""An index as a stand-in for scikit-learn's ``KNeighborsTransformer``."""
+
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from mgbo_hash._support.checks import check_flag, check_integer, check_option
+from mgbo_hash._support.storage import StoredModel, stored
+from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
+from mgbo_hash.features.reading import read_rows
+from mgbo_hash.neighbors.base import MODES, as_graph
+from mgbo_hash.neighbors.coding import suits_cells
+from mgbo_hash.neighbors.compressed import CompressedNeighbors, default_bits
+from mgbo_hash.neighbors.driver import without_self
+from mgbo_hash.neighbors.hamming import HammingNeighbors
+
+# The default index is searched once for each row, so it trains on no more than this many.
+TRAINING_ROWS = 8192
+
+
+@stored
+class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel):
+    """Turn rows into a sparse graph of their nearest neighbours, by way of an index.
+
+    It stands before ``TSNE``, ``Isomap``, ``DBSCAN`` or ``KNeighborsClassifier`` with
+    ``metric="precomputed"``. Each row of the graph is sorted by distance, with its zeros stored.
+
+    Parameters
+    ----------
+    index : CompressedNeighbors, HammingNeighbors or None, default=None
+        It is cloned and fitted. None is a seeded `CompressedNeighbors` with cells.
+    n_neighbors : int, default=5
+        With ``mode="distance"`` a row gets one entry more, since it is its own neighbour.
+    mode : {"distance", "connectivity"}, default="distance"
+    metric : {"euclidean", "cosine"}, default="euclidean"
+        That of the default index. Inner product is refused, since it is no distance.
+    rerank : bool, default=True
+        Keep a reference to the rows, and give exact distances. `HammingNeighbors` ignores it.
+
+    Attributes
+    ----------
+    index_ : estimator
+    n_samples_fit_, n_features_in_, format_version_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Only if X had column names.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> from sklearn.neighbors import KNeighborsClassifier
+    >>> from sklearn.pipeline import make_pipeline
+    >>> X, y = load_digits(return_X_y=True)
+    >>> model = make_pipeline(NeighborsTransformer(), KNeighborsClassifier(metric="precomputed"))
+    >>> model.fit(X[::2], y[::2]).score(X[1::2], y[1::2]) > 0.95
+    True
+    """
+
+    index_: CompressedNeighbors | HammingNeighbors
+    n_samples_fit_: int
+    rows_: Any
+
+    def __init__(
+        self,
+        index: Any = None,
+        *,
+        n_neighbors: int = 5,
+        mode: str = "distance",
+        metric: str = "euclidean",
+        rerank: bool = True,
+    ) -> None:
+        self.index = index
+        self.n_neighbors = n_neighbors
+        self.mode = mode
+        self.metric = metric
+        self.rerank = rerank
+
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Index the rows.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features); or codes
+        y : labels or None, default=None
+            Passed to the index.
+
+        Returns
+        -------
+        self
+        """
+        check_integer("n_neighbors", self.n_neighbors, 1)
+        check_option("mode", self.mode, MODES)
+        check_flag("rerank", self.rerank)
+        if "inner_product" in (self.metric, getattr(self.index, "metric", None)):
+            raise ValueError(
+                "metric must be a distance, which 'inner_product' is not. Try 'cosine'."
+            )
+        check_option("metric", self.metric, ("euclidean", "cosine"))
+        draft = self._draft()
+        rows = read_rows(draft, X, reset=True)
+        index = self._new_index(rows).fit(X, y)
+        kept = rows if self.rerank and isinstance(index, CompressedNeighbors) else None
+        self._replace_fitted(**vars(draft), index_=index, rows_=kept, n_samples_fit_=rows.shape[0])
+        return self
+
+    def transform(self, X: Any) -> Any:
+        """The graph from these rows to their nearest indexed ones.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_queries, n_features); or codes
+
+        Returns
+        -------
+        CSR matrix of shape (n_queries, n_samples_fit_)
+        """
+        distances, indices = self._search(X)
+        return as_graph(distances, indices, self.n_samples_fit_, self.mode)
+
+    def fit_transform(self, X: Any, y: Any = None) -> Any:
+        """Index the rows, and give their own graph, in which each comes first, at distance 0.
+
+        Parameters
+        ----------
+        X, y
+            As in `fit`.
+
+        Returns
+        -------
+        CSR matrix of shape (n_samples, n_samples)
+        """
+        distances, indices = self.fit(X, y)._search(X)
+        own = np.arange(len(indices))
+        distances, indices = without_self(distances, indices, own)
+        distances, indices = np.pad(distances, [(0, 0), (1, 0)]), np.column_stack([own, indices])
+        return as_graph(distances, indices, len(own), self.mode)
+
+    def _search(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+        check_is_fitted(self)
+        read_rows(self, X, reset=False)
+        options = {} if self.rows_ is None else {"rerank": self.rows_}
+        return self.index_.kneighbors(X, self.n_neighbors + (self.mode == "distance"), **options)
+
+    def _new_index(self, X: Any) -> Any:
+        if isinstance(self.index, CompressedNeighbors | HammingNeighbors):
+            return clone(self.index)
+        if self.index is not None:
+            raise TypeError(
+                "index must be a CompressedNeighbors, a HammingNeighbors or None; got "
+                f"{self.index!r}."
+            )
+        if not suits_cells(X):
+            return CompressedNeighbors(metric=self.metric)
+        hasher = ReconstructiveHashing(
+            default_bits(X.shape[1]), repair=False, max_samples=TRAINING_ROWS, random_state=0
+        )
+        return CompressedNeighbors(hasher, metric=self.metric, n_cells=int(X.shape[0] ** 0.5))
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.n_samples_fit_
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = not isinstance(self.index, HammingNeighbors)
+        return tags
