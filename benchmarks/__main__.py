@@ -6,7 +6,10 @@ from pathlib import Path
 
 # By module in experiments/: the minutes of a full run on two cores, and what it shows.
 EXPERIMENTS = {
-    "embeddings": (60, "Recall at equal bytes beside faiss, and what the solver buys there"),
+    "indexes.embeddings": (
+        90,
+        "Recall at equal bytes beside faiss, and what the solver buys there",
+    ),
     "headline": (4, "MAP of both hashing estimators on MNIST, with their defaults"),
     "labels": (
         4,
@@ -18,7 +21,13 @@ EXPERIMENTS = {
     "variety": (3, "Unequal classes, multilabel y, text, an MLP as hash function, and max_samples"),
     "scale": (7, "Time and memory of a fit, up to a million rows"),
     "speed": (2, "Fits, encoding and the solver, beside faiss and pymanopt"),
-    "search": (6, "Hamming search, decoded search and MAP, with and without numba, beside faiss"),
+    "indexes.ann": (20, "Recall against speed on a million vectors, beside faiss's IVF and HNSW"),
+    "indexes.graph": (4, "The neighbour graph, beside scikit-learn and pynndescent"),
+    "indexes.robustness": (4, "Inner products of unequal lengths, and the warning about drift"),
+    "indexes.search": (
+        6,
+        "Hamming search, decoded search and MAP, with and without numba, beside faiss",
+    ),
     "paper.feasibility": (9, "How often each solver meets the constraints on small problems"),
     "paper.exact": (4, "Where the birthday search reaches exact feasibility, and its cost"),
     "paper.objectives": (1, "The five families of objectives, beside noise codes"),
@@ -36,6 +45,10 @@ def main() -> None:
     parser.add_argument("--data", type=Path, help="the folder of data sets; see docs/benchmarks.md")
     parser.add_argument("--quick", action="store_true", help="a small run that leaves docs/ alone")
     parser.add_argument("--report", action="store_true", help="only remake tables and figures")
+    parser.add_argument("--seeds", type=int, default=3, help="how many seeds to run")
+    parser.add_argument(
+        "--only", help="measure only methods that match this, and keep the other rows"
+    )
     arguments = parser.parse_args()
     if arguments.name is None:
         for name, (minutes, summary) in zip(modules, EXPERIMENTS.values(), strict=True):
@@ -45,7 +58,7 @@ def main() -> None:
     from benchmarks.harness.running import Options, run
 
     experiment = importlib.import_module(f"benchmarks.experiments.{modules[arguments.name]}")
-    options = Options(arguments.data, arguments.quick)
+    options = Options(arguments.data, arguments.quick, arguments.seeds, arguments.only)
     run(arguments.name, experiment, options, report_only=arguments.report)
 
 

@@ -3,16 +3,13 @@
 ``rankings`` searches the rows from ``first`` on, and numbers them from there.
 """
 
+import pickle
 from typing import Any
 
 import faiss
 import numpy as np
-from sklearn.frozen import FrozenEstimator
 
 from mgbo_hash import CompressedNeighbors, HammingNeighbors, pack_codes
-
-# The residual quantizer's training takes 4 s a codebook on this many rows, so it gets no more.
-RESIDUAL_ROWS = 16_384
 
 
 def exact_neighbors(queries: np.ndarray, rows: np.ndarray, k: int) -> np.ndarray:
@@ -26,21 +23,24 @@ def recall(found: np.ndarray, truth: np.ndarray) -> float:
 
 
 class Decoded:
-    """One of our hashers, in a `CompressedNeighbors`."""
+    """One of our hashers, in a `CompressedNeighbors`; under cosine for rows of unit length."""
 
-    def __init__(self, hasher: Any) -> None:
-        self.hasher = hasher
+    def __init__(self, hasher: Any, n_cells: str | None) -> None:
+        self.index = CompressedNeighbors(hasher, n_cells=n_cells)
 
     def fit(self, X: np.ndarray) -> None:
-        self.hasher.fit(X)
+        is_unit = np.allclose(np.linalg.norm(X, axis=1), 1)
+        self.index.set_params(metric="cosine" if is_unit else "euclidean").fit(X).clear()
+        self.model_bytes = len(pickle.dumps(self.index))
 
     def encode(self, X: np.ndarray) -> None:
-        self.index = CompressedNeighbors(FrozenEstimator(self.hasher)).fit(X)
-        self.n_bytes = self.index.codes_.shape[1] + self.index.norms_.itemsize
+        self.n_bytes = round(
+            (len(pickle.dumps(self.index.partial_fit(X))) - self.model_bytes) / len(X)
+        )
 
     def rankings(self, queries: np.ndarray, k: int, first: int) -> list[np.ndarray]:
         where = np.arange(self.index.n_samples_fit_) >= first
-        return [self.index.kneighbors(queries, k, return_distance=False, where=where) - first]
+        return [self.index.kneighbors(queries, k, False, where=where, n_probes=2**16) - first]
 
 
 class Hamming:
@@ -87,7 +87,7 @@ class FaissITQ:
 
 
 class Quantizer:
-    """faiss's "PQ", "OPQ", "RQ" or "RaBitQ", with faiss's default training.
+    """faiss's "PQ", "OPQ", "IVF" (with OPQ), "RQ" or "RaBitQ", with faiss's default training.
 
     It offers several rankings, of which the benchmark reports the best: by the decoded rows, by
     those at unit length, and for RaBitQ by its own estimator. Their norms are not charged to it.
@@ -102,6 +102,7 @@ class Quantizer:
         recipes = {
             "PQ": f"Pad{padded}," * (padded > width) + f"PQ{books}np",
             "OPQ": f"OPQ{books}_{padded},PQ{books}np",
+            "IVF": f"OPQ{books}_{padded},IVF{min(len(X) // 10, 4096)},PQ{books}np",
             "RQ": f"RQ{books}x8",
             "RaBitQ": f"RR{width},RaBitQ",
         }
@@ -112,7 +113,8 @@ class Quantizer:
             inner.qb = 0  # Float queries, its most accurate setting.
         else:
             (inner.rq if self.kind == "RQ" else inner.pq).cp.seed = self.seed
-        self.index.train(X[:RESIDUAL_ROWS] if self.kind == "RQ" else X)
+        self.index.train(X)
+        self.model_bytes = len(faiss.serialize_index(self.index))
 
     def encode(self, X: np.ndarray) -> None:
         self.X, self.codes = X, self.index.sa_encode(X)

@@ -1,6 +1,6 @@
 """Data sets for the benchmarks, and the split into queries and database."""
 
-from benchmarks.data.embeddings import banking77, wordnet
+from benchmarks.data.embeddings import banking77, tokens, wordnet
 from benchmarks.data.images import cifar10, mnist
 from benchmarks.data.splits import Split, long_tailed, split
 from benchmarks.data.synthetic import small_classes, tagged, topics, unequal_classes
@@ -16,6 +16,7 @@ __all__ = [
     "small_classes",
     "split",
     "tagged",
+    "tokens",
     "topics",
     "unequal_classes",
     "wordnet",

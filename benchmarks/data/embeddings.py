@@ -93,3 +93,12 @@ def _token_vectors(texts: list[str], name: str) -> Iterator[tuple[np.ndarray, np
             ids = np.array([tokens[i] for i in batch])
             inputs = {"input_ids": ids, "attention_mask": ids * 0 + 1, "token_type_ids": ids * 0}
             yield batch, model.run(None, inputs)[0]
+
+
+def tokens(folder: Path | None, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
+    """Token vectors of WordNet's definitions; and 1,000 queries, from texts that are left out."""
+    vectors, texts = embed_tokens(wordnet_texts(folder)[0])
+    rng = np.random.default_rng(0)
+    is_query = np.isin(texts, rng.choice(texts.max() + 1, 1000, replace=False))
+    rows, queries = (rng.permutation(np.flatnonzero(mask)) for mask in (~is_query, is_query))
+    return vectors[rows[:n_rows]].astype(np.float32), vectors[queries[:1000]].astype(np.float32)

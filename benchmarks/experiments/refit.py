@@ -3,6 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
+from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -34,7 +35,7 @@ def cross_map(data: Split, asking: Any, stored: Any, classes: np.ndarray | None 
     return mean_average_precision(*codes, data.y_query[queries], data.y_query[rows])
 
 
-def refits(data: Split, hasher: Any, seed: int) -> Row:
+def refits(data: Split, hasher: Any, seed: int) -> Iterator[Row]:
     """The old model sees half of the rows and, with labels, four fifths of the classes."""
     rng, known = np.random.default_rng(seed), np.unique(data.y)
     if isinstance(hasher, SupervisedDiscreteHashing):
@@ -49,7 +50,7 @@ def refits(data: Split, hasher: Any, seed: int) -> Row:
         rows = rng.random(len(data.y)) < 0.8
         warm.set_params(random_state=step).fit(data.X[rows], data.y[rows])
     row |= {"cold": cross_map(data, cold, cold), "last_old": cross_map(data, warm, old, known)}
-    return row | {"time": warm_seconds / cold_seconds}
+    yield row | {"time": warm_seconds / cold_seconds}
 
 
 def two_views(data: Split, seed: int) -> Iterator[Row]:
@@ -95,7 +96,8 @@ def measure(options: Options) -> Iterator[Row]:
             for name in ("MNIST", "BANKING77")
         }
         for (name, data), (kind, hasher) in progress(product(splits.items(), HASHERS.items())):
-            yield {"data": name, "hasher": kind, "seed": seed} | refits(data, hasher, seed)
+            cell = {"data": name, "hasher": kind, "seed": seed}
+            yield from options.rows(cell, partial(refits, data, hasher, seed))
         yield from two_views(splits["MNIST"], seed)
         yield from rejection(splits["BANKING77"], options.split("WordNet", seed).X_query, seed)
 

@@ -5,8 +5,8 @@ import os
 import platform
 import re
 import time
-from collections.abc import Callable
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable
+from dataclasses import dataclass, replace
 from datetime import date
 from functools import cache
 from importlib import metadata
@@ -45,10 +45,20 @@ Row = dict[str, Any]
 
 @dataclass(frozen=True)
 class Options:
-    """The data folder, and whether to run a small version of the experiment."""
+    """The data folder, the size of the run, and the rows that it need not measure again."""
 
     folder: Path | None
     quick: bool
+    n_seeds: int = 3
+    only: str | None = None
+    saved: tuple[Row, ...] = ()
+
+    def rows(self, cell: Row, measure: Callable[[], Iterable[Row]]) -> list[Row]:
+        """A cell's rows: the saved ones, if there are any and ``only`` names none of its values."""
+        saved = [row for row in self.saved if cell.items() <= row.items()]
+        if saved and self.only and not any(re.search(self.only, str(one)) for one in cell.values()):
+            return saved
+        return [cell | row for row in measure()]
 
     def split(
         self, name: str, seed: int = 0, max_rows: int | None = None, *, unseen: bool = False
@@ -60,7 +70,7 @@ class Options:
     @property
     def seeds(self) -> range:
         """Each seed sets a split and the methods' own randomness."""
-        return range(1 if self.quick else 3)
+        return range(1 if self.quick else self.n_seeds)
 
 
 @cache
@@ -74,6 +84,8 @@ def run(name: str, experiment: ModuleType, options: Options, *, report_only: boo
     folder.mkdir(parents=True, exist_ok=True)
     path = folder / f"{name}.json"
     if not report_only:
+        if path.exists():
+            options = replace(options, saved=tuple(json.loads(path.read_text())["rows"]))
         lines = ",\n".join([json.dumps(row, default=float) for row in experiment.measure(options)])
         path.write_text(f'{{"environment": {json.dumps(environment())},\n"rows": [\n{lines}\n]}}\n')
     figures = folder if options.quick else DOCS / "figures"

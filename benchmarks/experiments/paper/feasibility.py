@@ -2,6 +2,7 @@
 
 import itertools
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -25,25 +26,28 @@ CELLS = [(2**a, r) for a in range(2, 8) for r in (a, 2 * a, 2 * a + 1) if r < 2*
 
 def measure(options: Options) -> Iterator[Row]:
     cells, n_instances = (CELLS[:4], 3) if options.quick else (CELLS, 100)
-    jobs = (delayed(count_violations)(n, r, n_instances) for n, r in cells)
+    jobs = (delayed(count_violations)(options, n, r, n_instances) for n, r in cells)
     for rows in tqdm(Parallel(-1, return_as="generator")(jobs), total=len(cells), leave=False):
         yield from rows
     found = [finds_optimum(seed) for seed in range(n_instances)]
     yield {"method": "optimum", "n": 8, "r": 3, "instances": n_instances, "optimal": sum(found)}
 
 
-def count_violations(n: int, r: int, n_instances: int) -> list[Row]:
-    """For each solver: the instances that break each constraint; the mean objective and time."""
+def count_violations(options: Options, n: int, r: int, n_instances: int) -> list[Row]:
+    """For each solver: the instances that break each constraint; the mean objective."""
     problems = [paper_problem(n, r, seed) for seed in range(n_instances)]
-    rows = []
-    for name in SOLVERS:
+
+    def run(name: str) -> Iterator[Row]:
         settings = most_feasible(name, problems[0])
         runs = pd.DataFrame([attempt(name, problem, settings) for problem in problems])
         counts = (runs[["balance", "orthogonality"]] > 0).sum().to_dict()
-        rows.append(
-            {"method": name, "n": n, "r": r, "settings": settings} | runs.mean().to_dict() | counts
-        )
-    return rows
+        yield {"settings": settings} | runs.mean().to_dict() | counts
+
+    return [
+        row
+        for name in SOLVERS
+        for row in options.rows({"method": name, "n": n, "r": r}, partial(run, name))
+    ]
 
 
 def finds_optimum(seed: int, n: int = 8, r: int = 3) -> bool:
@@ -64,11 +68,13 @@ def finds_optimum(seed: int, n: int = 8, r: int = 3) -> bool:
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     is_optimum = frame.method == "optimum"
     counts, paper = "{balance:.0f} / {orthogonality:.0f}", published("feasibility")
-    cell = counts + "<br>{objective:.2f}; {ms:.0f} ms"
-    ours = pivot(frame[~is_optimum].assign(ms=1000 * frame.seconds), ["n", "r"], "method", cell)
+    beside = pd.concat([frame[~is_optimum], paper[paper.method == "paper: MGBO"]])
     return {
-        "feasibility": ours,
-        "feasibility, published": pivot(paper, ["n", "r"], "method", counts).loc[ours.index],
+        "feasibility": pivot(beside, ["n", "r"], "method", counts),
+        "feasibility, objective": pivot(
+            frame[~is_optimum], ["n", "r"], "method", "{objective:.2f}"
+        ),
+        "feasibility, published": pivot(paper, ["n", "r"], "method", counts),
         "optimum": listing(
             frame[is_optimum],
             ["n", "r"],

@@ -1,6 +1,8 @@
 """The paper's two large synthetic tables: by rows, and by bits."""
 
 from collections.abc import Iterator
+from functools import cache, partial
+from itertools import product
 from pathlib import Path
 
 import pandas as pd
@@ -16,21 +18,25 @@ MAX_SECONDS = 10
 def measure(options: Options) -> Iterator[Row]:
     cells = sorted({(row.n, row.r) for table in TABLES for row in published(table).itertuples()})
     pilot = paper_problem(200 if options.quick else 1000, 32, seed=1)
-    settings = {name: most_feasible(name, pilot) for name in progress(SOLVERS)}
-    for n, r in progress(cells[:3] if options.quick else cells):
+    settings = cache(partial(most_feasible, pilot=pilot))
+
+    def run(name: str, n: int, r: int) -> Iterator[Row]:
         problem = paper_problem(n, r, 0, MAX_SECONDS)
-        for name, chosen in settings.items():
-            yield {"method": name, "n": n, "r": r, "settings": chosen} | attempt(
-                name, problem, chosen
-            )
+        yield {"settings": settings(name)} | attempt(name, problem, settings(name))
+
+    for (n, r), name in progress(product(cells[:3] if options.quick else cells, SOLVERS)):
+        yield from options.rows({"method": name, "n": n, "r": r}, partial(run, name, n, r))
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    tables = {}
-    for name in TABLES:
-        paper = published(name)
-        ours = paper[["n", "r"]].drop_duplicates().merge(frame)
-        cell = "{balance:,.0f} / {orthogonality:,.0f}<br>"
-        tables[name] = pivot(ours, ["n", "r"], "method", cell + "{objective:.3f}; {seconds:.2f} s")
-        tables[f"{name}, published"] = pivot(paper, ["n", "r"], "method", cell + "{seconds:.2f} s")
-    return tables
+    paper = pd.concat(map(published, TABLES)).drop_duplicates(["n", "r", "method"])
+    frame, violation = (
+        frame.sort_values(["r", "n"], kind="stable"),
+        "{balance:,.0f} / {orthogonality:,.0f}",
+    )
+    beside = pd.concat([frame, paper[paper.method == "paper: MGBO"]])
+    return {
+        "large, violations": pivot(beside, ["n", "r"], "method", violation),
+        "large, objective": pivot(frame, ["n", "r"], "method", "{objective:.3f}"),
+        "large, published": pivot(paper, ["n", "r"], "method", violation),
+    }

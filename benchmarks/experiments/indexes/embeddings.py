@@ -23,41 +23,33 @@ from benchmarks.baselines.quantizers import (
 )
 from benchmarks.baselines.relaxed import itq_rotation
 from benchmarks.data import Split
-from benchmarks.harness import Options, Row, listing, median_seconds, pivot, progress, timed
+from benchmarks.harness import Options, Row, listing, pivot, progress, timed
 from benchmarks.harness.scoring import style, violations
 from mgbo_hash import ReconstructiveHashing, SpectralHashing
 from mgbo_hash.estimators import base
 from mgbo_hash.optimize import LowRank, Result, solve
 
-OURS, LINEAR = "ReconstructiveHashing", "SpectralHashing, linear"
+OURS, FLAT, LINEAR = "cells", "flat", "SpectralHashing, linear"
 NOISE, ITQ = "from noise", "from ITQ"
-# The bits of code that each method runs at. 248 and 376 leave a byte for our norm.
+# The bits of code that each method runs at. Ours and faiss's IVF leave room for their side data.
+EMBEDDINGS = {
+    OURS: (40, 104, 232),
+    FLAT: (56, 120, 248),
+    "faiss RQ": (64, 128, 256),
+    "faiss IVF + OPQ": (48, 112, 240),
+    "faiss OPQ": (128, 256),
+    "faiss PQ": (128, 256),
+    "faiss RaBitQ": (384,),
+    LINEAR: (128,),
+    "faiss ITQ": (128,),
+    "plain signs": (384,),
+    NOISE: (104,),
+    ITQ: (104,),
+}
 CELLS = {
-    "WordNet": {
-        OURS: (64, 128, 248, 256, 376, 384),
-        "faiss OPQ": (128, 256, 384),
-        "faiss PQ": (128, 256, 384),
-        "faiss RQ": (64, 128),
-        "faiss RaBitQ": (384,),
-        LINEAR: (128, 384),
-        "faiss ITQ": (128, 384),
-        "plain signs": (384,),
-        NOISE: (256,),
-        ITQ: (256,),
-    },
-    "BANKING77": {
-        OURS: (128, 248, 256),
-        "faiss OPQ": (128, 256),
-        "faiss PQ": (128, 256),
-        "faiss RQ": (128,),
-        "faiss RaBitQ": (384,),
-        LINEAR: (128,),
-        "faiss ITQ": (128,),
-        "plain signs": (384,),
-        NOISE: (256,),
-        ITQ: (256,),
-    },
-    "MNIST": dict.fromkeys([OURS, "faiss OPQ", "faiss PQ", LINEAR, "faiss ITQ"], (128,)),
+    "WordNet": EMBEDDINGS,
+    "BANKING77": EMBEDDINGS,
+    "MNIST": {name: bits[-2:-1] for name, bits in list(EMBEDDINGS.items())[:6]} | {FLAT: (96,)},
 }
 MNIST_ROWS = 22_000
 # Fits see the first two thirds of the database, up to what faiss would sample from it anyway.
@@ -75,8 +67,10 @@ def stand_in(kind: str, objective: LowRank, n: int, r: int, **settings: Any) -> 
 
 
 def make(method: str, bits: int, seed: int) -> Any:
-    if method in (OURS, NOISE, ITQ):
-        return Decoded(ReconstructiveHashing(bits, random_state=seed))
+    if method in (OURS, FLAT, NOISE, ITQ):
+        return Decoded(
+            ReconstructiveHashing(bits, random_state=seed), None if method == FLAT else "auto"
+        )
     if method == LINEAR:
         return Hamming(SpectralHashing(bits, affinity="linear", random_state=seed))
     if method in ("faiss ITQ", "plain signs"):
@@ -84,7 +78,7 @@ def make(method: str, bits: int, seed: int) -> Any:
     return Quantizer(method.split()[1], bits, seed)
 
 
-def run_cell(data: Split, method: str, bits: int, seed: int) -> Row:
+def run_cell(data: Split, method: str, bits: int, seed: int) -> Iterator[Row]:
     n_training = min(int(TRAINING_FRACTION * len(data.X)), TRAINING_ROWS)
     model = make(method, bits, seed)
     with mock.patch.object(
@@ -92,6 +86,7 @@ def run_cell(data: Split, method: str, bits: int, seed: int) -> Row:
     ):
         row = {"fit": timed(model.fit, data.X[:n_training])[1]}
     row |= {"encode": timed(model.encode, data.X)[1], "bytes": model.n_bytes}
+    row["model"] = getattr(model, "model_bytes", np.nan) / 1e6
     for name, first in [("recall", 0), ("unseen", n_training)]:
         truth = exact_neighbors(data.X_query, data.X[first:], K)
         rankings = model.rankings(data.X_query, CANDIDATES, first)
@@ -99,16 +94,9 @@ def run_cell(data: Split, method: str, bits: int, seed: int) -> Row:
         # Exact re-ranking returns every true neighbour that is in the list.
         row[f"{name}_reranked"] = max(recall(found, truth) for found in rankings)
     if isinstance(model, Decoded):
-        hasher, planes = model.hasher, np.ones((data.X.shape[1], bits), np.float32)
+        hasher = model.index.hasher_
         row |= violations(hasher.training_codes_) | {"objective": hasher.objective_}
-        if (method, bits) == (OURS, 256):
-            product = partial(
-                np.matmul, data.X, planes, out=np.empty((len(data.X), bits), np.float32)
-            )
-            row["products"] = median_seconds(partial(hasher.transform, data.X), 1) / median_seconds(
-                product
-            )
-    return row
+    yield row
 
 
 def measure(options: Options) -> Iterator[Row]:
@@ -118,32 +106,48 @@ def measure(options: Options) -> Iterator[Row]:
             for method, lengths in progress(methods.items()):
                 for bits in lengths[:1] if options.quick else lengths:
                     cell = {"data": name, "method": method, "bits": bits, "seed": seed}
-                    yield cell | run_cell(data, method, bits, seed)
+                    yield from options.rows(cell, partial(run_cell, data, method, bits, seed))
+
+
+def codebook_megabytes(row: Row) -> float:
+    """The float32 rotation and codebooks of those of faiss's models whose size is plain."""
+    width = 784 if row["data"] == "MNIST" else 384
+    rows = {"faiss PQ": 256, "faiss OPQ": 256 + width, "faiss RaBitQ": width}
+    return 4e-6 * width * rows.get(row["method"], np.nan)
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     is_ablation = frame.method.isin([NOISE, ITQ])
-    methods, wordnet = frame[~is_ablation], frame[~is_ablation & (frame.data == "WordNet")]
+    frame["model"] = frame.model.fillna(frame.apply(codebook_megabytes, axis=1))
+    methods = frame[~is_ablation].astype({"bytes": int})
     draw(methods, figures / "embeddings.png")
     columns = {
-        "bytes": "{bytes:.3g}",
-        "recall": "{recall:.3f} ± {recall_sd:.3f}",
-        "unseen rows": "{unseen:.3f} ± {unseen_sd:.3f}",
-        "re-ranked": "{recall_reranked:.3f}",
-        "fit, s": "{fit:.1f}",
+        "recall@10": "{unseen:.3f}",
+        "re-ranked": "{unseen_reranked:.3f}",
+        "with the training rows": "{recall:.3f}",
+        "model, MB": "{model:.1f}",
+        "fit, s": "{fit:.0f}",
         "encode, s": "{encode:.1f}",
     }
     tables = {
-        f"embeddings, {name}": listing(rows, ["method", "bits"], columns)
+        f"embeddings, {name}": listing(
+            rows.sort_values("bytes", kind="stable"), ["bytes", "method"], columns
+        )
         for name, rows in methods.groupby("data", sort=False)
     }
-    starts = frame[is_ablation | ((frame.method == OURS) & (frame.bits == 256))]
+    starts = frame[
+        frame.method.isin([OURS, NOISE, ITQ]) & (frame.bits == 104) & (frame.data != "MNIST")
+    ]
     starts = starts.assign(codes=starts.method.replace(OURS, "from MGBO"))
-    cell = "{recall:.3f} ± {recall_sd:.3f}; {objective:.3f}; {orthogonality:,.0f}"
-    equal = wordnet[wordnet.bytes.isin([32, 48])]
+    columns = {
+        "recall@10": "{unseen:.3f}",
+        "objective": "{objective:.3f}",
+        "orthogonality": "{orthogonality:,.0f}",
+    }
+    equal = methods[(methods.data == "WordNet") & methods.method.isin(list(EMBEDDINGS)[:5])]
     return tables | {
-        "embeddings ablation": pivot(starts, "codes", "data", cell),
-        "equal bytes": pivot(equal, "method", "bytes", "{recall:.3f} / {recall_reranked:.3f}"),
+        "embeddings ablation": listing(starts, ["data", "codes"], columns),
+        "equal bytes": pivot(equal, "method", "bytes", "{unseen:.3f}"),
     }
 
 
@@ -153,8 +157,8 @@ def draw(frame: pd.DataFrame, path: Path) -> None:
         for number, (method, rows) in enumerate(
             frame[frame.data == name].groupby("method", sort=False)
         ):
-            means = rows.groupby("bits")[["bytes", "recall"]].mean()
-            ax.plot(means.bytes, means.recall, label=method, **style(number))
-        ax.set(title=name, xlabel="Bytes a row", ylabel="Recall@10")
+            means = rows.groupby("bits")[["bytes", "unseen"]].mean()
+            ax.plot(means.bytes, means.unseen, label=method, **style(number))
+        ax.set(title=name, xlabel="Bytes a row", ylabel="Recall@10 among unseen rows")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=90)

@@ -1,0 +1,52 @@
+"""The graph of 15 neighbours, fit included, beside scikit-learn's and pynndescent's."""
+
+from collections.abc import Iterator
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from pynndescent import PyNNDescentTransformer
+from sklearn.neighbors import KNeighborsTransformer
+
+from benchmarks.baselines.quantizers import exact_neighbors, recall
+from benchmarks.harness import Options, Row, listing, progress, timed
+from mgbo_hash import NeighborsTransformer, search_backend
+
+K = 15
+METHODS = {
+    "NeighborsTransformer": NeighborsTransformer,
+    "scikit-learn": KNeighborsTransformer,
+    "pynndescent": PyNNDescentTransformer,
+}
+CELLS = [("WordNet", 20_000), ("WordNet", 40_000), ("WordNet", None), ("MNIST", None)]
+
+
+def measure(options: Options) -> Iterator[Row]:
+    search_backend()  # Neither side is charged for compiling.
+    PyNNDescentTransformer(n_neighbors=K).fit_transform(options.split("MNIST", 0, 5000).X)
+    for name, size in progress(CELLS):
+        X = options.split(name).X[:size]
+        truth = exact_neighbors(X[:1000], X, K + 1)
+        for method, transformer in METHODS.items():
+            graph, seconds = timed(transformer(n_neighbors=K).fit_transform, X)
+            found = np.array(
+                [
+                    np.resize(row, K + 1)
+                    for row in np.split(graph.indices, graph.indptr[1:1001])[:1000]
+                ]
+            )
+            score = (recall(found, truth) * (K + 1) - 1) / K  # A row finds itself for nothing.
+            yield {
+                "data": f"{name}, {len(X):,} rows",
+                "method": method,
+                "recall": score,
+                "seconds": seconds,
+            }
+
+
+def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
+    return {
+        "graph": listing(
+            frame, ["data", "method"], {"recall": "{recall:.3f}", "seconds": "{seconds:.1f}"}
+        )
+    }
