@@ -47,8 +47,12 @@ class Kernels:
             self._module = importlib.import_module(self._name)
         except Exception as error:  # A broken numba or LLVM can raise anything.
             if not (isinstance(error, ModuleNotFoundError) and error.name == "numba"):
-                message = f"numba failed, so search runs on numpy: {error!r}"
-                self._was_tried = True
+                message = (
+                    f"numba failed, so search runs on numpy: {error!r}. If its import was "
+                    "interrupted, restart Python."
+                )
+                for one in _ALL:
+                    one._was_tried = True
                 warnings.warn(message, UserWarning, stacklevel=2)
         self._was_tried = True
 

@@ -1,5 +1,6 @@
 """Holding BLAS to one thread, so that its threads change no result and do not compete with ours."""
 
+import inspect
 import os
 import threading
 import time
@@ -29,31 +30,46 @@ class _SerialBlas(ContextDecorator):
     def __init__(self) -> None:
         self._lock = threading.RLock()
         self._found: dict[int, list[int]] = {}  # By thread, the limits when it first entered.
-        self._depths: dict[int, int] = {}
+        self._callers: dict[int, list[object]] = {}  # By thread, the frames that have entered.
         self._original: list[int] = []
         self._is_serial = True
         self._n_threads: int | None = None
 
     def __enter__(self) -> "_SerialBlas":
         own = threading.get_ident()
-        if own not in self._found:
-            libraries = thread_pools("blas").lib_controllers
-            with self._lock:
-                found = [library.num_threads or 1 for library in libraries]
-                if not self._found:
-                    self._original, self._n_threads = found, None
-                self._found[own] = found
-                self._is_serial = all([_set_limit(library, 1) for library in libraries])
-        self._depths[own] = self._depths.get(own, 0) + 1
+        try:
+            self._callers.setdefault(own, []).append(_caller())
+            if own not in self._found:
+                libraries = thread_pools("blas").lib_controllers
+                with self._lock:
+                    found = [library.num_threads or 1 for library in libraries]
+                    if not self._found:
+                        self._original, self._n_threads = found, None
+                    self._found[own] = found
+                    self._is_serial = all([_set_limit(library, 1) for library in libraries])
+        except BaseException:
+            self._leave(_caller())
+            raise
         return self
 
     def __exit__(self, *exception: object) -> None:
+        try:
+            self._leave(_caller())
+        except KeyboardInterrupt:
+            self._leave(_caller())
+            raise
+
+    def _leave(self, caller: object) -> None:
+        """Forget a caller, and any inner ones whose own leaving was interrupted."""
         own = threading.get_ident()
-        self._depths[own] -= 1
-        if not self._depths[own]:
+        callers = self._callers.get(own, [])
+        while caller in callers:
+            callers.pop()
+        if not callers and own in self._found:
             with self._lock:
-                del self._depths[own]
-                self._restore(self._found.pop(own))
+                self._restore(self._found[own], is_last=len(self._found) == 1)
+                del self._found[own]
+                self._callers.pop(own, None)
 
     def n_threads(self) -> int:
         """From inside, the threads to use: what BLAS had, within the process's quota of cores."""
@@ -66,10 +82,10 @@ class _SerialBlas(ContextDecorator):
             )
         return self._n_threads
 
-    def _restore(self, found: list[int]) -> None:
+    def _restore(self, found: list[int], *, is_last: bool) -> None:
         libraries = thread_pools("blas").lib_controllers
         for library, own, original in zip(libraries, found, self._original, strict=True):
-            if not self._found:
+            if is_last:
                 _set_limit(library, max(own, original))
             elif (
                 library.internal_api == "mkl" or getattr(library, "threading_layer", "") == "openmp"
@@ -82,16 +98,22 @@ class _SerialBlas(ContextDecorator):
         def in_child() -> None:
             self._lock = threading.RLock()
             for other in self._found.keys() - {threading.get_ident()}:
-                self._depths.pop(other, None)
+                self._callers.pop(other, None)
                 del self._found[other]
                 if not self._found:
-                    self._restore(self._original)
+                    self._restore(self._original, is_last=True)
 
         os.register_at_fork(
             before=lambda: self._lock.acquire(),
             after_in_parent=lambda: self._lock.release(),
             after_in_child=in_child,
         )
+
+
+def _caller() -> object:
+    """The frame of the ``with`` statement."""
+    frame = inspect.currentframe()
+    return frame and frame.f_back and frame.f_back.f_back
 
 
 @lru_cache(maxsize=1)

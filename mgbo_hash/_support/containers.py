@@ -39,8 +39,15 @@ def unmasked(values: Any) -> Any:
     return np.where(np.ma.getmaskarray(values), np.array(None), values.data)
 
 
+def check_unmasked(values: Any, name: str) -> None:
+    """Refuse masked values, as one would NaN: numpy would use what lies behind the mask."""
+    if isinstance(values, np.ma.MaskedArray) and values.mask.any():
+        raise ValueError(f"{name} has masked values, which are missing, like NaN. Fill them first.")
+
+
 def as_matrix(X: Any, name: str) -> Any:
     """A column or list of vectors as a 2-D array. Anything else comes back as it is."""
+    check_unmasked(X, name)
     if sparse.issparse(X) or (isinstance(X, np.ndarray) and X.dtype != object):
         return X
     if isinstance(X, list | tuple):
@@ -71,6 +78,7 @@ def take_rows(X: Any, rows: np.ndarray | None) -> Any:
         return X
     if sparse.issparse(X):
         return X.tocsr()[rows]
+    X = X if hasattr(X, "__getitem__") else np.asarray(X)
     if isinstance(X, list | tuple):
         return [X[row] for row in rows]
     return (
@@ -134,6 +142,7 @@ def _is_vector(value: Any) -> bool:
 def _stack(vectors: Sequence[Any] | np.ndarray, name: str) -> np.ndarray:
     rows = [np.asarray(vector) for vector in vectors]
     for number, row in enumerate(rows):
+        check_unmasked(vectors[number], name)
         if row.ndim == 0:
             raise ValueError(f"Row {number} of {name} is missing or no vector: it is {row}.")
     shapes, counts = np.unique([row.size for row in rows], return_counts=True)

@@ -149,6 +149,12 @@ def _as_array(y: Any, name: str) -> np.ndarray:
         array = np.asarray(y)
     except ValueError:
         raise ValueError(NESTED.format(name)) from None
+    if (
+        array.dtype.kind == "f"
+        and not isinstance(y, np.ndarray)
+        and (np.abs(array) >= 2.0**53).any()
+    ):
+        return np.array(y.to_list() if hasattr(y, "to_list") else list(y), object)  # Not rounded.
     # numpy would turn a NaN in a list of strings into the label "nan".
     return (
         np.asarray(y, dtype=object)

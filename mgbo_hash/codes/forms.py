@@ -110,7 +110,7 @@ def _check_whole_bytes(n_bits: int, bitorder: str) -> None:
 
 
 def _read_byte_array(values: Any, form: str) -> np.ndarray:
-    array = np.asarray(unmasked(as_matrix(values, "values")))
+    array = np.asarray(as_matrix(unmasked(values), "values"))
     if array.ndim != 2 or array.shape[1] == 0 or array.dtype.kind not in "iufO":
         raise ValueError(
             f"The form {form!r} is a 2-D array of integers with one code a row; "
@@ -187,17 +187,22 @@ def _read_bytes(rows: Sequence[Any], unit: str = "bytes") -> np.ndarray:
 
 
 def _read_digits(rows: Sequence[Any], form: str, bitorder: str) -> np.ndarray:
-    texts = []
+    texts, is_number = [], False
     for number, row in enumerate(rows):
         text = row.decode("latin-1") if isinstance(row, bytes) else row
         if not isinstance(text, str):
             raise ValueError(f"Row {number} of values must be a string; got {type(row).__name__}.")
         if form == "hex" and text[:2] in ("0x", "0X", "\\x"):  # Python's and PostgreSQL's prefixes.
-            text = text[2:]
+            text, is_number = text[2:], is_number or text[0] == "0"
         if stray := STRAY_DIGITS[form].search(text):
             raise ValueError(f"Row {number} of values holds {stray[0]!r}, no digit of {form!r}.")
         texts.append(text.lower().encode())
     digits = _read_bytes(texts, "digits")
+    if is_number and digits.shape[1] % 2 and (digits[:, 0] != ord("0")).all():
+        raise ValueError(
+            f"values has numbers of {digits.shape[1]} hex digits, which is ambiguous: hex() drops "
+            "leading zeros. Pad them to their full width, as f'{code:016x}' does, or use 'integer'."
+        )
     digits = np.where(
         digits >= ord("a"), digits - np.uint8(ord("a") - 10), digits - np.uint8(ord("0"))
     )

@@ -5,8 +5,8 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mgbo_hash._support.blocks import row_blocks, sum_blocks
-from mgbo_hash._support.checks import check_integer
+from mgbo_hash._support.blocks import gram, row_blocks, sum_blocks
+from mgbo_hash._support.checks import check_integer, check_memory
 from mgbo_hash._support.storage import stored
 from mgbo_hash.codes.packing import Codes, float_bits
 
@@ -38,13 +38,22 @@ def constraint_violation(codes: ArrayLike, *, n_bits: int | None = None) -> Viol
     >>> constraint_violation([[1, 1], [1, -1], [-1, 1], [-1, -1]])
     Violation(balance=0.0, orthogonality=0.0)
     """
-    n, sums, gram = bit_moments(codes, n_bits)
-    np.fill_diagonal(gram, gram.diagonal() - n)
-    return Violation(float(np.linalg.norm(sums)), float(np.linalg.norm(gram)))
+    checked, width = _read(codes, n_bits)
+    if len(checked) < width:  # BB' is then the smaller matrix, and has the norm of B'B.
+        check_memory(
+            4 * len(checked) * (width + 3 * len(checked)),
+            f"{len(checked):,} codes of {width:,} bits",
+            "Pass fewer.",
+        )
+        B = float_bits(checked.packed, width)
+        squares = np.square(gram(B.T)).sum() - width * len(B) ** 2
+        return Violation(float(np.linalg.norm(B.sum(axis=0, dtype=float))), float(squares**0.5))
+    n, sums, products = _moments(checked, width)
+    np.fill_diagonal(products, products.diagonal() - n)
+    return Violation(float(np.linalg.norm(sums)), float(np.linalg.norm(products)))
 
 
-def bit_moments(codes: ArrayLike, n_bits: int | None) -> tuple[int, np.ndarray, np.ndarray]:
-    """n, ``B'e`` and ``B'B``, exactly."""
+def _read(codes: ArrayLike, n_bits: int | None) -> tuple[Codes, int]:
     checked = Codes.read(codes, "codes")
     if len(checked) == 0:
         raise ValueError("codes must hold at least one code; got none.")
@@ -52,10 +61,20 @@ def bit_moments(codes: ArrayLike, n_bits: int | None) -> tuple[int, np.ndarray, 
     check_integer("n_bits", width, 1)
     if not checked.can_have(width):
         raise ValueError(f"n_bits is {width}, but codes has {checked.describe(width)}.")
+    return checked, int(width)
+
+
+def bit_moments(codes: ArrayLike, n_bits: int | None) -> tuple[int, np.ndarray, np.ndarray]:
+    """n, ``B'e`` and ``B'B``, exactly."""
+    return _moments(*_read(codes, n_bits))
+
+
+def _moments(checked: Codes, width: int) -> tuple[int, np.ndarray, np.ndarray]:
+    check_memory(16 * width**2, f"The products of {width:,} bits", "Pass fewer bits at a time.")
 
     def moments(rows: slice) -> tuple[np.ndarray, np.ndarray]:
         block = float_bits(checked.packed[rows], width)
         return block.sum(axis=0), block.T @ block
 
-    sums, gram = sum_blocks(moments, row_blocks(len(checked)))
-    return len(checked), sums, gram
+    sums, products = sum_blocks(moments, row_blocks(len(checked)))
+    return len(checked), sums, products

@@ -12,7 +12,7 @@ from sklearn.utils.extmath import safe_sparse_dot
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.checks import warn
 from mgbo_hash._support.class_names import places_among
-from mgbo_hash._support.containers import as_matrix, widen
+from mgbo_hash._support.containers import as_matrix, check_unmasked, widen
 from mgbo_hash._support.filters import steady_warnings
 from mgbo_hash._support.labels import Labels, class_sizes
 
@@ -125,6 +125,7 @@ def read_weights(sample_weight: Any, n: int) -> np.ndarray:
     """The checked weight of each row."""
     if sample_weight is None:
         return np.ones(n)
+    check_unmasked(sample_weight, "sample_weight")
     weights = check_array(sample_weight, ensure_2d=False, dtype=float, input_name="sample_weight")
     if weights.shape != (n,) or weights.min() < 0 or not weights.any():
         raise ValueError(

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg
 
 from mgbo_hash._support.blocks import map_blocks, row_blocks, sum_blocks
+from mgbo_hash._support.containers import check_unmasked
 
 RETRACTIONS = ("qr", "polar", "cayley", "exp")
 # Cholesky QR loses orthogonality as the square of the condition number; this costs two digits.
@@ -107,6 +108,7 @@ class Geometry:
 def _unit_normal(balance: Any, n: int) -> np.ndarray:
     if isinstance(balance, bool | np.bool_):
         return np.full(n, float(balance) / np.sqrt(n))
+    check_unmasked(balance, "balance")
     vector = np.asarray(balance)
     if vector.shape != (n,) or vector.dtype.kind not in "biuf" or not np.isfinite(vector).all():
         raise ValueError(

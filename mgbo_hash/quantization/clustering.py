@@ -26,7 +26,7 @@ KMEANS_STEPS = 10
 # It sees rows clipped to this many typical radii, so that no wild row drags a centroid away.
 MAX_RADIUS = 8.0
 # The automatic probes reach this fraction of held-out rows' nearest this many.
-REACHED, N_NEIGHBORS = 0.993, 10
+REACHED, N_NEIGHBORS = 0.993, 40
 
 
 def sample_size(n_cells: int | str, n_rows: int, width: int) -> int:
@@ -87,7 +87,7 @@ def enough_probes(
 ) -> int:
     """The probes that reach nearly all true neighbours of held-out rows, among rows of known cells.
 
-    Neighbours lie nearer in a larger index, so this errs on the side of recall.
+    Training rows lie nearer to their centroids than later ones, hence the many neighbours.
     """
     coarse = ranker.coarse
     queries, points = (_points(X, one, coarse.frame, coarse.metric) for one in (held_out, rows))

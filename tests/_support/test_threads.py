@@ -2,9 +2,11 @@
 
 import os
 import signal
+import sys
 import threading
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
 from types import SimpleNamespace
 
 import joblib
@@ -95,3 +97,34 @@ def test_a_blas_that_cannot_be_limited_leaves_a_thread_for_each_core(monkeypatch
     assert n_threads() == 6
     monkeypatch.setenv("OMP_NUM_THREADS", "3")
     assert n_threads() == 3
+
+
+def test_blas_gets_its_threads_back_wherever_an_interrupt_lands():
+    def interrupted_at(count):
+        """Python takes a signal as a function starts: here, the count-th of the BLAS guard's."""
+
+        def trace(frame, event, argument):
+            nonlocal count
+            is_outer_exit = (
+                frame.f_code.co_name == "__exit__" and frame.f_back.f_code.co_name == "work"
+            )
+            count -= frame.f_code.co_filename == blas.__file__ and not is_outer_exit
+            if count == 0:
+                raise KeyboardInterrupt
+
+        def work():
+            with blas.serial_blas:
+                map_blocks(abs, [1])
+
+        sys.settrace(trace)
+        with suppress(KeyboardInterrupt):
+            work()
+        sys.settrace(None)
+        return count == 0
+
+    with threadpool_limits(2):
+        before, count = blas.thread_pools("blas").info(), 1
+        while interrupted_at(count):
+            assert blas.thread_pools("blas").info() == before
+            count += 1
+    assert count > 10

@@ -156,3 +156,9 @@ def test_tables_and_columns_of_codes():
     table = pd.DataFrame(signs).add_prefix("bit")
     with pytest.raises(ValueError, match="column names in different orders"):
         HammingNeighbors().fit(table).kneighbors(table.iloc[:, ::-1])
+
+
+def test_hex_that_may_have_lost_a_leading_zero_is_refused():
+    with pytest.raises(ValueError, match="15 hex digits.*ambiguous"):
+        import_codes([hex(0x0123456789ABCDEF)], "hex")
+    assert import_codes(["0x0ab", "0xabc"], "hex").tolist() == [[10, 176], [171, 192]]

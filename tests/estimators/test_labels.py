@@ -195,3 +195,10 @@ def test_balanced_is_the_inverse_of_the_class_sizes(digits):
     for weights, message in [({"d": 2}, "'d', which is no class"), ({"a": -1}, "at least 0")]:
         with pytest.raises(ValueError, match=message):
             supervised(class_weight=weights).fit(X, y)
+
+
+def test_huge_labels_with_gaps_do_not_merge(digits):
+    labels = [None if row % 5 == 0 else 17 * 10**17 + row % 3 for row in range(62)]
+    for column in (pd.Series(labels, dtype="Int64"), pl.Series(labels), [np.nan, *labels[1:]]):
+        hasher = supervised(4, unlabeled=np.nan).fit(digits[0][:62], column)
+        assert (hasher.classes_ - 17 * 10**17).tolist() == [0, 1, 2]

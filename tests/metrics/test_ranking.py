@@ -189,3 +189,19 @@ def test_grouped_codes_and_rare_tags_change_no_score(monkeypatch):
     for least in (1, 10**6):
         monkeypatch.setattr(retrieval, "GROUPING_QUERIES", least)
         assert precision_within_radius(*task, radius=1) == pytest.approx(expected)
+
+
+def test_the_violation_of_very_long_codes():
+    B = np.random.default_rng(0).choice([-1, 1], (10, 1000))
+    expected = np.linalg.norm(B.sum(axis=0)), np.linalg.norm(B.T @ B - 10 * np.eye(1000))
+    assert_allclose(constraint_violation(B), expected)
+    assert_allclose(
+        constraint_violation(np.ones((10, 10**5))), [10**3.5, 10 * (10**10 - 10**5) ** 0.5]
+    )
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_same_dates_match_in_any_unit():
+    days = np.array(["2020-01-01", "2020-01-02"], "M8[D]")
+    for other in (days.astype("M8[us]"), days, days.tolist(), list(pd.to_datetime(days))):
+        assert mean_average_precision(np.eye(2), np.eye(2), days.astype("M8[ns]"), other) == 1

@@ -135,7 +135,7 @@ def test_a_broken_numba_leaves_numpy_and_one_warning(tmp_path):
     (tmp_path / "numba.py").write_text("raise OSError('no libllvmlite')")
     script = f"sys.path.insert(0, {str(tmp_path)!r}); search(100_000); search(100_000)\n"
     errors = run(script + "assert mgbo_hash.search_backend() == 'numpy'")
-    assert "no libllvmlite" in errors
+    assert errors.count("no libllvmlite") == 1 and "restart" in errors
 
 
 def test_a_kernel_compiles_with_nowhere_to_keep_it():
