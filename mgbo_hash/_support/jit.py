@@ -1,4 +1,4 @@
-"""What the kernels share: their compiling, and a bit count. Importing this imports numba."""
+"""What the kernels share: compiling, a bit count and a prefetch. Importing this imports numba."""
 
 import hashlib
 from collections.abc import Callable
@@ -6,13 +6,16 @@ from pathlib import Path
 from typing import Any
 
 import numba
+from llvmlite import ir
 from numba import types
+from numba.core import cgutils
 from numba.extending import intrinsic
 
 if numba.config.DISABLE_JIT:
     raise ModuleNotFoundError("NUMBA_DISABLE_JIT is set.", name="numba")
 
 
+CACHE_LINE = 64
 PACKAGE = Path(__file__).parents[1]
 # All files whose code or constants can end up inside a kernel.
 SOURCES = [
@@ -54,3 +57,18 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., None]], Callable[..., Non
 def count_bits(typing_context: Any, word: Any) -> Any:
     """The number of set bits in a word."""
     return types.int64(types.uint64), lambda _, builder, __, values: builder.ctpop(values[0])
+
+
+@intrinsic
+def prefetch(typing_context: Any, address: Any, n_bytes: Any) -> Any:
+    """Ask for some bytes to be brought into cache. It reads nothing, so any address is safe."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+        start, line = values[0], values[0].type(CACHE_LINE)
+        with cgutils.for_range_slice(builder, start, builder.add(*values), line) as (at, _):
+            builder.call(function, [builder.inttoptr(at, pointer), number(0), number(2), number(1)])
+
+    return types.void(types.intp, types.intp), generate

@@ -24,7 +24,7 @@ from mgbo_hash.neighbors.best import least
 # Values of listed rows that are held at a time.
 BLOCK_VALUES = 2**16
 # Sums run in this many lanes, so that the kernel can use vectors and still round as numpy does.
-LANES = 32
+LANES = 16
 # Between these squared lengths, no product of two overflows or loses digits.
 SAFE_SQUARES = 1e-100, 1e100
 

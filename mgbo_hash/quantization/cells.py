@@ -25,7 +25,7 @@ MAX_LENGTH = 1e14
 # Under inner product a cell is probed by its longest row, times its centroid's cosine plus this.
 COSINE_SLACK = 0.15
 # Past this fraction of the cells, a product with all centroids is quicker than gathering some.
-DENSE_FRACTION = 1 / 24
+DENSE_FRACTION = 1 / 64
 
 
 @stored

@@ -4,7 +4,6 @@ import copy
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -15,6 +14,7 @@ from matplotlib.figure import Figure
 
 from benchmarks.baselines.quantizers import exact_neighbors, recall
 from benchmarks.data import tokens
+from benchmarks.data.cache import cache
 from benchmarks.harness import Options, Row, listing, median_seconds, progress, timed
 from benchmarks.harness.scoring import style
 from benchmarks.harness.timing import numpy_seconds
@@ -35,10 +35,17 @@ TRAINING_ROWS, SINGLE_QUERIES = 163_840, 200
 Search = Callable[[np.ndarray, int, int], np.ndarray]
 
 
-def build_faiss(recipe: str, X: np.ndarray) -> tuple[Search, Row]:
+@cache(ignore=["X"])
+def trained_faiss(recipe: str, X: np.ndarray, n_rows: int) -> tuple[np.ndarray, float]:
+    """The serialised index, and the seconds that it took to build."""
     index = faiss.index_factory(384, recipe, faiss.METRIC_INNER_PRODUCT)
     seconds = timed(index.train, X[:TRAINING_ROWS])[1] + timed(index.add, X)[1]
-    row = {"build": seconds, "bytes": len(faiss.serialize_index(index)) / len(X)}
+    return faiss.serialize_index(index), seconds
+
+
+def build_faiss(recipe: str, X: np.ndarray) -> tuple[Search, Row]:
+    data, seconds = trained_faiss(recipe, X, len(X))
+    index, row = faiss.deserialize_index(data), {"build": seconds, "bytes": len(data) / len(X)}
     if "HNSW" in recipe:
 
         def walk(queries: np.ndarray, probes: int, candidates: int) -> np.ndarray:
@@ -131,15 +138,9 @@ def measure(options: Options) -> Iterator[Row]:
         raise SystemExit("This experiment needs the extra 'fast'.")
     X, queries = tokens(options.folder, 20_000 if options.quick else 1_000_000)
     truth = exact_neighbors(queries, X, K)
-    cell_counts = (64,) if options.quick else (2048, 4096)
-    for (name, recipe), cells in progress(product(RECIPES.items(), cell_counts)):
-        if cells == cell_counts[0] or "PQ fast" in name:
-
-            def run(name: str = name, recipe: str = recipe.format(cells=cells)) -> Iterator[Row]:
-                search, built = build_faiss(recipe, X)
-                return (row | built for row in sweep(name, search, queries, truth))
-
-            yield from options.rows({"method": name, "cells": cells}, run)
+    for name, recipe in progress(RECIPES.items()):
+        search, built = build_faiss(recipe.format(cells=64 if options.quick else 2048), X)
+        yield from (row | built for row in sweep(name, search, queries, truth))
 
     index = CompressedNeighbors(
         ReconstructiveHashing(232, random_state=0), metric="cosine", n_cells="auto"

@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 from numba import njit, types
 
-from mgbo_hash._support.jit import bundle, kernel
+from mgbo_hash._support.jit import bundle, kernel, prefetch
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.kernels.heap import BEST, offer
 from mgbo_hash.neighbors.kernels.shuffle import sum_block
@@ -90,6 +90,8 @@ def _scan(
     exact, keys, allowed, n_bytes = tables.exact, best.keys, best.allowed, blocks.shape[1]
     sums, lowest = np.empty(BLOCK, np.uint16), np.empty(BLOCK)
     at_blocks, at_sums = np.intp(blocks.ctypes.data), np.intp(sums.ctypes.data)
+    at_scales, at_shifts = np.intp(scales.ctypes.data), np.intp(shifts.ctypes.data)
+    at_numbers = np.intp(numbers.ctypes.data)
     stretch = STRETCH_BYTES // n_bytes // BLOCK * BLOCK if len(starts) == 2 else max(stop, 1)
     for first in range(start, stop, stretch):
         for query in range(len(keys)):
@@ -103,7 +105,19 @@ def _scan(
                 cell = queries.cells[query, probe]
                 weight, bias = queries.weights[query, probe], queries.biases[query, probe]
                 low, high = max(starts[cell], first), min(starts[cell + 1], first + stretch, stop)
+                ahead = (
+                    starts[queries.cells[query, min(probe + 1, queries.cells.shape[1] - 1)]]
+                    // BLOCK
+                )
                 for block in range(low // BLOCK, (high + BLOCK - 1) // BLOCK if low < high else 0):
+                    if (
+                        len(starts) > 2
+                    ):  # Cells lie far apart, so fetch the next while this is scanned.
+                        prefetch(at_blocks + ahead * n_bytes * BLOCK, n_bytes * BLOCK)
+                        prefetch(at_scales + ahead * 4 * BLOCK, 4 * BLOCK)
+                        prefetch(at_shifts + ahead * 4 * BLOCK, 4 * BLOCK)
+                        prefetch(at_numbers + ahead * 4 * BLOCK, 4 * BLOCK)
+                        ahead += 1
                     sum_block(at_blocks + block * n_bytes * BLOCK, at_tables, n_bytes, at_sums)
                     worst, is_open, corner = keys[query, 0], False, np.uint64(block * BLOCK)
                     for row in range(BLOCK):

@@ -1,12 +1,19 @@
 """The compiled twin of `rerank.paired_distances`, which sums in the same order."""
 
-import numpy as np
-from numba import njit, types
+from typing import Any
 
-from mgbo_hash._support.jit import array, kernel
+import numpy as np
+from llvmlite import ir
+from numba import njit, types
+from numba.core import cgutils
+from numba.extending import intrinsic
+
+from mgbo_hash._support.jit import array, kernel, prefetch
 from mgbo_hash.neighbors.rerank import LANES, SAFE_SQUARES
 
 LEAST, MOST = SAFE_SQUARES
+# Rows are fetched from memory this many candidates ahead.
+AHEAD = 3
 
 
 def distances(
@@ -25,20 +32,43 @@ def distances(
     return None if np.isnan(found).any() else found
 
 
+@intrinsic
+def _fill_lanes(
+    typing_context: Any, first: Any, second: Any, n_steps: Any, of_differences: Any, lanes: Any
+) -> Any:
+    """Write each lane's sum over the first ``n_steps * LANES`` entries, in vector registers."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        doubles = ir.VectorType(ir.DoubleType(), LANES)
+
+        def vectors(place: int) -> Any:
+            data = context.make_array(signature.args[place])(context, builder, values[place]).data
+            kind = ir.VectorType(context.get_value_type(signature.args[place].dtype), LANES)
+            return builder.bitcast(data, kind.as_pointer())
+
+        sources, total = (vectors(0), vectors(1)), cgutils.alloca_once_value(builder, doubles(None))
+        with cgutils.for_range(builder, values[2]) as loop:
+            loaded = (builder.load(builder.gep(one, [loop.index]), align=1) for one in sources)
+            a, b = (one if one.type == doubles else builder.fpext(one, doubles) for one in loaded)
+            a, b = (builder.select(values[3], builder.fsub(a, b), one) for one in (a, b))
+            builder.store(builder.fadd(builder.load(total), builder.fmul(a, b)), total)
+        builder.store(builder.load(total), vectors(4), align=1)
+
+    return types.void(first, second, types.intp, types.boolean, lanes), generate
+
+
 @njit(nogil=True, inline="always")
 def _sum(first: np.ndarray, second: np.ndarray, of_differences: bool, lanes: np.ndarray) -> float:
     """The sum of the products, or of the squared differences, of two vectors."""
-    lanes[:] = 0
     n_whole = len(first) // LANES * LANES
-    for start in range(0, n_whole, LANES):
-        for lane in range(LANES):
-            at = np.uint64(start + lane)
-            a, b = np.float64(first[at]), np.float64(second[at])
-            lanes[lane] += (a - b) * (a - b) if of_differences else a * b
+    _fill_lanes(first, second, n_whole // LANES, of_differences, lanes)
     for place in range(n_whole, len(first)):
         a, b = np.float64(first[place]), np.float64(second[place])
         lanes[place - n_whole] += (a - b) * (a - b) if of_differences else a * b
-    return lanes.sum()
+    total = 0.0
+    for lane in range(LANES):
+        total += lanes[lane]
+    return total
 
 
 def _distances(
@@ -49,6 +79,8 @@ def _distances(
     for number, query in enumerate(queries):
         own = _sum(query, query, False, lanes)
         for place in range(candidates.shape[1]):
+            ahead = candidates[number, min(place + AHEAD, candidates.shape[1] - 1)]
+            prefetch(np.intp(rows.ctypes.data) + ahead * rows.strides[0], rows.strides[0])
             row = rows[candidates[number, place]]
             if metric == 0:
                 squares = _sum(query, row, True, lanes)

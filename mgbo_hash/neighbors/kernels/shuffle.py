@@ -28,10 +28,8 @@ def has_avx2() -> bool:
 def _look_up(builder: Any, table: Any, entries: Any) -> Any:
     """For 32 entries from 0 to 15, their values in a table of 16 bytes."""
     if has_avx2():
-        name = "llvm.x86.avx2.pshuf.b"
-        shuffle = builder.module.globals.get(name) or ir.Function(
-            builder.module, ir.FunctionType(BYTES, [BYTES, BYTES]), name
-        )
+        kind = ir.FunctionType(BYTES, [BYTES, BYTES])
+        shuffle = cgutils.get_or_insert_function(builder.module, kind, "llvm.x86.avx2.pshuf.b")
         twice = builder.shuffle_vector(table, table, ir.VectorType(INDEX, BLOCK)([*range(16)] * 2))
         return builder.call(shuffle, [twice, entries])
     values = BYTES(ir.Undefined)
