@@ -2,8 +2,9 @@
 
 import re
 import tracemalloc
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 from itertools import product
 from multiprocessing import get_context
 from pathlib import Path
@@ -16,9 +17,15 @@ from matplotlib.figure import Figure
 from scipy import sparse
 from sklearn.preprocessing import normalize
 
-from benchmarks.harness import Options, Row, pivot, progress, timed
+from benchmarks.harness import Options, Row, listing, progress, timed
 from benchmarks.harness.scoring import style
-from mgbo_hash import CompressedNeighbors, SpectralHashing, SupervisedDiscreteHashing
+from mgbo_hash import (
+    CompressedNeighbors,
+    ReconstructiveHashing,
+    SpectralHashing,
+    SupervisedDiscreteHashing,
+    search_backend,
+)
 
 N_CLASSES = 10
 
@@ -54,26 +61,48 @@ def fit(estimator: Any, form: str, n: int, bits: int) -> Row:
     X = {"dense": dense_rows, "sparse": sparse_rows}[form](y, rng)
     before = gigabytes("VmRSS")
     hasher, seconds = timed(estimator(bits, random_state=0).fit, X, y)
-    row = {"estimator": estimator.__name__, "form": form, "rows": n, "bits": bits}
-    row |= {"seconds": seconds, "gigabytes": gigabytes("VmHWM") - before}
+    row = {"seconds": seconds, "gigabytes": gigabytes("VmHWM") - before}
     return row | {"map": hasher.score(X[:5000], y[:5000])}
+
+
+def embeddings(n: int, width: int, rng: np.random.Generator) -> np.ndarray:
+    """Unit rows whose variance falls off from column to column."""
+    spectrum = np.arange(20, 20 + width, dtype=np.float32) ** -0.5
+    return normalize(rng.standard_normal((n, width), np.float32) * spectrum)
 
 
 def write_embeddings(path: Path, n: int) -> None:
     X, rng = np.lib.format.open_memmap(path, "w+", np.float32, (n, 384)), np.random.default_rng(0)
     for part in np.array_split(X, 100):
-        part[:] = normalize(
-            rng.standard_normal(part.shape, np.float32) / np.sqrt(np.arange(20, 404))
-        )
+        part[:] = embeddings(*part.shape, rng)
 
 
-def index(path: Path) -> Row:
+def index(batches: Iterable[np.ndarray], n_bits: int, n_cells: int | str | None) -> Row:
     """A memory map counts toward the resident size, so this traces what is allocated instead."""
-    X = np.load(path, mmap_mode="r")
+    search_backend()
     tracemalloc.start()
-    seconds = timed(CompressedNeighbors().fit, X)[1]
-    row = {"estimator": "CompressedNeighbors", "form": "mapped", "rows": len(X), "bits": 256}
-    return row | {"seconds": seconds, "gigabytes": tracemalloc.get_traced_memory()[1] / 1e9}
+    neighbors, seconds = CompressedNeighbors(ReconstructiveHashing(n_bits), n_cells=n_cells), 0.0
+    for X in batches:
+        seconds += timed(neighbors.partial_fit, X)[1]
+    seconds += timed(neighbors.kneighbors, X[:1])[1]
+    peak = tracemalloc.get_traced_memory()[1] / 1e9
+    tracemalloc.stop()
+    work = f"{neighbors.n_samples_fit_:,} x {X.shape[1]}, {n_bits} bits, n_cells={n_cells}"
+    query = np.median([timed(neighbors.kneighbors, row[None])[1] for row in X[:100]])
+    return {"form": work, "seconds": seconds, "gigabytes": peak, "query": 1000 * query}
+
+
+def indexes(n: int) -> Iterator[Row]:
+    with TemporaryDirectory() as folder:
+        write_embeddings(Path(folder, "X.npy"), 10 * n)
+        yield index([np.load(Path(folder, "X.npy"), mmap_mode="r")], 232, "auto")
+    rng = np.random.default_rng(0)
+    yield index((embeddings(n, 64, rng) for _ in range(100)), 64, min(2048, n // 40))
+
+
+def fit_apart(*arguments: Any) -> list[Row]:
+    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
+        return [pool.submit(fit, *arguments).result()]
 
 
 def measure(options: Options) -> Iterator[Row]:
@@ -81,15 +110,16 @@ def measure(options: Options) -> Iterator[Row]:
     cells = [("dense", rows, 64) for rows in (3 * n // 10, n, 10 * n)]
     cells += [("dense", n, bits) for bits in (16, 128)] + [("sparse", n, 32)]
     for estimator, cell in progress(product([SupervisedDiscreteHashing, SpectralHashing], cells)):
-        with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-            yield pool.submit(fit, estimator, *cell).result()
-    with TemporaryDirectory() as folder, ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        write_embeddings(Path(folder, "X.npy"), 10 * n)
-        yield pool.submit(index, Path(folder, "X.npy")).result()
+        key = dict(
+            zip(("estimator", "form", "rows", "bits"), (estimator.__name__, *cell), strict=True)
+        )
+        yield from options.rows(key, partial(fit_apart, estimator, *cell))
+    yield from options.rows({"estimator": "CompressedNeighbors"}, partial(indexes, n))
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    dense = frame[frame.form == "dense"]
+    fits = frame[frame.bits.notna()].astype({"rows": int, "bits": int})
+    dense = fits[fits.form == "dense"]
     n = dense.rows.mode()[0]
     sweeps = [
         ("rows", dense[dense.bits == 64], "64 bits"),
@@ -107,11 +137,14 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
         ax.locator_params(axis="x", nbins=4)
     figure.axes[0].legend()
     figure.savefig(figures / "scale.png", dpi=90)
-    cell = "{seconds:.1f} s; {gigabytes:.2f} GB; MAP {map:.3f}"
-    fits, indexes = frame[frame.form != "mapped"], frame[frame.form == "mapped"]
+    columns = {"seconds": "{seconds:.1f}", "peak GB": "{gigabytes:.2f}"}
     return {
-        "scale": pivot(fits, ["form", "rows", "bits"], "estimator", cell),
-        "indexing": pivot(
-            indexes, ["rows", "bits"], "estimator", "{seconds:.0f} s; {gigabytes:.2f} GB"
+        "scale": listing(
+            fits, ["estimator", "form", "rows", "bits"], columns | {"MAP": "{map:.3f}"}
+        ),
+        "indexing": listing(
+            frame[frame.bits.isna()].rename(columns={"form": "index"}),
+            "index",
+            columns | {"one query, ms": "{query:.2f}"},
         ),
     }

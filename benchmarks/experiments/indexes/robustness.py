@@ -12,14 +12,14 @@ import numpy as np
 import pandas as pd
 from sklearn.decomposition import TruncatedSVD
 from sklearn.feature_extraction.text import TfidfVectorizer
+from sklearn.preprocessing import normalize
 
 from benchmarks.baselines.quantizers import exact_neighbors, recall
-from benchmarks.data.embeddings import banking77_texts, embed, wordnet_texts
+from benchmarks.data.embeddings import banking77_texts, wordnet_texts
 from benchmarks.harness import Options, Row, listing, progress
 from mgbo_hash import CompressedNeighbors, DriftWarning, ReconstructiveHashing
 
 K, TRAINING_ROWS, NEW_ROWS, BATCH = 10, 8000, 3000, 20
-OTHER_MODEL = "sentence-transformers/all-MiniLM-L12-v2"
 
 
 def inner_products(options: Options) -> Iterator[Row]:
@@ -61,9 +61,9 @@ def appended(empty: Any, rows: np.ndarray) -> Row:
 
 def drift(options: Options) -> Iterator[Row]:
     splits = {name: options.split(name) for name in ("BANKING77", "WordNet", "MNIST", "CIFAR-10")}
-    texts = list(
-        np.random.default_rng(0).permutation(banking77_texts(options.folder)[0])[:NEW_ROWS]
-    )
+    texts = np.random.default_rng(0).permutation(banking77_texts(options.folder)[0])
+    words = TfidfVectorizer().fit_transform(texts)
+    other_model = normalize(TruncatedSVD(384, random_state=0).fit_transform(words))
     for (name, data), cells in progress(product(splits.items(), (None, "auto"))):
         is_known = data.y % 3 > 0
         known, size = data.X[is_known], min(TRAINING_ROWS, is_known.sum() * 2 // 3)
@@ -72,7 +72,7 @@ def drift(options: Options) -> Iterator[Row]:
         alike = known[size:][:NEW_ROWS]
         shifts = {"none": alike, "held-out classes": data.X[~is_known][: len(alike)]}
         if name == "BANKING77":
-            shifts |= {"another model": embed(texts, OTHER_MODEL), "WordNet": splits["WordNet"].X}
+            shifts |= {"another model": other_model, "WordNet": splits["WordNet"].X}
         if name in ("BANKING77", "MNIST"):
             shifts |= {"half the scale": alike / 2, "twice the scale": 2 * alike}
         scores = {shift: appended(index, rows[: len(alike)]) for shift, rows in shifts.items()}

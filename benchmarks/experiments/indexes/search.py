@@ -7,12 +7,10 @@ from pathlib import Path
 import faiss
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from scipy import sparse
 
 from benchmarks.baselines.quantizers import exact_neighbors, recall
 from benchmarks.harness import Options, Row, listing, median_seconds, progress
-from benchmarks.harness.scoring import style
 from benchmarks.harness.timing import numpy_seconds, race, ratio_table
 from mgbo_hash import (
     CompressedNeighbors,
@@ -135,19 +133,6 @@ def measure(options: Options) -> Iterator[Row]:
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     points = frame[frame.method.notna()].assign(rate=lambda rows: rows.queries / rows.seconds)
-    figure = Figure((7, 4.2), layout="constrained")
-    ax = figure.subplots()
-    for number, point in enumerate(points.itertuples()):
-        label = f"{point.method}, {point.bytes:.0f} bytes"
-        ax.plot(
-            point.rate,
-            point.recall,
-            label=label,
-            **style(number) | {"linestyle": "", "markersize": 9},
-        )
-    ax.set(xlabel="Queries a second in 300,000 rows", ylabel="Recall@10", xlim=(0, None))
-    ax.legend(fontsize=9)
-    figure.savefig(figures / "recall-speed.png", dpi=90)
     columns = {"bytes": "{bytes:.0f}", "recall": "{recall:.3f}", "queries a second": "{rate:,.0f}"}
     return {
         "search": ratio_table(frame[frame.method.isna()]),
