@@ -1,4 +1,7 @@
+import functools
 import os
+import re
+from pathlib import Path
 
 import dask.array as da
 import joblib
@@ -8,10 +11,16 @@ from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 from sklearn.model_selection import GridSearchCV
 
-from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing, pack_codes
+from mgbo_hash import (
+    CompressedNeighbors,
+    ReconstructiveHashing,
+    SpectralHashing,
+    SupervisedDiscreteHashing,
+    pack_codes,
+)
 from mgbo_hash.metrics import map_scorer
 
-pytestmark = pytest.mark.xdist_group("dask")
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("dask")]
 
 
 @pytest.fixture(scope="module")
@@ -51,3 +60,38 @@ def test_encoding_and_packing_block_by_block(client, digits):
         pack_codes, chunks=(codes.chunks[0], 3), meta=np.empty((0, 0), np.uint8)
     )
     assert_array_equal(client.compute(packed).result(), pack_codes(hasher.transform(X)))
+
+
+@pytest.fixture(scope="module")
+def recipe():
+    """The functions of the guide, as they are printed."""
+    page, names = Path(__file__).parents[1] / "docs/dask.md", {"__name__": "recipe"}
+    exec(re.search(r"(?s)```python\n(.*?)```", page.read_text("utf-8"))[1], names)
+    return names
+
+
+@pytest.fixture(scope="module", params=[None, 8])
+def index(request, digits):
+    hasher = ReconstructiveHashing(24, random_state=0)
+    return CompressedNeighbors(hasher, n_cells=request.param).fit(digits[0])
+
+
+def test_sharded_search_equals_one_index(client, recipe, index, digits):
+    X = digits[0]
+    shards, first_rows = recipe["build"](client, index, da.from_array(X, ((297, 3, 300), 32)))
+    found = recipe["search"](client, shards, first_rows, X[:50], 7, n_probes=8)
+    assert_array_equal(found, index.kneighbors(X[:50], 7, n_probes=8))
+
+
+def test_killing_a_worker_during_a_build_loses_no_row(client, recipe, index, digits, tmp_path):
+    def die_once(block, block_id):
+        if block_id[0] == 3 and not (tmp_path / "died").exists():
+            (tmp_path / "died").touch()
+            os._exit(1)
+        return block
+
+    X = digits[0]
+    rows = da.from_array(X, chunks=(100, -1)).map_blocks(die_once, meta=X[:0])
+    shards = client.gather(recipe["build"](client, index, rows)[0])
+    assert (tmp_path / "died").exists()
+    assert_array_equal(functools.reduce(CompressedNeighbors.merge, shards).codes_, index.codes_)

@@ -16,6 +16,7 @@ ROOT = Path(__file__).parents[1]
 PAGES = {
     str(page.relative_to(ROOT)): page.read_text("utf-8")
     for page in [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
+    if page.parent.name != "generated"
 }
 # The heading of each store's recipe, and the modules that it needs.
 STORES = {
@@ -27,6 +28,17 @@ STORES = {
 SHARED, *RECIPES = re.split(
     rf"^### (?:{'|'.join(STORES)})$", PAGES["docs/using-codes.md"], flags=re.M
 )
+# Each recipe runs again on these: ten codes that are each held by thousands of rows.
+REPEATED = """
+```python
+from mgbo_hash import SupervisedDiscreteHashing
+
+hasher = SupervisedDiscreteHashing(64, n_anchors=100, random_state=0).fit(X, y)
+X = np.tile(X, (20, 1))
+database, queries = pack_codes(hasher.transform(X)), pack_codes(hasher.transform(X_query))
+assert len(np.unique(database, axis=0)) < len(X) / 50
+```
+"""
 
 
 def blocks(text, language="python"):
@@ -88,7 +100,11 @@ def test_each_recipe_runs_against_its_real_store(store, recipe, tmp_path, reques
         pytest.importorskip(module, reason=f"{store} needs the extra 'stores'")
     if store.startswith("PostgreSQL"):
         request.getfixturevalue("postgres")
-    run(SHARED.partition("## Vector stores")[0] + recipe, tmp_path)
+    start, _, rest = SHARED.partition("## Our two forms")
+    script = (
+        rest.partition("## Re-ranking")[0] + re.search("(?s)## Repeated codes.*?\n## ", rest)[0]
+    )
+    run(start + script + recipe + REPEATED + script + recipe, tmp_path)
 
 
 def test_no_block_escapes_the_tests():
