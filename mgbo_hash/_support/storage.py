@@ -49,7 +49,19 @@ def stored(cls: Class) -> Class:
     if name != cls.__module__:
         setattr(_module(name, sys.modules[cls.__module__]), cls.__name__, cls)
         cls.__module__ = name
+    base: Any = cls
+    get_state = base.__getstate__
+    base.__getstate__ = lambda self: _unmapped(get_state(self))
     return cls
+
+
+def _unmapped(state: Any) -> Any:
+    """A state with its memory maps as plain arrays. skops would write one that it cannot read."""
+    if type(state) is dict:
+        return {name: _unmapped(value) for name, value in state.items()}
+    if type(state) in (list, tuple):
+        return type(state)(map(_unmapped, state))
+    return np.asarray(state) if isinstance(state, np.memmap) else state
 
 
 def _module(name: str, stand_in: ModuleType) -> ModuleType:

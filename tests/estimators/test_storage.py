@@ -52,6 +52,23 @@ def load(path):
     return skops.io.load(path, skops.io.get_untrusted_types(file=path))
 
 
+def answer(model, queries):
+    if hasattr(model, "kneighbors"):
+        return model.kneighbors(queries)[1]
+    found = model.transform(queries)
+    return found.indices if sparse.issparse(found) else found
+
+
+@pytest.mark.parametrize("name", ["warm", "cells-inner_product", "flat-product", "transformer"])
+def test_a_mapped_model_can_be_saved_with_skops(name, tmp_path):
+    path = STORED / "1.2.0" / f"{name}.skops"
+    joblib.dump(load(path), tmp_path / "model")
+    data = skops.io.dumps(joblib.load(tmp_path / "model", mmap_mode="r"))
+    model = skops.io.loads(data, skops.io.get_untrusted_types(file=path))
+    with np.load(path.parent / "expected.npz") as expected:
+        assert_array_equal(answer(model, expected["X"]), expected[name])
+
+
 @pytest.mark.parametrize(
     "path",
     sorted([*STORED.glob("*/*.joblib"), *STORED.glob("*/*.skops")]),
@@ -62,8 +79,7 @@ def test_files_of_each_release_load_whole(path):
     with np.load(path.parent / "expected.npz") as expected:
         queries = expected["anchors" if isinstance(model, HammingNeighbors) else "X"]
         for copy in (model, pickle.loads(pickle.dumps(model))):
-            is_index = hasattr(copy, "kneighbors")
-            found = copy.kneighbors(queries)[1] if is_index else copy.transform(queries)
+            found = answer(copy, queries)
             assert_array_equal(found, expected[path.stem])
         if hasattr(model, "inverse_transform"):
             assert_allclose(
