@@ -54,6 +54,9 @@ def generate(app: Any) -> None:
 def relink(app: Any, name: str, source: list[str]) -> None:
     """Point the links that serve the repository at those copies."""
     source[0] = re.sub(r"\]\(\.\./(notebooks/|(?=README|CHANGELOG))", "](/generated/", source[0])
+    if name == "benchmarks":  # A toctree would show as code in the repository.
+        pages = re.findall(r"\]\((benchmarks/\w+|speed|baselines)\.md\)", source[0])
+        source[0] += "\n".join(["\n```{toctree}\n:hidden:", *dict.fromkeys(pages), "```"])
 
 
 def setup(app: Any) -> None:

@@ -34,28 +34,29 @@ def main() -> None:
 
 
 def find_neighbors(X: np.ndarray, X_query: np.ndarray) -> None:
-    """Asymmetric search of codes that decode."""
+    """Asymmetric search in an inverted file."""
     truth = NearestNeighbors(n_neighbors=10).fit(X).kneighbors(X_query)[1]
-    index = CompressedNeighbors(ReconstructiveHashing(64, random_state=0), n_neighbors=10).fit(X)
+    hasher = ReconstructiveHashing(48, random_state=0)
+    index = CompressedNeighbors(hasher, n_neighbors=10, n_cells="auto").fit(X)
     plain, reranked = (
         np.mean(
             (index.kneighbors(X_query, rerank=rows)[1][:, :, None] == truth[:, None]).any(axis=1)
         )
         for rows in (None, X)
     )
-    print(f"ReconstructiveHashing at 64 bits finds {plain:.1%} of the 10 nearest rows,")
-    print(f"and {reranked:.1%} after re-ranking 50.\n")
+    print(f"CompressedNeighbors at 48 bits, probing {index.n_probes_} of {index.n_cells_} cells,")
+    print(f"finds {plain:.1%} of the 10 nearest rows, and {reranked:.1%} after re-ranking 50.\n")
 
 
 def find_classes(X: np.ndarray, X_query: np.ndarray, y: np.ndarray, y_query: np.ndarray) -> None:
     """Hamming ranking by class, with each hashing estimator tuned in a pipeline."""
-    print(f"Rows of the same class, at {N_BITS} bits, with rho and gamma tuned by 3-fold MAP.")
+    print(f"Rows of the same class, at {N_BITS} bits, with rho and gamma tuned by 2-fold MAP.")
     print("MAP is that of the encoded rows, and the violations are those of the training codes.")
     print(ROW.format("", "rho", "gamma", "MAP", "P@100", "balance", "orthogonality", "bytes/row"))
 
     for estimator in (SpectralHashing, SupervisedDiscreteHashing):
         pipeline = Pipeline([("pca", PCA(40)), ("hash", estimator(N_BITS, random_state=0))])
-        folds = StratifiedKFold(3, shuffle=True, random_state=0)
+        folds = StratifiedKFold(2, shuffle=True, random_state=0)
         search = GridSearchCV(pipeline, GRID, scoring=map_scorer, cv=folds, error_score="raise")
         database = search.fit(X, y).transform(X)
         task = search.transform(X_query), database, y_query, y

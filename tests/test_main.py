@@ -11,7 +11,7 @@ def test_the_demo_prints_a_row_for_each_estimator():
         [sys.executable, "-W", "error::UserWarning", "-m", "mgbo_hash"], text=True
     )
     plain, reranked = map(float, re.findall(r"([\d.]+)%", output))
-    assert 70 < plain < 95 < reranked
+    assert re.search(r"\d+ of \d+ cells", output) and 70 < plain < 95 < reranked
     spectral, supervised = (line.split() for line in output.splitlines()[-2:])
     assert (spectral[0], supervised[0]) == ("SpectralHashing", "SupervisedDiscreteHashing")
     assert 0.75 < float(spectral[3]) < 0.95 < float(supervised[3])

@@ -66,6 +66,16 @@ class BinaryOrthogonalHashing(BaseHashing):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X had column names.
 
+    See Also
+    --------
+    mgbo_hash.optimize.solve : The solver alone.
+    SpectralHashing : With a callable ``affinity``, smoothed codes for a graph of your own.
+
+    References
+    ----------
+    .. [1] L. Xiao, Y. Qian and S. Pan, "A relaxation method for binary orthogonal optimization
+       problems with its applications", arXiv:2308.10506.
+
     Examples
     --------
     >>> from sklearn.datasets import load_digits

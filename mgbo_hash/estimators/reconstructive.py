@@ -34,12 +34,13 @@ SPARE_DIMENSIONS = 64
 
 @stored
 class ReconstructiveHashing(BaseHashing):
-    """Binary codes from which the rows can be decoded, for asymmetric search.
+    r"""Binary codes from which the rows can be decoded, for asymmetric search.
 
-    It minimises ``||X - BW||^2`` over W and over balanced, uncorrelated codes B, and then encodes a
-    row by searching for the code that decodes nearest to it. Search with `CompressedNeighbors`:
-    **these codes are poor under Hamming distance**, for which there is
-    ``SpectralHashing(affinity="linear")``.
+    .. math:: \min_{B, W} \|X - B W\|^2 \quad \text{subject to} \quad
+        B \in \{-1, 1\}^{n \times r}, \; B^T B = n I, \; B^T e = 0
+
+    It then encodes a row by searching for the code that decodes nearest to it. **These codes are
+    poor under Hamming distance.**
 
     Parameters
     ----------
@@ -69,6 +70,16 @@ class ReconstructiveHashing(BaseHashing):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X had column names.
     format_version_ : int
+
+    See Also
+    --------
+    CompressedNeighbors : The index for these codes.
+    SpectralHashing : With ``affinity="linear"``, true neighbours under Hamming distance.
+
+    References
+    ----------
+    .. [1] L. Xiao, Y. Qian and S. Pan, "A relaxation method for binary orthogonal optimization
+       problems with its applications", arXiv:2308.10506.
 
     Examples
     --------

@@ -47,9 +47,12 @@ MAX_NEIGHBORS, MAX_DIFFUSION = 256, 100_000
 
 @stored
 class SpectralHashing(BaseHashing):
-    """Binary codes under which similar rows are near each other, learned without labels.
+    r"""Binary codes under which similar rows are near each other, learned without labels.
 
-    It maximises ``tr(B'AB)`` over balanced, uncorrelated codes B, for an affinity A of low rank.
+    For a normalised affinity A of the n rows, it finds r balanced, uncorrelated bits by
+
+    .. math:: \max_B \operatorname{tr}(B^T A B) \quad \text{subject to} \quad
+        B \in \{-1, 1\}^{n \times r}, \; B^T B = n I, \; B^T e = 0
 
     Parameters
     ----------
@@ -65,9 +68,7 @@ class SpectralHashing(BaseHashing):
     diffusion : int or "auto", default="auto"
         How the codes are smoothed over the graph. That brings whole clusters together, which raises
         MAP, at the price of correlated bits. "auto" is a neighbour embedding in the manner of
-        t-SNE.
-        A number is that many steps of diffusion, and 0 is the plain extension of the training
-        codes.
+        t-SNE. A number is that many steps of diffusion, and 0 leaves the training codes unsmoothed.
     hash_function : "auto" or estimator, default="auto"
         "auto" follows the affinity. A scikit-learn regressor or classifier is cloned, and fitted
         to centred and scaled rows, with the codes that "auto" would give them as its targets.
@@ -109,7 +110,7 @@ class SpectralHashing(BaseHashing):
     Attributes
     ----------
     training_codes_ : int8 ndarray of shape (n_training_rows, n_bits)
-        The solver's B. The constraints hold for these, and only roughly for `transform`.
+        The solver's B. The constraints apply to these. They do not hold for `transform`.
     training_indices_ : ndarray of shape (n_training_rows,), or None
         The rows that ``max_samples`` chose, or None if all were used.
     violation_ : named tuple
@@ -125,6 +126,19 @@ class SpectralHashing(BaseHashing):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X had column names.
     format_version_ : int
+
+    See Also
+    --------
+    SupervisedDiscreteHashing : Codes from labels.
+    BinaryOrthogonalHashing : Codes from an objective of your own.
+    HammingNeighbors : An index for these codes.
+
+    References
+    ----------
+    .. [1] L. Xiao, Y. Qian and S. Pan, "A relaxation method for binary orthogonal optimization
+       problems with its applications", arXiv:2308.10506.
+    .. [2] Y. Weiss, A. Torralba and R. Fergus, "Spectral hashing", NIPS 2008.
+    .. [3] W. Liu, J. Wang, S. Kumar and S.-F. Chang, "Hashing with graphs", ICML 2011.
 
     Examples
     --------

@@ -38,10 +38,13 @@ SINGLETON_FRACTION, MIN_SUSPECT_ROWS = 0.8, 30
 
 @stored
 class SupervisedDiscreteHashing(BaseHashing):
-    """Binary codes under which rows that share a label are near each other.
+    r"""Binary codes under which rows that share a label are near each other.
 
-    It minimises ``||Y - BW||^2 + delta ||W||^2`` over W and over balanced, uncorrelated codes B,
-    with Y's columns divided by the root of the class size, and then learns to predict the codes.
+    With Y's columns divided by the root of the class size, it solves this problem, and then learns
+    to predict the codes:
+
+    .. math:: \min_{B, W} \|Y - B W\|^2 + \delta \|W\|^2 \quad \text{subject to} \quad
+        B \in \{-1, 1\}^{n \times r}, \; B^T B = n I, \; B^T e = 0
 
     Parameters
     ----------
@@ -112,7 +115,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         The code of each of ``classes_``, unless ``targets="codes"``. With ``detail``, it is only
         the class's part of a row's code. After a warm start, both keep all earlier classes.
     training_codes_ : int8 ndarray of shape (n_training_rows, n_bits)
-        The solver's B. The constraints hold for these, and only roughly for `transform`.
+        The solver's B. The constraints apply to these. They do not hold for `transform`.
     training_indices_ : ndarray of shape (n_training_rows,), or None
         The rows that ``max_samples`` chose, or None if all were used.
     violation_ : named tuple
@@ -128,6 +131,17 @@ class SupervisedDiscreteHashing(BaseHashing):
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X had column names.
     format_version_ : int
+
+    See Also
+    --------
+    SpectralHashing : Codes without labels.
+    HammingNeighbors : An index for these codes.
+
+    References
+    ----------
+    .. [1] L. Xiao, Y. Qian and S. Pan, "A relaxation method for binary orthogonal optimization
+       problems with its applications", arXiv:2308.10506.
+    .. [2] F. Shen, C. Shen, W. Liu and H. T. Shen, "Supervised discrete hashing", CVPR 2015.
 
     Examples
     --------

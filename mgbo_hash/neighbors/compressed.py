@@ -75,7 +75,7 @@ class CompressedNeighbors(BaseNeighbors):
         to 4,096. None is a flat index, which scans all rows.
     n_probes : int or "auto", default="auto"
         The nearest cells that a query scans; more if those hold too few allowed rows. "auto" is as
-        many as held 99% of the true neighbours of some rows that the fit left out.
+        many as held over 99% of the true neighbours of some rows that the fit left out.
     random_state : int, RandomState, Generator or None, default=0
         Seeds the cells and the default hasher.
     verbose : bool, default=False
@@ -99,6 +99,16 @@ class CompressedNeighbors(BaseNeighbors):
         The stored decoder and centroids. What is in it is not part of the interface.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X had column names.
+
+    See Also
+    --------
+    ReconstructiveHashing : The hasher that it is made for.
+    NeighborsTransformer : Its neighbours as a Pipeline step.
+
+    References
+    ----------
+    .. [1] H. Jégou, M. Douze and C. Schmid, "Product quantization for nearest neighbor search",
+       IEEE TPAMI 33(1), 2011.
 
     Examples
     --------

@@ -45,6 +45,10 @@ class HammingNeighbors(BaseNeighbors):
         The stored index. What is in them is not part of the interface.
     format_version_ : int
 
+    See Also
+    --------
+    CompressedNeighbors : Search with the query left in floats.
+
     Examples
     --------
     >>> index = HammingNeighbors(n_neighbors=2).fit([[1, 1, 1], [0, 0, 0], [1, 0, 1]])

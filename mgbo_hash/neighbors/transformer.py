@@ -47,6 +47,10 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, St
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X had column names.
 
+    See Also
+    --------
+    sklearn.neighbors.KNeighborsTransformer : The exact version.
+
     Examples
     --------
     >>> from sklearn.datasets import load_digits

@@ -19,18 +19,16 @@ from benchmarks.baselines.supervised import (
     supervised_dplm,
 )
 from benchmarks.data import Split
-from benchmarks.harness import Options, Row, pivot, progress, timed
+from benchmarks.harness import Options, Row, listing, pivot, progress, timed
 from benchmarks.harness.scoring import (
     BITS,
     BOTH_MAPS,
     DATA_SETS,
     MAP,
     comparison_figure,
-    fit_and_score,
     retrieval,
     violations,
 )
-from mgbo_hash import SupervisedDiscreteHashing
 from mgbo_hash.encoders.labels.prototypes import label_prototypes
 from mgbo_hash.metrics import mean_average_precision
 from mgbo_hash.optimize import LowRank
@@ -38,7 +36,6 @@ from mgbo_hash.optimize import LowRank
 MAX_SECONDS = 10
 PILOT_ROWS, PILOT_BITS = 3000, 32
 GENERIC = (OURS, "ABMO", "DCSH")
-DEFAULTS = "SupervisedDiscreteHashing"
 
 
 class Arena:
@@ -115,25 +112,29 @@ def compare(arena: Arena, bits: int, settings: dict[str, Any]) -> Iterator[Row]:
         for hash_name, targets in [("RBF", "prototypes"), ("RBF", "codes"), ("linear", "codes")]:
             scores = retrieval(arena.data, *arena.encode(codes, hash_name, targets))
             yield row | {"hash": f"{hash_name}, {targets}"} | scores
-    hasher = SupervisedDiscreteHashing(bits, random_state=arena.seed)
-    yield {"method": DEFAULTS, "hash": "own"} | fit_and_score(hasher, arena.data)
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     shared = frame[frame.hash == "RBF, prototypes"]
     comparison_figure(shared, figures / "supervised-rbf.png")
     comparison_figure(frame[frame.hash == "linear, codes"], figures / "supervised-linear.png")
-    longest = frame[(frame.bits == frame.bits.max()) & (frame.hash != "own")]
+    longest = frame[(frame.bits == frame.bits.max())]
     tables = {
         f"supervised, {name}": pivot(rows, "method", "bits", BOTH_MAPS)
-        for name, rows in frame[frame.hash.isin(["RBF, prototypes", "own"])].groupby("data")
+        for name, rows in shared.groupby("data")
     }
-    cell = "{balance:,.0f} / {orthogonality:,.0f}; {objective:.3f}; {seconds:.1f} s"
+    columns = {
+        "violations": "{balance:,.0f} / {orthogonality:,.0f}",
+        "objective": "{objective:.3f}",
+        "seconds": "{seconds:.1f}",
+    }
     return tables | {
         "supervised, on the codes": pivot(
             longest[longest.hash != "RBF, prototypes"], "method", ["data", "hash"], MAP
         ),
-        "supervised violations": pivot(
-            longest[longest.hash == "RBF, prototypes"], "method", "data", cell
+        "supervised violations": listing(
+            longest[(longest.hash == "RBF, prototypes") & (longest.data == "MNIST")],
+            "method",
+            columns,
         ),
     }

@@ -35,7 +35,19 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
         "{balance:,.0f} / {orthogonality:,.0f}",
     )
     beside = pd.concat([frame, paper[paper.method == "paper: MGBO"]])
+    ours = beside[
+        (beside.r == 32) & beside.n.isin([1000, 5000, 10_000]) & beside.method.str.contains("MGBO")
+    ]
     return {
+        "headline violations": pd.concat(
+            [
+                pivot(ours, "n", "method", violation),
+                pivot(ours.dropna(subset="objective"), "n", "method", "{objective:.3f}").add_suffix(
+                    ": objective"
+                ),
+            ],
+            axis=1,
+        ).rename_axis("rows"),
         "large, violations": pivot(beside, ["n", "r"], "method", violation),
         "large, objective": pivot(frame, ["n", "r"], "method", "{objective:.3f}"),
         "large, published": pivot(paper, ["n", "r"], "method", violation),
