@@ -25,8 +25,9 @@ SAMPLE_PER_CELL, MIN_SAMPLE, SAMPLE_VALUES = 40, 65_536, 2**26
 KMEANS_STEPS = 10
 # It sees rows clipped to this many typical radii, so that no wild row drags a centroid away.
 MAX_RADIUS = 8.0
-# The automatic probes reach this fraction of held-out rows' nearest this many.
-REACHED, N_NEIGHBORS = 0.993, 40
+# The automatic probes reach this fraction of held-out rows' nearest this many in the index. In a
+# sample those are fewer, but never counted as under the least.
+REACHED, N_NEIGHBORS, LEAST_NEIGHBORS = 0.993, 40, 6
 
 
 def sample_size(n_cells: int | str, n_rows: int, width: int) -> int:
@@ -89,15 +90,13 @@ def enough_probes(
 
     Training rows lie nearer to their centroids than later ones, hence the many neighbours.
     """
-    coarse = ranker.coarse
+    coarse, k = ranker.coarse, max(round(N_NEIGHBORS * len(rows) / X.shape[0]), LEAST_NEIGHBORS)
     queries, points = (_points(X, one, coarse.frame, coarse.metric) for one in (held_out, rows))
     if coarse.metric == "inner_product":
         queries /= np.maximum(row_lengths(queries), 1e-30)[:, None]
-        found = np.array(
-            [np.argpartition(points @ query, -N_NEIGHBORS)[-N_NEIGHBORS:] for query in queries]
-        )
+        found = np.array([np.argpartition(points @ query, -k)[-k:] for query in queries])
     else:
-        found = nearest_rows(queries, points, N_NEIGHBORS)[0]
+        found = nearest_rows(queries, points, k)[0]
     remoteness = coarse.remoteness(coarse.products(queries.astype(float))[0], ranker.reach(side))
     ranks = np.take_along_axis(remoteness.argsort().argsort(), side["cells_"][found], axis=1)
     return int(np.quantile(ranks, REACHED, method="higher")) + 1

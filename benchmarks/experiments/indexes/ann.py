@@ -1,6 +1,7 @@
 """Recall against queries a second on a million token vectors, in the manner of ann-benchmarks."""
 
 import copy
+import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
@@ -26,10 +27,11 @@ RECIPES = {
     "faiss IVF, RaBitQ fast scan": "RR384,IVF{cells},RaBitQfs",
     "faiss HNSW": "HNSW16",
 }
-PROBES, CANDIDATES = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256), (20, 30, 50, 100, 200)
+PROBES, CANDIDATES = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256), (30, 40, 50, 100, 200, 600)
 EF_SEARCH, LEVELS = (16, 24, 32, 48, 64, 96, 128, 256), (0.95, 0.99)
 # faiss trains on as many rows as our own fit samples.
-TRAINING_ROWS, SINGLE_QUERIES = 163_840, 200
+TRAINING_ROWS, SINGLE_QUERIES = 163_840, 100
+ROUNDS, LEAST_RECALL = 3, 0.9
 
 # From queries, and the probes and candidates, their neighbours.
 Search = Callable[[np.ndarray, int, int], np.ndarray]
@@ -76,23 +78,44 @@ def search_ours(
 
 
 def sweep(name: str, search: Search, queries: np.ndarray, truth: np.ndarray) -> Iterator[Row]:
-    """Each setting's recall and time. More probes are not tried once they gain nothing."""
+    """Each setting's recall. More probes are not tried once they gain nothing."""
     for candidates in (K,) if "HNSW" in name else CANDIDATES:
         last = 0.0
         for probes in EF_SEARCH if "HNSW" in name else PROBES:
             found = recall(search(queries, probes, candidates), truth)
-            seconds = min(timed(search, queries, probes, candidates)[1] for _ in range(3))
-            single = np.median(
-                [
-                    timed(search, one[None], probes, candidates)[1]
-                    for one in queries[:SINGLE_QUERIES]
-                ]
-            )
-            setting = {"method": name, "probes": probes, "candidates": candidates, "recall": found}
-            yield setting | {"rate": len(queries) / seconds, "single": 1000 * single}
+            yield {"method": name, "probes": probes, "candidates": candidates, "recall": found}
             if found < last + 0.002:
                 break
             last = found
+
+
+def time_in_turns(rows: list[Row], searches: dict[str, Search], queries: np.ndarray) -> None:
+    """Give each setting its best of a few shuffled rounds, so that a slow spell favours no one."""
+    rng = np.random.default_rng(0)
+    for number in progress(np.hstack([rng.permutation(len(rows)) for _ in range(ROUNDS)])):
+        row = rows[number]
+        search, setting = searches[row["method"]], (row["probes"], row["candidates"])
+        time.sleep(0.05)  # The last method's threads spin for a while.
+        rate = len(queries) / timed(search, queries, *setting)[1]
+        single = np.median(
+            [timed(search, one[None], *setting)[1] for one in queries[:SINGLE_QUERIES]]
+        )
+        row |= {
+            "rate": max(rate, row.get("rate", 0)),
+            "single": min(1000 * single, row.get("single", np.inf)),
+        }
+
+
+def compared(work: str, both: list[partial], truth: np.ndarray) -> Row:
+    ours, other = (median_seconds(one, 3) for one in both)
+    own_recall, other_recall = (recall(one(), truth) for one in both)
+    return {
+        "work": work,
+        "ours": ours,
+        "other": other,
+        "own_recall": own_recall,
+        "other_recall": other_recall,
+    }
 
 
 def beside_flat(
@@ -113,19 +136,15 @@ def beside_flat(
         both = [
             partial(search_ours, one, X, queries, None, 50, where=mask) for one in (index, flat)
         ]
-        row = dict(zip(("ours", "other"), (median_seconds(work, 3) for work in both), strict=True))
-        row |= zip(
-            ("own_recall", "other_recall"), (recall(work(), truth) for work in both), strict=True
-        )
-        yield {"work": f"a batch with {fraction:.0%} allowed, beside the flat scan"} | row
+        yield compared(f"a batch with {fraction:.0%} allowed, beside the flat scan", both, truth)
     small = copy.copy(index).remove(np.arange(len(X) // 10, len(X)))
     small.compact()
 
     def append_and_ask(one: Any) -> None:
-        for start in range(0, 20_000 if len(X) > 10**5 else 500, 100):
+        for start in range(0, 5000, 100):
             one.partial_fit(X[start : start + 100]).kneighbors(queries[:1], K, n_probes=setting[0])
 
-    seconds = [timed(append_and_ask, one)[1] / 200 for one in (index, small)]
+    seconds = [timed(append_and_ask, one)[1] / 50 for one in (index, small)]
     yield {
         "work": "100 rows appended and a query, beside a tenth of the rows",
         "ours": seconds[0],
@@ -138,22 +157,35 @@ def measure(options: Options) -> Iterator[Row]:
         raise SystemExit("This experiment needs the extra 'fast'.")
     X, queries = tokens(options.folder, 20_000 if options.quick else 1_000_000)
     truth = exact_neighbors(queries, X, K)
+    searches, built = {}, {}
     for name, recipe in progress(RECIPES.items()):
-        search, built = build_faiss(recipe.format(cells=64 if options.quick else 2048), X)
-        yield from (row | built for row in sweep(name, search, queries, truth))
+        searches[name], built[name] = build_faiss(
+            recipe.format(cells=64 if options.quick else 2048), X
+        )
 
     index = CompressedNeighbors(
         ReconstructiveHashing(232, random_state=0), metric="cosine", n_cells="auto"
     )
-    built = {"build": timed(index.fit, X)[1], "cells": index.n_cells_}
+    built[OURS] = {"build": timed(index.fit, X)[1], "cells": index.n_cells_}
     tracemalloc.start()
     twin = copy.deepcopy(index)
     twin.kneighbors(queries[:1])
-    built["bytes"] = tracemalloc.get_traced_memory()[0] / len(X)
+    built[OURS]["bytes"] = tracemalloc.get_traced_memory()[0] / len(X)
     tracemalloc.stop()
-    rows = [row | built for row in sweep(OURS, partial(search_ours, index, X), queries, truth)]
+    searches[OURS] = partial(search_ours, index, X)
+
+    rows = [
+        row | built[name]
+        for name, search in searches.items()
+        for row in sweep(name, search, queries, truth)
+        if row["recall"] >= LEAST_RECALL
+    ]
+    time_in_turns(rows, searches, queries)
     yield from rows
-    best = max((row for row in rows if row["recall"] >= LEVELS[0]), key=lambda row: row["rate"])
+    both = [partial(search_ours, index, X, queries, one, 50) for one in (None, index.n_cells_)]
+    yield compared(f"a batch with the automatic {index.n_probes_} probes, beside all", both, truth)
+    enough = (row for row in rows if row["method"] == OURS and row["recall"] >= LEVELS[0])
+    best = max(enough, key=lambda row: row["rate"])
     yield from beside_flat(index, X, queries, (best["probes"], best["candidates"]))
 
 
@@ -175,7 +207,10 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
                     enough.iloc[0].to_dict() | {"level": level, "single": enough.single.min()}
                 )
     ax.set(
-        xlabel="Recall@10 after re-ranking", ylabel="Queries a second", yscale="log", xlim=(0.85, 1)
+        xlabel="Recall@10 after re-ranking",
+        ylabel="Queries a second",
+        yscale="log",
+        xlim=(LEAST_RECALL, 1),
     )
     ax.grid(alpha=0.3, which="both")
     ax.legend(loc="lower left")

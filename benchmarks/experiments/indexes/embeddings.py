@@ -36,7 +36,7 @@ EMBEDDINGS = {
     OURS: (40, 104, 232),
     FLAT: (56, 120, 248),
     "faiss RQ": (64, 128, 256),
-    "faiss IVF + OPQ": (48, 112, 240),
+    "faiss IVF + OPQ": (112,),
     "faiss OPQ": (128, 256),
     "faiss PQ": (128, 256),
     "faiss RaBitQ": (384,),
@@ -48,8 +48,8 @@ EMBEDDINGS = {
 }
 CELLS = {
     "WordNet": EMBEDDINGS,
-    "BANKING77": EMBEDDINGS,
-    "MNIST": {name: bits[-2:-1] for name, bits in list(EMBEDDINGS.items())[:6]} | {FLAT: (96,)},
+    "BANKING77": EMBEDDINGS | {"faiss RQ": (128,)},
+    "MNIST": {OURS: (104,), FLAT: (96,), "faiss OPQ": (128,), "faiss PQ": (128,)},
 }
 MNIST_ROWS = 22_000
 # Fits see the first two thirds of the database, up to what faiss would sample from it anyway.
