@@ -138,7 +138,6 @@ class SpectralHashing(BaseHashing):
     .. [1] L. Xiao, Y. Qian and S. Pan, "A relaxation method for binary orthogonal optimization
        problems with its applications", arXiv:2308.10506.
     .. [2] Y. Weiss, A. Torralba and R. Fergus, "Spectral hashing", NIPS 2008.
-    .. [3] W. Liu, J. Wang, S. Kumar and S.-F. Chang, "Hashing with graphs", ICML 2011.
 
     Examples
     --------

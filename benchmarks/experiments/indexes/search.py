@@ -10,7 +10,7 @@ import pandas as pd
 from scipy import sparse
 
 from benchmarks.baselines.quantizers import exact_neighbors, recall
-from benchmarks.harness import Options, Row, listing, median_seconds, progress
+from benchmarks.harness import Options, Row, listing, progress
 from benchmarks.harness.timing import numpy_seconds, race, ratio_table
 from mgbo_hash import (
     CompressedNeighbors,
@@ -80,11 +80,9 @@ def decoded(options: Options) -> Iterator[Row]:
     row = {
         "recall": recall(found, truth),
         "bytes": ours.codes_.shape[1] + ours.norms_.itemsize,
-        "queries": len(queries),
     }
     plain = numpy_seconds(batch)
-    yield row | {"method": "CompressedNeighbors", "seconds": median_seconds(batch, 3)}
-    yield row | {"method": "the same, without numba", "seconds": plain["numpy_seconds"]}
+    yield row | {"method": "CompressedNeighbors"}
     for method, recipe in QUANTIZERS.items():
         theirs = faiss.index_factory(384, recipe)
         theirs.train(data.X[:TRAINING_ROWS])
@@ -97,7 +95,7 @@ def decoded(options: Options) -> Iterator[Row]:
         their_batch, their_one = (
             partial(theirs.search, asked, 10) for asked in (queries, queries[:1])
         )
-        yield row | {"method": method, "seconds": median_seconds(their_batch, 3)}
+        yield row | {"method": method}
         if method in ("faiss PQ", "faiss PQ fast scan"):
             yield race("decoded, a batch", method, batch, their_batch) | plain
             yield race("decoded, one query", method, one, their_one, repeats=50) | numpy_seconds(
@@ -132,8 +130,8 @@ def measure(options: Options) -> Iterator[Row]:
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    points = frame[frame.method.notna()].assign(rate=lambda rows: rows.queries / rows.seconds)
-    columns = {"bytes": "{bytes:.0f}", "recall": "{recall:.3f}", "queries a second": "{rate:,.0f}"}
+    points = frame[frame.method.notna()]
+    columns = {"bytes": "{bytes:.0f}", "recall": "{recall:.3f}"}
     return {
         "search": ratio_table(frame[frame.method.isna()]),
         "fast scans": listing(points, "method", columns),
