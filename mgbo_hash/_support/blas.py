@@ -112,8 +112,8 @@ class _SerialBlas(ContextDecorator):
 
 def _caller() -> object:
     """The frame of the ``with`` statement."""
-    frame = inspect.currentframe()
-    return frame and frame.f_back and frame.f_back.f_back
+    # A variable for this frame would make a cycle, and keep all callers' arrays alive.
+    return inspect.currentframe().f_back.f_back  # type: ignore[union-attr]
 
 
 @lru_cache(maxsize=1)

@@ -24,6 +24,7 @@ from mgbo_hash._support.blocks import map_blocks
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
 @pytest.mark.filterwarnings("ignore:.*fork:DeprecationWarning")
+@pytest.mark.slow
 def test_a_child_forked_beside_a_busy_thread_can_work(digits, backend):
     X = np.tile(digits[0], (3, 1))
     hasher, stop = SpectralHashing(16, random_state=0).fit(digits[0]), threading.Event()
@@ -52,6 +53,7 @@ def test_a_child_forked_beside_a_busy_thread_can_work(digits, backend):
         busy.join()
 
 
+@pytest.mark.slow
 def test_fits_side_by_side_leave_the_warning_filters_alone(digits):
     X, y = digits[0][:150].tolist(), digits[1][:150]
     hashers = [SpectralHashing(8), SupervisedDiscreteHashing(8, hash_function=Ridge())]

@@ -90,6 +90,7 @@ def test_metadata_routing(digits):
         (SpectralHashing, None, False, 0.2),
     ],
 )
+@pytest.mark.slow
 def test_grid_search(digits, estimator, scoring, uses_labels, least):
     name = estimator.__name__.lower()
     search = GridSearchCV(

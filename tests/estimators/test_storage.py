@@ -105,6 +105,7 @@ def test_a_parameter_newer_than_the_file_gets_its_default():
     assert pickle.loads(pickle.dumps(model)).get_params()["diffusion"] == "auto"
 
 
+@pytest.mark.slow
 def test_a_new_process_gives_the_same_codes(all_fitted, digits, tmp_path):
     cases = [(hasher, digits[0], hasher.transform(digits[0])) for hasher in all_fitted]
     joblib.dump(cases, tmp_path / "models")

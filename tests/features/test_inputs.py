@@ -163,6 +163,7 @@ def test_a_class_of_one_survives_max_samples(digits):
         hasher.set_params(max_samples=10).fit(X, y)
 
 
+@pytest.mark.slow
 def test_a_memory_map_is_never_copied_whole(hasher, tmp_path):
     X = np.lib.format.open_memmap(tmp_path / "X.npy", "w+", np.float16, (300_000, 100))
     X[:], y = (np.concatenate([part] * 100) for part in make_blobs(3000, 100, random_state=0))

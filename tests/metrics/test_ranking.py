@@ -122,6 +122,7 @@ def test_neighbor_recall_averages_ties():
         neighbor_recall(*codes, [[-1]], k=1)
 
 
+@pytest.mark.slow
 def test_memory_is_bounded():
     rng = np.random.default_rng(0)
     codes, y = rng.integers(256, size=(100_000, 4), dtype=np.uint8), rng.integers(10, size=100_000)
@@ -168,6 +169,7 @@ def test_bad_arguments(change, message):
         mean_average_precision(**good | change)
 
 
+@pytest.mark.slow
 def test_many_queries_of_long_codes_take_little_memory():
     rng = np.random.default_rng(0)
     codes, y = rng.integers(256, size=(20_000, 32), dtype=np.uint8), rng.integers(9, size=20_000)

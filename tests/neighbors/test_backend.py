@@ -121,6 +121,7 @@ def test_a_change_to_a_helper_file_compiles_afresh(tmp_path):
     assert subprocess.check_output([sys.executable, "-c", script], **options) == "7\n"
 
 
+@pytest.mark.slow
 def test_only_a_large_job_brings_numba_in_even_from_many_threads():
     run("""
 search(500)
@@ -131,6 +132,7 @@ assert "mgbo_hash.neighbors.kernels.hamming" in sys.modules
 """)
 
 
+@pytest.mark.slow
 def test_a_broken_numba_leaves_numpy_and_one_warning(tmp_path):
     (tmp_path / "numba.py").write_text("raise OSError('no libllvmlite')")
     script = f"sys.path.insert(0, {str(tmp_path)!r}); search(100_000); search(100_000)\n"

@@ -75,6 +75,7 @@ def test_drift_adds_up_over_small_batches_and_can_be_an_error(n_cells, metric):
 
 
 @BOTH
+@pytest.mark.slow
 def test_words_that_the_first_batch_never_had(n_cells):
     words = sparse.random_array((1600, 300), density=0.04, random_state=0, format="csr")
     old, new = (sparse.hstack(parts, "csr") for parts in [(words, 0 * words), (0 * words, words)])
