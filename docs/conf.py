@@ -59,6 +59,13 @@ def relink(app: Any, name: str, source: list[str]) -> None:
         source[0] += "\n".join(["\n```{toctree}\n:hidden:", *dict.fromkeys(pages), "```"])
 
 
+def escape(app: Any, what: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:
+    """To reST, a fitted attribute in a shape, such as ``n_iter_``, would be a link."""
+    pattern = re.compile(r"(?<=[( ])(n_\w+)_(?=[,) ]|$)")
+    lines[:] = [line if ">>>" in line else pattern.sub(r"\1\\_", line) for line in lines]
+
+
 def setup(app: Any) -> None:
     app.connect("config-inited", lambda app, config: generate(app))
     app.connect("source-read", relink)
+    app.connect("autodoc-process-docstring", escape, priority=900)

@@ -21,7 +21,9 @@ def pivot(frame: pd.DataFrame, index: Any, columns: Any, template: str) -> pd.Da
     cells: dict[str, dict[str, str]] = {}
     for row in means.to_dict("records"):
         across, down = (", ".join(str(row[key]) for key in keys) for keys in (columns, index))
-        cells.setdefault(down, {})[across] = template.format(**row).replace("nan", "-")
+        cells.setdefault(down, {})[across] = (
+            template.format(**row).replace(" ± nan", "").replace("nan", "-")
+        )
     table = pd.DataFrame(list(cells.values()), index=list(cells)).fillna("")
     return table.rename_axis(f"{', '.join(index)} \\ {', '.join(columns)}")
 

@@ -300,7 +300,7 @@ class CompressedNeighbors(BaseNeighbors):
 
         Returns
         -------
-        float64 ndarray of shape (*indices.shape, n_features)
+        float64 ndarray of shape ``(*indices.shape, n_features)``
         """
         numbers = self._read_indices(indices)
         rows, width = numbers.ravel(), self.n_features_in_

@@ -18,7 +18,7 @@ METHODS = {
     "scikit-learn": KNeighborsTransformer,
     "pynndescent": PyNNDescentTransformer,
 }
-CELLS = [("WordNet", 20_000), ("WordNet", 40_000), ("WordNet", None), ("MNIST", None)]
+CELLS = [("WordNet", 20_000), ("WordNet", None), ("MNIST", 40_000)]
 
 
 def measure(options: Options) -> Iterator[Row]:
