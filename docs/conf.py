@@ -5,6 +5,9 @@ import shutil
 from pathlib import Path
 from typing import Any
 
+from docutils import nodes
+from docutils.utils.math.latex2mathml import tex2mathml
+
 import mgbo_hash
 import mgbo_hash.plotting
 
@@ -18,6 +21,7 @@ html_theme_options = {"navbar_align": "left", "header_links_before_dropdown": 6}
 html_sidebars = {"generated/README": []}
 default_role, myst_heading_anchors, nb_execution_mode = "py:obj", 3, "off"
 autodoc_typehints, numpydoc_show_class_members = "none", False
+html_math_renderer, toc_object_entries_show_parents = "mathml", "hide"
 templates_path = ["_templates"]
 
 
@@ -65,7 +69,14 @@ def escape(app: Any, what: str, name: str, obj: Any, options: Any, lines: list[s
     lines[:] = [line if ">>>" in line else pattern.sub(r"\1\\_", line) for line in lines]
 
 
+def write_formula(writer: Any, node: nodes.Element) -> None:
+    """As MathML, which a browser shows with no script from the network."""
+    writer.body.append(tex2mathml(node.astext(), isinstance(node, nodes.math_block)))
+    raise nodes.SkipNode
+
+
 def setup(app: Any) -> None:
+    app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
     app.connect("config-inited", lambda app, config: generate(app))
     app.connect("source-read", relink)
     app.connect("autodoc-process-docstring", escape, priority=900)

@@ -27,8 +27,8 @@ N_NEIGHBORS = 10
 class BinaryOrthogonalHashing(BaseHashing):
     r"""Balanced, uncorrelated codes under an objective of your own, as a transformer.
 
-    .. math:: \min_B f(B / \sqrt{n}) \quad \text{subject to} \quad
-        B \in \{-1, 1\}^{n \times r}, \; B^T B = n I, \; B^T e = 0
+    .. math:: \min_B f(B / \sqrt{n}) \quad \text{s.t.} \quad
+        B_{ij} = \pm 1, \; B^T B = n I, \; B^T e = 0
 
     The hash function learns the solver's own codes, with no smoothing and no prototypes. So here
     the objective, ``rho`` and ``gamma`` decide what is retrieved.

@@ -36,8 +36,8 @@ SPARE_DIMENSIONS = 64
 class ReconstructiveHashing(BaseHashing):
     r"""Binary codes from which the rows can be decoded, for asymmetric search.
 
-    .. math:: \min_{B, W} \|X - B W\|^2 \quad \text{subject to} \quad
-        B \in \{-1, 1\}^{n \times r}, \; B^T B = n I, \; B^T e = 0
+    .. math:: \min_{B, W} \|X - B W\|^2 \quad \text{s.t.} \quad
+        B_{ij} = \pm 1, \; B^T B = n I, \; B^T e = 0
 
     It then encodes a row by searching for the code that decodes nearest to it. **These codes are
     poor under Hamming distance.**

@@ -51,8 +51,8 @@ class SpectralHashing(BaseHashing):
 
     For a normalised affinity A of the n rows, it finds r balanced, uncorrelated bits by
 
-    .. math:: \max_B \operatorname{tr}(B^T A B) \quad \text{subject to} \quad
-        B \in \{-1, 1\}^{n \times r}, \; B^T B = n I, \; B^T e = 0
+    .. math:: \max_B \operatorname{tr}(B^T A B) \quad \text{s.t.} \quad
+        B_{ij} = \pm 1, \; B^T B = n I, \; B^T e = 0
 
     Parameters
     ----------

@@ -43,8 +43,8 @@ class SupervisedDiscreteHashing(BaseHashing):
     With Y's columns divided by the root of the class size, it solves this problem, and then learns
     to predict the codes:
 
-    .. math:: \min_{B, W} \|Y - B W\|^2 + \delta \|W\|^2 \quad \text{subject to} \quad
-        B \in \{-1, 1\}^{n \times r}, \; B^T B = n I, \; B^T e = 0
+    .. math:: \min_{B, W} \|Y - B W\|^2 + \delta \|W\|^2 \quad \text{s.t.} \quad
+        B_{ij} = \pm 1, \; B^T B = n I, \; B^T e = 0
 
     Parameters
     ----------
