@@ -93,11 +93,11 @@ def index(batches: Iterable[np.ndarray], n_bits: int, n_cells: int | str | None)
 
 
 def indexes(n: int) -> Iterator[Row]:
+    rng = np.random.default_rng(0)
+    yield index((embeddings(n, 64, rng) for _ in range(100)), 64, min(1024, n // 40))
     with TemporaryDirectory() as folder:
         write_embeddings(Path(folder, "X.npy"), 10 * n)
         yield index([np.load(Path(folder, "X.npy"), mmap_mode="r")], 232, "auto")
-    rng = np.random.default_rng(0)
-    yield index((embeddings(n, 64, rng) for _ in range(100)), 64, min(2048, n // 40))
 
 
 def fit_apart(*arguments: Any) -> list[Row]:

@@ -48,7 +48,7 @@ EMBEDDINGS = {
 }
 CELLS = {
     "WordNet": EMBEDDINGS,
-    "BANKING77": EMBEDDINGS | {"faiss RQ": (128,)},
+    "BANKING77": EMBEDDINGS | {OURS: (104, 232), FLAT: (120,), "faiss RQ": (128,)},
     "MNIST": {OURS: (104,), FLAT: (96,), "faiss OPQ": (128,), "faiss PQ": (128,)},
 }
 MNIST_ROWS = 22_000
@@ -144,7 +144,7 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
         "objective": "{objective:.3f}",
         "orthogonality": "{orthogonality:,.0f}",
     }
-    equal = methods[(methods.data == "WordNet") & methods.method.isin(list(EMBEDDINGS)[:5])]
+    equal = methods[(methods.data == "WordNet") & methods.method.isin(list(EMBEDDINGS)[:6])]
     return tables | {
         "embeddings ablation": listing(starts, ["data", "codes"], columns),
         "equal bytes": pivot(equal, "method", "bytes", "{unseen:.3f}"),
