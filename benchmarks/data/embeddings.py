@@ -56,10 +56,10 @@ def banking77(folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
 
 
 @cache
-def embed(texts: list[str], model: str = MODEL) -> np.ndarray:
+def embed(texts: list[str]) -> np.ndarray:
     """The mean of each text's token vectors, at unit length."""
     X = np.empty((len(texts), 384), dtype=np.float32)
-    for batch, vectors in _token_vectors(texts, model):
+    for batch, vectors in _token_vectors(texts):
         X[batch] = vectors.mean(axis=1)
     return X / np.linalg.norm(X, axis=1, keepdims=True)
 
@@ -68,21 +68,21 @@ def embed(texts: list[str], model: str = MODEL) -> np.ndarray:
 def embed_tokens(texts: list[str]) -> tuple[np.ndarray, np.ndarray]:
     """The unit float16 vectors of all tokens but each text's first and last, and their texts."""
     parts, owners = [], []
-    for batch, vectors in _token_vectors(texts, MODEL):
+    for batch, vectors in _token_vectors(texts):
         inner = vectors[:, 1:-1].reshape(-1, 384)
         parts.append((inner / np.linalg.norm(inner, axis=1, keepdims=True)).astype(np.float16))
         owners.append(np.repeat(batch, vectors.shape[1] - 2))
     return np.concatenate(parts), np.concatenate(owners)
 
 
-def _token_vectors(texts: list[str], name: str) -> Iterator[tuple[np.ndarray, np.ndarray]]:
+def _token_vectors(texts: list[str]) -> Iterator[tuple[np.ndarray, np.ndarray]]:
     """Batches of the texts' numbers, each with the model's (text, token, 384) output."""
     from huggingface_hub import hf_hub_download
     from onnxruntime import InferenceSession
     from tokenizers import Tokenizer
 
-    model = InferenceSession(hf_hub_download(name, "onnx/model.onnx"))
-    tokenizer = Tokenizer.from_file(hf_hub_download(name, "tokenizer.json"))
+    model = InferenceSession(hf_hub_download(MODEL, "onnx/model.onnx"))
+    tokenizer = Tokenizer.from_file(hf_hub_download(MODEL, "tokenizer.json"))
     tokenizer.no_padding()
     tokenizer.enable_truncation(MAX_TOKENS)
     tokens = [encoding.ids for encoding in tokenizer.encode_batch(texts)]
