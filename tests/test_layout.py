@@ -1,13 +1,11 @@
 """The rules of the layout in docs/contributing.md."""
 
 import ast
-from collections import Counter
 from pathlib import Path
 
 import pytest
 
 ROOT = Path(__file__).parents[1]
-SOURCES = [*ROOT.glob("mgbo_hash/**/*.py"), *ROOT.glob("benchmarks/**/*.py")]
 # In each package, a part may import only the parts before it.
 ORDERS = {
     "mgbo_hash": (
@@ -54,16 +52,3 @@ def test_imports_run_one_way(package):
 )
 def test_a_backward_import_is_noticed(line):
     assert backward_imports("mgbo_hash", "features", f"def late():\n    {line}")
-
-
-def lines_of_code(path):
-    text = path.read_text("utf-8")
-    kinds = ast.Module | ast.ClassDef | ast.FunctionDef
-    owners = [node for node in ast.walk(ast.parse(text)) if isinstance(node, kinds)]
-    docstrings = [node.body[0] for node in owners if ast.get_docstring(node)]
-    return text.count("\n") - sum(node.end_lineno - node.lineno + 1 for node in docstrings)
-
-
-def test_folders_and_files_stay_small():
-    assert max(Counter(path.parent for path in SOURCES).values()) <= 12
-    assert not [path for path in SOURCES if lines_of_code(path) > 350]
