@@ -1,4 +1,4 @@
-"""WordNet's definitions and BANKING77's questions: as texts, sentence vectors and token vectors."""
+"""WordNet's definitions and two sets of intents: as texts, sentence vectors and token vectors."""
 
 import csv
 from collections.abc import Iterator
@@ -32,15 +32,20 @@ def wordnet_texts(folder: Path | None) -> tuple[list[str], np.ndarray]:
     return definitions, np.array([int(line.split()[1]) for line in lines])
 
 
+def intent_texts(folder: Path | None, file_name: str) -> tuple[list[str], np.ndarray]:
+    """The texts of a CSV file in the folder, and their intents as numbers."""
+    if folder is None or not (folder / file_name).exists():
+        raise SystemExit(f"Pass --data a folder that holds {file_name}: see docs/benchmarks.md.")
+    with open(folder / file_name, newline="", encoding="utf-8") as file:
+        records = list(csv.DictReader(file))
+    texts = [record["text"] for record in records]
+    intents = [record["category"] for record in records]
+    return texts, np.unique(intents, return_inverse=True)[1]
+
+
 def banking77_texts(folder: Path | None) -> tuple[list[str], np.ndarray]:
-    """13,083 customer questions with 77 intents, from ``banking77.csv`` in the folder."""
-    if folder is None or not (folder / "banking77.csv").exists():
-        raise SystemExit("Pass --data a folder that holds banking77.csv: see docs/benchmarks.md.")
-    with open(folder / "banking77.csv", newline="", encoding="utf-8") as file:
-        texts, intents = zip(
-            *((r["text"], r["category"]) for r in csv.DictReader(file)), strict=True
-        )
-    return list(texts), np.unique(intents, return_inverse=True)[1]
+    """13,083 customer questions with 77 intents."""
+    return intent_texts(folder, "banking77.csv")
 
 
 def wordnet(folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
@@ -53,6 +58,19 @@ def banking77(folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
     """The sentence embeddings of `banking77_texts`, and their labels."""
     texts, labels = banking77_texts(folder)
     return embed(texts), labels
+
+
+def hwu64(folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
+    """The sentence embeddings of 11,106 requests to a home assistant, and their 64 intents."""
+    texts, labels = intent_texts(folder, "hwu64.csv")
+    return embed(texts), labels
+
+
+def both_intent_sets(folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
+    """`banking77` and `hwu64` together: 141 intents."""
+    X_bank, y_bank = banking77(folder)
+    X_home, y_home = hwu64(folder)
+    return np.vstack([X_bank, X_home]), np.append(y_bank, y_home + y_bank.max() + 1)
 
 
 @cache
