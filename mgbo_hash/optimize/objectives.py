@@ -5,12 +5,18 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import LinearOperator
 
 from mgbo_hash._support.blocks import BLOCK_ROWS, map_blocks, row_blocks, sum_blocks
 from mgbo_hash._support.containers import as_matrix, widen
 
 Objective = Callable[[np.ndarray], tuple[float, np.ndarray]]
+# Some rows' numbers, and those rows of a matrix.
+Block = tuple[slice | np.ndarray, Any]
+
+# A row of a dense A is long, so short blocks are enough work for a thread.
+DENSE_BLOCK_ROWS = 512
 
 
 class Quadratic:
@@ -37,15 +43,42 @@ class Quadratic:
             raise ValueError(f"A must be square; got shape {A.shape}.")
         self.A = A if is_operator or not (A != A.T).sum() else (A + A.T) / 2
         self.dtype = working_dtype(A.dtype)
+        self._blocks = [] if is_operator else _blocks_of(self.A)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the (n, r) gradient at ``x``."""
         _check_rows("A", self.A, x)
-        if isinstance(self.A, np.ndarray):
-            product = np.vstack(map_blocks(lambda rows: self.A[rows] @ x, row_blocks(len(x), 512)))
-        else:
+        if isinstance(self.A, LinearOperator):
             product = np.asarray(self.A @ x)
-        return float(np.sum(x * product, dtype=np.float64)), 2 * product
+            return float(np.sum(x * product, dtype=np.float64)), 2 * product
+        x = np.ascontiguousarray(x)  # Or else scipy would copy it for each block.
+        gradient = np.empty(x.shape, np.result_type(self.dtype, x.dtype))
+
+        def multiply(block: Block) -> tuple[float]:
+            rows, part = block
+            product = part @ x
+            value = np.sum(x[rows] * product, dtype=np.float64)
+            product *= 2
+            gradient[rows] = product
+            return (value,)
+
+        (value,) = sum_blocks(multiply, self._blocks)
+        return float(value), gradient
+
+
+def _blocks_of(A: Any) -> list[Block]:
+    """A symmetric matrix, cut into blocks of rows for the threads."""
+    if not sparse.issparse(A):
+        return [(rows, A[rows]) for rows in row_blocks(len(A), DENSE_BLOCK_ROWS)]
+    # In breadth-first order, rows that follow each other read the same rows of X, which are then in
+    # cache. scipy's reverse Cuthill-McKee order would take quadratic time in a hub's degree.
+    hub = np.diff(A.indptr).argmax()
+    # Unlike a csr_array, a csr_matrix gets the 32-bit indices that older scipy insists on here.
+    pattern = sparse.csr_matrix((np.ones(A.nnz), A.indices, A.indptr), A.shape)
+    reached = breadth_first_order(pattern, hub, return_predecessors=False)
+    others = np.setdiff1d(np.arange(A.shape[0]), reached)
+    order = np.concatenate([reached, others])
+    return [(order[part], A[order[part]]) for part in row_blocks(len(order))]
 
 
 class LowRank:

@@ -10,7 +10,7 @@ import numpy as np
 
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
 from mgbo_hash.optimize.geometry import Geometry
-from mgbo_hash.optimize.objectives import LowRank, Objective, check_finite, evaluate
+from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate
 from mgbo_hash.optimize.penalty import envelope_and_pull
 
 
@@ -55,8 +55,9 @@ class PenalizedProblem:
     def at(self, x: np.ndarray, origin: Iterate | None = None) -> Iterate:
         """Evaluate the problem at ``x``, reached from ``origin``."""
         objective, objective_gradient = evaluate(self.objective, x)
-        # LowRank makes a new array on each call; any other objective may keep its own.
-        gradient = objective_gradient if type(self.objective) is LowRank else np.empty_like(x)
+        # Our objectives make a new array on each call. A user's objective may keep its own.
+        is_ours = type(self.objective) in (LowRank, Quadratic)
+        gradient = objective_gradient if is_ours else np.empty_like(x)
         blocks = row_blocks(len(x))
 
         def add_penalty(rows: slice) -> tuple[float, np.ndarray, np.ndarray]:

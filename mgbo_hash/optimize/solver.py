@@ -1,6 +1,5 @@
 """From an objective to binary codes: start, rising rho, rounding and repair."""
 
-from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
@@ -17,27 +16,15 @@ from mgbo_hash._support.checks import (
 )
 from mgbo_hash._support.progress import stage
 from mgbo_hash.optimize.conditioning import check_gradient, condition
+from mgbo_hash.optimize.continuation import descend_in_stages
 from mgbo_hash.optimize.descent import check_settings, copy_start, descend, tolerance
 from mgbo_hash.optimize.geometry import Geometry
-from mgbo_hash.optimize.momentum import HeavyBall, suits
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic
 from mgbo_hash.optimize.problem import PenalizedProblem
-from mgbo_hash.optimize.result import Result, StopReason, signs, summarize
+from mgbo_hash.optimize.result import Result, signs, summarize
 from mgbo_hash.optimize.rounding.repair import repair_codes
-from mgbo_hash.optimize.start import (
-    add_noise,
-    relaxed_optimum,
-    turn_toward_corners,
-)
+from mgbo_hash.optimize.start import add_noise, relaxed_start, turn_toward_corners
 
-# The fractions of rho in each stage. A weak penalty lets the objective choose the signs first.
-RHO_SCHEDULE = np.geomspace(0.01, 1, 5).tolist()
-# A stage has settled once a window of iterations changes no more than this fraction of the signs,
-# and gains no more than this in value, per bit and at unit norm. Signs alone can rest while a few
-# large entries are still being drawn into the box.
-SETTLING_WINDOW, SETTLED_SIGNS, SETTLED_VALUE = 4, 0.005, 0.002
-# Under a very stiff penalty the value creeps on; after this many iterations the signs alone decide.
-PATIENCE = 80
 # The norm is estimated from below. In this range it may truly be 1, as Algorithm 1 assumes.
 UNIT_NORMS = 0.25, 1.01
 # The descent holds about this many n x r arrays at a time.
@@ -65,8 +52,9 @@ def solve(
 ) -> Result:
     """Find codes B with ``B'B = nI`` and ``B'v = 0`` that make ``objective(B / sqrt(n))`` small.
 
-    It starts from the optimum without the box, runs `mgbo` in five stages of rising rho, rounds
+    It starts near the optimum without the box, runs `mgbo` in five stages of rising rho, rounds
     to signs, and flips cheap bits until the constraints hold as nearly as it can make them.
+    If a stage lets the iterate gather on a few rows, it is tried again with a stronger rho.
     A `LowRank` problem of 4,096 rows or more takes steps with momentum, and `mgbo` only ends it.
 
     Parameters
@@ -141,7 +129,7 @@ def solve(
         conditioned = condition(objective, manifold, rng, dtype)
         objective, norm = conditioned.objective, conditioned.norm
         if x is None:
-            x = turn_toward_corners(relaxed_optimum(objective, manifold, norm, rng, dtype), rng)
+            x = turn_toward_corners(relaxed_start(objective, manifold, norm, rng, dtype), rng)
         if continuation or x0 is None:
             x = add_noise(x, manifold, rng)
 
@@ -150,7 +138,9 @@ def solve(
     problem = PenalizedProblem(objective, manifold, float(rho * norm), float(gamma), retraction)
     least_norm = norm * tolerance(tol, n_samples)
     if continuation:
-        x, records, stop_reason = _continue(problem, x, norm, least_norm, max_iter, verbose)
+        x, records, stop_reason = descend_in_stages(
+            problem, x, norm=norm, tol=least_norm, max_iter=max_iter, verbose=verbose
+        )
     else:
         with stage("descent", verbose):
             x, records, stop_reason = descend(problem, x, least_norm, max_iter)
@@ -169,33 +159,6 @@ def solve(
     )
 
 
-def _continue(
-    final: PenalizedProblem, x: np.ndarray, norm: float, tol: float, max_iter: int, verbose: bool
-) -> tuple[np.ndarray, list[dict[str, float]], StopReason]:
-    """Continuation: descend in stages of rising rho, up to that of the final problem."""
-    records: list[dict[str, float]] = []
-    stop_reason: StopReason = "max_iter"
-    schedule, stiffness = RHO_SCHEDULE[-max_iter:], final.rho / norm / final.gamma
-    ball = (
-        HeavyBall(x, norm) if suits(final.objective, len(x), stiffness, final.retraction) else None
-    )
-    for done, fraction in enumerate(schedule):
-        problem = replace(final, rho=fraction * final.rho)
-        budget = (max_iter - len(records)) // (len(schedule) - done)
-        is_last = done == len(schedule) - 1
-        rolled: list[dict[str, float]] = []
-        descended: list[dict[str, float]] = []
-        with stage(f"descent, rho = {problem.rho / norm:.3g}", verbose, budget) as tick:
-            if ball:
-                rolled, x = ball.roll(problem, tol, budget - is_last, tick), ball.x
-            if not ball or is_last:
-                ball = None  # Frees an n x r array.
-                settled = _Settled(x, rolled[-1]["value"] if rolled else np.inf, norm, tick)
-                x, descended, stop_reason = descend(problem, x, tol, budget - len(rolled), settled)
-        records += rolled + descended
-    return x, records, "settled" if stop_reason == "callback" else stop_reason
-
-
 def check_stages(init: Any, continuation: Any, repair: Any) -> None:
     """Check the arguments that choose what surrounds Algorithm 1."""
     check_option("init", init, ("relaxed", "random"))
@@ -210,24 +173,3 @@ def check_size(n_samples: int, n_bits: int, dtype: Any, remedy: str) -> None:
     """Refuse a problem whose working arrays would exhaust memory."""
     n_bytes = WORKING_ARRAYS * int(n_samples) * int(n_bits) * np.dtype(dtype).itemsize
     check_memory(n_bytes, f"Solving for {n_samples:,} rows of {n_bits:,} bits", remedy)
-
-
-class _Settled:
-    """A callback that ends a stage when its signs and its value have all but stopped changing."""
-
-    def __init__(
-        self, x: np.ndarray, value: float, norm: float, tick: Callable[[], object]
-    ) -> None:
-        self._signs, self._values = x >= 0, [value]
-        self._least_gain, self._tick = SETTLED_VALUE * norm * x.shape[1], tick
-
-    def __call__(self, x: np.ndarray, record: dict[str, float]) -> bool:
-        self._tick()
-        self._values.append(min(self._values[-1], record["value"]))
-        if (len(self._values) - 1) % SETTLING_WINDOW:
-            return False
-        before, self._signs = self._signs, x >= 0
-        n_flipped = int(np.count_nonzero(before != self._signs))
-        gain = self._values[-1 - SETTLING_WINDOW] - self._values[-1]
-        is_worth_waiting = gain > self._least_gain and len(self._values) <= PATIENCE
-        return n_flipped <= SETTLED_SIGNS * x.size and not is_worth_waiting

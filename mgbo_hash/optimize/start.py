@@ -7,10 +7,11 @@ from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
 
 from mgbo_hash._support.blocks import BLOCK_ROWS, gram, row_blocks, stack_blocks, sum_blocks
-from mgbo_hash.optimize.descent import descend
+from mgbo_hash.optimize.descent import Callback, descend
 from mgbo_hash.optimize.geometry import Geometry
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic
 from mgbo_hash.optimize.problem import PenalizedProblem
+from mgbo_hash.optimize.stopping import StartHasEnded
 
 # Up to this size a dense eigendecomposition is quicker than descent at rho = 0.
 MAX_DENSE_EIGEN = 1024
@@ -24,15 +25,26 @@ ROTATION_ROWS, ROTATION_STEPS = 4096, 20
 NOISE = 0.1
 
 
-def relaxed_optimum(
+def relaxed_start(
     objective: Objective, manifold: Geometry, norm: float, rng: np.random.Generator, dtype: np.dtype
 ) -> np.ndarray:
-    """The minimum on the manifold without any penalty."""
+    """The minimum on the manifold without any penalty, or a point on the way to it."""
     if isinstance(objective, LowRank):
         return _leading_directions(objective.F, manifold, norm, rng)
+    x = manifold.random_point(rng, dtype)
+    return _descend_without_penalty(objective, manifold, x, norm, StartHasEnded())
+
+
+def _descend_without_penalty(
+    objective: Objective,
+    manifold: Geometry,
+    x: np.ndarray,
+    norm: float,
+    callback: Callback | None = None,
+) -> np.ndarray:
     problem = PenalizedProblem(objective, manifold, rho=0.0, gamma=1.0)
     tol = RELAXED_TOLERANCE * norm * manifold.r**0.5
-    return descend(problem, manifold.random_point(rng, dtype), tol, RELAXED_MAX_ITER)[0]
+    return descend(problem, x, tol, RELAXED_MAX_ITER, callback)[0]
 
 
 def _leading_directions(
@@ -56,7 +68,8 @@ def _leading_directions(
     else:
         operator = _negative_gram_operator(F, drift.astype(F.dtype))
         space = Geometry(m, manifold.r, False)
-        vectors = relaxed_optimum(Quadratic(operator), space, norm, rng, F.dtype)
+        start = space.random_point(rng, F.dtype)
+        vectors = _descend_without_penalty(Quadratic(operator), space, start, norm)
         values, rotation = linalg.eigh(-vectors.T @ (operator @ vectors))
         vectors = vectors @ rotation
     kept = values > RANK_TOLERANCE * norm

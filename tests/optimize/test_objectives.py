@@ -38,6 +38,17 @@ def test_low_rank_over_many_blocks(form):
     assert_allclose(gradient, -2 * tall @ (tall.T @ x), atol=1e-9)
 
 
+def test_sparse_quadratic_over_many_blocks_and_components():
+    rng = np.random.default_rng(1)
+    links = sparse.csr_array(
+        (rng.normal(size=9000), rng.integers(9000, size=(2, 9000))), (9000,) * 2
+    )
+    matrix, x = links + links.T, rng.normal(size=(9000, 3))
+    value, gradient = Quadratic(matrix)(x)
+    assert value == pytest.approx(np.trace(x.T @ matrix @ x))
+    assert_allclose(gradient, 2 * matrix @ x, atol=1e-12)
+
+
 @pytest.mark.parametrize("gamma", [0.05, 0.7, 30.0])
 def test_envelope_and_prox_equal_a_numerical_minimisation(gamma):
     def minimum(x):

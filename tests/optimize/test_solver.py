@@ -4,10 +4,12 @@ from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from threadpoolctl import threadpool_limits
 
+from benchmarks.baselines.graphs import box_method, normalized_adjacency
+from benchmarks.data.graphs import adjacency, hub_links
 from benchmarks.experiments.paper.feasibility import finds_optimum
 from benchmarks.experiments.paper.problems import paper_matrix
 from mgbo_hash.metrics import constraint_violation
-from mgbo_hash.optimize import LowRank, Quadratic, momentum, solve
+from mgbo_hash.optimize import LowRank, Quadratic, momentum, solve, stopping
 from mgbo_hash.optimize.rounding import flips, repair
 
 
@@ -184,3 +186,26 @@ def test_momentum_does_as_well_as_algorithm_1(rho, gamma, monkeypatch):
     assert quick.objective < 0.98 * plain.objective < 0
     assert quick.n_iter < plain.n_iter and len(set(quick.history["rho"])) == 5
     assert np.allclose(quick.x.T @ quick.x, np.eye(16)) and np.allclose(quick.x.sum(axis=0), 0)
+
+
+def test_hubs_do_not_draw_the_iterate_onto_a_few_nodes(monkeypatch):
+    objective = Quadratic(-normalized_adjacency(adjacency(hub_links(3000))))
+    rival = box_method(objective, 3000, 16, np.random.default_rng(0))
+    best = objective(rival / 3000**0.5)[0]
+    assert solve(objective, 3000, 16, random_state=0).objective < 0.95 * best
+    monkeypatch.setattr(stopping, "MIN_MAGNITUDE", 0)
+    assert solve(objective, 3000, 16, random_state=0).objective > 0.9 * best
+
+
+@pytest.mark.parametrize("max_iter", range(1, 14, 2))
+def test_retried_stages_stay_within_max_iter_and_end_at_rho(max_iter):
+    objective = Quadratic(-np.diag(0.9 ** np.arange(200)))
+    result = solve(objective, 200, 4, max_iter=max_iter, random_state=0)
+    assert result.n_iter <= max_iter
+    assert result.history["rho"][-1] == 10
+
+
+def test_mean_magnitude_is_1_for_codes_and_small_for_a_localized_point():
+    codes = np.random.default_rng(0).choice([-1, 1], (10_000, 3))
+    assert stopping.mean_magnitude(codes / 100) == pytest.approx(1)
+    assert stopping.mean_magnitude(np.eye(10_000, 3)) == pytest.approx(0.01)
