@@ -35,6 +35,17 @@ def small_classes(
     return X.astype(np.float32), y
 
 
+def noisy_clusters(seed: int, n_rows: int = 24_000) -> tuple[np.ndarray, np.ndarray]:
+    """150 classes in 10 groups, in 128 dimensions. Each class is 4 clusters under strong noise."""
+    rng = np.random.default_rng(seed)
+    groups = rng.normal(size=(10, 128))
+    classes = np.repeat(groups, 15, axis=0) + 0.8 * rng.normal(size=(150, 128))
+    clusters = np.repeat(classes, 4, axis=0) + 0.5 * rng.normal(size=(600, 128))
+    cluster_of_row = rng.integers(len(clusters), size=n_rows)
+    X = clusters[cluster_of_row] + 1.5 * rng.normal(size=(n_rows, 128))
+    return X.astype(np.float32), cluster_of_row // 4
+
+
 def topics(n_classes: int, size: int = 20, seed: int = 0) -> tuple[sparse.csr_array, np.ndarray]:
     """Texts of 20 words out of 5,000, of which 5 are among their class's 20."""
     rng = np.random.default_rng(seed)

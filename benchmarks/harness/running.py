@@ -29,6 +29,7 @@ PACKAGES = (
     "scikit-learn",
     "numba",
     "faiss-cpu",
+    "implicit",
     "pymanopt",
 )
 DATA_SETS = {
@@ -36,6 +37,9 @@ DATA_SETS = {
     "CIFAR-10": data.cifar10,
     "WordNet": data.wordnet,
     "BANKING77": data.banking77,
+    "HWU64": data.hwu64,
+    "both intent sets": data.both_intent_sets,
+    "noisy clusters": lambda folder: data.noisy_clusters(seed=0),
 }
 QUICK_ROWS = 3000
 SETTLING_SECONDS = 0.3  # BLAS and OpenMP threads spin for a while after the work before.

@@ -12,7 +12,7 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from sklearn.base import BaseEstimator
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 
 # The module under which pickle and skops know each class that a model can hold. Users list these
 # names as trusted, so they never change, wherever the class's file goes.
@@ -27,6 +27,7 @@ STORED_MODULES = {
     "Frame": "mgbo_hash.decoding.decoder",
     "HammingNeighbors": "mgbo_hash.hamming.neighbors",
     "LinearHash": "mgbo_hash.estimators.hash_functions",
+    "LinkHash": "mgbo_hash.encoders.stored.links",
     "NeighborsTransformer": "mgbo_hash.neighbors.transformer",
     "PursuitHash": "mgbo_hash.encoders.pursuit",
     "Ranker": "mgbo_hash.decoding.ranker",

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from mgbo_hash._support.containers import is_real, unmasked
 from mgbo_hash.encoders.embedding import crowding_of, embedded_codes, rotated_onto, warm_codes
+from mgbo_hash.encoders.stored.links import inverse_root_degrees
 from mgbo_hash.features.nearest import nearest_rows
 
 # The two halves of a matrix may differ by this fraction of its largest entry, through rounding.
@@ -50,8 +51,8 @@ def neighbor_graph(points: np.ndarray, n_neighbors: int) -> sparse.csr_array:
 
 def normalized(graph: sparse.csr_array) -> sparse.csr_array:
     """``D^-1/2 A D^-1/2``, whose largest eigenvalue is 1. An isolated row stays zero."""
-    roots = np.sqrt(np.maximum(graph.sum(axis=1), np.float32(1e-30)))
-    return sparse.csr_array(graph / roots / roots[:, None], dtype=np.float32)
+    scaling = sparse.diags_array(inverse_root_degrees(graph))
+    return sparse.csr_array(scaling @ graph @ scaling, dtype=np.float32)
 
 
 def diffuse(graph: sparse.csr_array, values: np.ndarray, n_steps: int) -> np.ndarray:

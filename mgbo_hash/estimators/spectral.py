@@ -4,11 +4,13 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
 
-from mgbo_hash._support.checks import check_flag, check_integer, warn
+from mgbo_hash._support.checks import as_generator, check_flag, check_integer, warn
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
-from mgbo_hash.encoders.affinity import graph_codes, normalized, read_affinity
+from mgbo_hash.encoders.affinity import diffuse, graph_codes, normalized, read_affinity
 from mgbo_hash.encoders.anchors import find_anchors
 from mgbo_hash.encoders.factors import linear_factor
 from mgbo_hash.encoders.graph import AnchorGraph
@@ -17,6 +19,7 @@ from mgbo_hash.encoders.labels.rbf import RBF_DIMENSIONS, fit_rbf_hash
 from mgbo_hash.encoders.labels.training import TrainingSet
 from mgbo_hash.encoders.regression import fit_estimator
 from mgbo_hash.encoders.stored.hash_functions import AnchorHash, HashFunction, encode
+from mgbo_hash.encoders.stored.links import LinkHash
 from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.estimators.parameters import (
     anchor_count,
@@ -26,11 +29,15 @@ from mgbo_hash.estimators.parameters import (
 )
 from mgbo_hash.estimators.records import Inputs, Learned, Solution
 from mgbo_hash.features.landmarks import are_unlike, fit_landmarks
+from mgbo_hash.features.links import read_graph, read_links
 from mgbo_hash.features.reduction import Dimensions
 from mgbo_hash.features.sampling import distinct_rows, duplicate_weights, random_rows
+from mgbo_hash.metrics import link_scorer
 from mgbo_hash.optimize import LowRank, Quadratic
 from mgbo_hash.optimize.result import signs
+from mgbo_hash.optimize.solver import check_size
 
+AFFINITIES = ("anchors", "linear", "precomputed")
 # Text spreads its variance over far more directions than pixels or embeddings do.
 DENSE_DIMENSIONS = Dimensions(least=32, most=128, fraction=0.85)
 SPARSE_DIMENSIONS = Dimensions(least=32, most=256, fraction=0.85)
@@ -43,6 +50,12 @@ WARM_ROWS_PER_ANCHOR = 8
 # It is refused if, on this many rows, it keeps fewer than this fraction of the old bits.
 AGREEMENT_ROWS, MIN_AGREEMENT = 512, 0.75
 MAX_NEIGHBORS, MAX_DIFFUSION = 256, 100_000
+# On a graph, the codes of a sound fit keep 0.7 or more of the last iterate's objective.
+MIN_KEPT_OBJECTIVE = 0.6
+# With fewer nodes than this for each bit, it is the constraints that cost the objective, not rho.
+MIN_NODES_PER_BIT = 8
+# A graph with no structure, such as a star, has next to no objective to lose.
+NEGLIGIBLE_OBJECTIVE = 0.05
 
 
 @stored
@@ -58,11 +71,16 @@ class SpectralHashing(BaseHashing):
     ----------
     n_bits : int, default=32
         At most 4,096.
-    affinity : {"anchors", "linear"} or callable, default="anchors"
-        "anchors" is a neighbourhood graph, for finding items of the same kind. "linear" is the
-        inner product of the centred rows, for finding the true nearest neighbours. A callable
-        gets the training rows as they were given, after ``max_samples``, and returns a symmetric,
-        non-negative (n, n) matrix, sparse or dense. Kernel ridge then codes out-of-sample rows.
+    affinity : {"anchors", "linear", "precomputed"} or callable, default="anchors"
+        - "anchors" is a neighbourhood graph, for finding items of the same kind.
+        - "linear" is the inner product of the centred rows, for finding the true nearest
+          neighbours.
+        - "precomputed" is for items that are known only by their links. `fit` takes a
+          non-negative (n, n) matrix, and `transform` takes the (m, n) links from any nodes to the
+          training nodes. See the notes below.
+        - A callable gets the training rows as they were given, after ``max_samples``, and returns
+          a symmetric, non-negative (n, n) matrix, sparse or dense. Kernel ridge regression then
+          encodes new rows.
     n_neighbors : int, default=3
         The anchors that each row is linked to; at most 256, and capped by the anchors.
     diffusion : int or "auto", default="auto"
@@ -133,6 +151,17 @@ class SpectralHashing(BaseHashing):
     BinaryOrthogonalHashing : Codes from an objective of your own.
     HammingNeighbors : An index for these codes.
 
+    Notes
+    -----
+    With ``affinity="precomputed"``:
+
+    - A directed graph counts as ``A + A.T``, and the diagonal is ignored.
+    - `fit_transform` gives ``training_codes_``. `transform` gives the signs of
+      ``links @ (training_codes_ / sqrt(degrees))``, so the two differ in some bits.
+    - ``diffusion="auto"`` means none. A number smooths the codes that `transform` averages.
+    - ``n_neighbors``, ``n_anchors``, ``n_components`` and ``metric`` describe features, and are
+      ignored. ``hash_function``, ``max_samples`` and ``warm_start`` are refused.
+
     References
     ----------
     .. [1] L. Xiao, Y. Qian and S. Pan, "A relaxation method for binary orthogonal optimization
@@ -192,6 +221,99 @@ class SpectralHashing(BaseHashing):
         self.hash_function = hash_function
         self.n_anchors = n_anchors
         self.warm_start = warm_start
+
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> np.ndarray:
+        """Fit, and encode the training rows.
+
+        With ``affinity="precomputed"`` these are the solver's own codes, ``training_codes_``.
+        Otherwise they are what `transform` gives.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : ignored
+        **fit_params : dict
+            Passed to `fit`.
+
+        Returns
+        -------
+        int8 ndarray of shape (n_samples, n_bits)
+        """
+        self.fit(X, y, **fit_params)
+        if self._is_precomputed():
+            return self.training_codes_.copy()
+        return self.transform(X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean average precision when each row of X queries the others, as in `map_scorer`.
+
+        With ``affinity="precomputed"`` and no labels, it is `link_scorer` instead.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : labels, or None, default=None
+            With None, a row's nearest Euclidean neighbours, or its links, are the relevant ones.
+        sample_weight : array-like of shape (n_samples,) or None, default=None
+            The weights of the queries.
+
+        Returns
+        -------
+        float
+        """
+        if self._is_precomputed() and y is None:
+            return link_scorer(self, X, sample_weight=sample_weight)
+        return super().score(X, y, sample_weight)
+
+    def _is_precomputed(self) -> bool:
+        return isinstance(self.affinity, str) and self.affinity == "precomputed"
+
+    def _fit(self, X: Any, y: Any, previous: Any) -> dict[str, Any]:
+        if self._is_precomputed():
+            return self._fit_graph(X)
+        return super()._fit(X, y, previous)
+
+    def _fit_graph(self, X: Any) -> dict[str, Any]:
+        """All fitted attributes, for an (n, n) matrix of links. This is the paper's model."""
+        self._check_params()
+        self._check_graph_params()
+        rng = as_generator(self.random_state)
+        with stage("reading the graph", self.verbose):
+            graph = read_graph(self, X)
+        n_nodes = graph.shape[0]
+        check_size(n_nodes, self.n_bits, np.float32, "Lower n_bits.")
+
+        solution = self._solve(Quadratic(-normalized(graph)), n_nodes, rng)
+        if n_nodes >= MIN_NODES_PER_BIT * self.n_bits:
+            self._check_rounding(solution)
+        node_codes = solution.training_codes_
+        if not isinstance(self.diffusion, str) and self.diffusion > 0:
+            node_codes = diffuse(graph, node_codes, self.diffusion)
+        return {
+            **vars(self),
+            **solution._asdict(),
+            "hash_function_": LinkHash.of_graph(graph, node_codes),
+            "scaler_": None,
+            "landmarks_": None,
+            "training_indices_": None,
+        }
+
+    def _check_rounding(self, solution: Solution) -> None:
+        """Warn if the codes have lost much of the objective of the solver's last iterate."""
+        of_iterate = -solution.history_["objective"][-1] / self.n_bits
+        of_codes = 1 - solution.objective_
+        if of_iterate > NEGLIGIBLE_OBJECTIVE and of_codes < MIN_KEPT_OBJECTIVE * of_iterate:
+            warn(
+                f"The codes keep an objective of {of_codes:.2f} for each bit, where the solver's "
+                f"last iterate had {of_iterate:.2f}. The penalty was too weak to make that iterate "
+                f"nearly binary. Raise rho from {self.rho:g}, or lower gamma."
+            )
+
+    def _encode(self, X: Any, *, as_codes: bool) -> np.ndarray:
+        check_is_fitted(self)
+        if isinstance(self.hash_function_, LinkHash):
+            return self.hash_function_.encode(read_links(self, X), as_codes=as_codes)
+        return super()._encode(X, as_codes=as_codes)
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
         scaled = inputs.scaled
@@ -277,6 +399,11 @@ class SpectralHashing(BaseHashing):
 
     def _check_warm_start(self, previous: Any) -> None:
         super()._check_warm_start(previous)
+        if isinstance(previous.hash_function_, LinkHash):
+            raise ValueError(
+                "warm_start cannot go on from a model of links to one of features. Set "
+                "warm_start=False, and encode afresh."
+            )
         self._check_same_columns(previous, "Without labels")
 
     def _check_code_space(
@@ -304,12 +431,35 @@ class SpectralHashing(BaseHashing):
         check_anchors(self.n_anchors)
         check_flag("warm_start", self.warm_start)
         check_hash_function(self.hash_function, "auto")
-        if not callable(self.affinity) and (
-            not isinstance(self.affinity, str) or self.affinity not in ("anchors", "linear")
-        ):
+        is_named = isinstance(self.affinity, str) and self.affinity in AFFINITIES
+        if not is_named and not callable(self.affinity):
             raise ValueError(
-                "affinity must be 'anchors', 'linear' or a function from the rows to their (n, n) "
-                f"affinity matrix; got {self.affinity!r}."
+                "affinity must be 'anchors', 'linear', 'precomputed' or a function from the rows "
+                f"to their (n, n) affinity matrix; got {self.affinity!r}."
             )
         check_integer("n_neighbors", self.n_neighbors, 1, MAX_NEIGHBORS)
         check_integer("diffusion", self.diffusion, 0, MAX_DIFFUSION, also=["auto"])
+
+    def _check_graph_params(self) -> None:
+        if not isinstance(self.hash_function, str):
+            raise ValueError(
+                "With affinity='precomputed', hash_function must be 'auto': an estimator needs "
+                "features to learn from. If the nodes have features, pass those as X, and give "
+                "the graph through a callable affinity."
+            )
+        if self.max_samples is not None:
+            raise ValueError(
+                "With affinity='precomputed', max_samples must be None: a node is encoded from "
+                "its neighbours' codes, so every node needs one. Pass a subgraph instead."
+            )
+        if self.warm_start:
+            raise ValueError(
+                "With affinity='precomputed', warm_start must be False: the columns of X are the "
+                "nodes, and change with the graph. Encode new nodes with transform."
+            )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = self._is_precomputed()
+        tags.input_tags.positive_only = self._is_precomputed()
+        return tags

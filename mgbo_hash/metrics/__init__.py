@@ -5,8 +5,10 @@ item scores 0. Codes may be packed or have one bit a column.
 """
 
 from mgbo_hash.metrics.constraints import constraint_violation
+from mgbo_hash.metrics.links import link_scorer
 from mgbo_hash.metrics.ranking import (
     mean_average_precision,
+    ndcg_at_k,
     neighbor_recall,
     precision_at_k,
     precision_recall_curve,
@@ -22,8 +24,10 @@ from mgbo_hash.metrics.scorers import (
 
 __all__ = [
     "constraint_violation",
+    "link_scorer",
     "map_scorer",
     "mean_average_precision",
+    "ndcg_at_k",
     "neighbor_recall",
     "precision_at_k",
     "precision_recall_curve",

@@ -47,7 +47,7 @@ class Fold:
         queries = np.flatnonzero(weights)
         if not len(queries):
             raise ValueError("sample_weight must not be zero on all of the labelled rows.")
-        queries, weights = _sample(queries, weights[queries] / weights.max())
+        queries, weights = sample_queries(queries, weights[queries] / weights.max())
         if labels is None:
             found = true_neighbors(
                 X, queries, metric, int(np.clip(round(NEIGHBOR_FRACTION * n), 1, MAX_NEIGHBORS))
@@ -69,7 +69,7 @@ class Fold:
         return cls(queries, weights, labels[queries], labels.T.tocsr())
 
 
-def _sample(queries: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def sample_queries(queries: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """At most `MAX_QUERIES` of the queries, with weights that keep their mean unbiased."""
     if len(queries) <= MAX_QUERIES:
         return queries, weights

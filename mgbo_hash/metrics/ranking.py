@@ -7,6 +7,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from mgbo_hash._support.checks import check_integer, check_option, check_radius
+from mgbo_hash.metrics.ndcg import ndcg_of_queries
 from mgbo_hash.metrics.retrieval import Retrieval
 
 TIES = ("average", "stable")
@@ -123,6 +124,47 @@ def recall_at_k(
     return _at_k("recall", retrieval, k, ties)
 
 
+def ndcg_at_k(
+    query_codes: ArrayLike,
+    database_codes: ArrayLike,
+    query_labels: Any,
+    database_labels: Any,
+    *,
+    k: int | Sequence[int],
+    ties: str = "average",
+) -> Any:
+    """The mean normalised discounted cumulative gain of the first k items.
+
+    An item's gain is ``2 ** shared_labels - 1``, so a ranking scores best if the items that share
+    the most labels come first. With ties averaged, this is scikit-learn's ``ndcg_score``.
+
+    Parameters
+    ----------
+    query_codes : array-like of shape (n_queries, n_bits), or packed uint8
+    database_codes : array-like of shape (n_items, n_bits), or packed uint8
+    query_labels, database_labels : 1-D labels, or dense or sparse indicator matrices
+    k : int or sequence of int
+        From 1 to ``n_items``. A sequence gives a curve.
+    ties : {"average", "stable"}, default="average"
+        As in `mean_average_precision`.
+
+    Returns
+    -------
+    float, or ndarray of shape (len(k),)
+
+    Examples
+    --------
+    The nearer item shares one label with the query, and the farther item two.
+
+    >>> round(ndcg_at_k([[1, 1]], [[1, 1], [1, 0]], [[1, 1]], [[1, 0], [1, 1]], k=2), 3)
+    0.797
+    """
+    retrieval = Retrieval.by_labels(query_codes, database_codes, query_labels, database_labels)
+    check_option("ties", ties, TIES)
+    scores = ndcg_of_queries(retrieval, _read_depths(k, retrieval), ties=ties).mean(axis=0)
+    return scores if np.ndim(k) else float(scores[0])
+
+
 def neighbor_recall(
     query_codes: ArrayLike,
     database_codes: ArrayLike,
@@ -202,8 +244,7 @@ def precision_recall_curve(
     return precision, recall, np.arange(retrieval.n_bits + 1)
 
 
-def _at_k(metric: str, retrieval: Retrieval, k: Any, ties: str) -> Any:
-    check_option("ties", ties, TIES)
+def _read_depths(k: Any, retrieval: Retrieval) -> list[int]:
     if np.ndim(k) > 1 or np.size(k) == 0:
         raise ValueError(f"k must be an integer or a non-empty sequence of them; got {k!r}.")
     depths = np.atleast_1d(k).tolist()
@@ -211,6 +252,12 @@ def _at_k(metric: str, retrieval: Retrieval, k: Any, ties: str) -> Any:
         check_integer("k", depth, 1)
         if depth > retrieval.n_items:
             raise ValueError(f"k is {depth}, but the database has only {retrieval.n_items} items.")
+    return depths
+
+
+def _at_k(metric: str, retrieval: Retrieval, k: Any, ties: str) -> Any:
+    check_option("ties", ties, TIES)
+    depths = _read_depths(k, retrieval)
 
     def stable_score(ranks: np.ndarray) -> np.ndarray:
         hits = ranks.searchsorted(depths, side="right")

@@ -14,6 +14,7 @@ from mgbo_hash._support.storage import stored
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.metrics.counts import DistanceCounts
 from mgbo_hash.metrics.folds import Fold, read_labels, read_weights
+from mgbo_hash.metrics.ndcg import ndcg_of_queries
 from mgbo_hash.metrics.retrieval import Retrieval
 
 DEFAULT_K, DEFAULT_RADIUS = 100, 2
@@ -35,14 +36,21 @@ class RetrievalScorer:
         fold = Fold.choose(X, labels, read_weights(sample_weight, len(codes))[rows])
         codes = Codes(codes.packed[rows], codes.n_bits)
         self._check_depth(codes)
-        words, holds_self = codes.words(), (np.diff(fold.wanted.indptr) > 0) & (y is not None)
+        words = codes.words()
+        task = Retrieval(words[fold.queries], words, codes.max_bits, fold.wanted, fold.members)
+        if self.metric == "ndcg":
+            depth = min(self.k or len(codes), len(codes) - 1)
+            scores = ndcg_of_queries(task, [depth], ties="average", own_items=fold.queries)
+            return float(np.average(scores[:, 0], weights=fold.weights))
+
+        # A query is counted at distance 0 from itself, and as relevant if it has a label.
+        is_own_hit = (np.diff(fold.wanted.indptr) > 0) & (y is not None)
 
         def total(queries: np.ndarray, counts: DistanceCounts) -> float:
             counts.items[:, 0] -= 1
-            counts.relevant[:, 0] -= holds_self[queries]
+            counts.relevant[:, 0] -= is_own_hit[queries]
             return np.sum(fold.weights[queries] * self._scores(counts, len(codes)))
 
-        task = Retrieval(words[fold.queries], words, codes.max_bits, fold.wanted, fold.members)
         return min(float(task.sum_over_counts(total) / fold.weights.sum()), 1.0)
 
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
@@ -95,11 +103,11 @@ def retrieval_scorer(metric: str = "map", *, k: int | None = None) -> RetrievalS
 
     Parameters
     ----------
-    metric : {"map", "precision", "recall", "radius"}, default="map"
-        "radius" is the precision within a Hamming radius.
+    metric : {"map", "precision", "recall", "radius", "ndcg"}, default="map"
+        "radius" is the precision within a Hamming radius. "ndcg" is as in `ndcg_at_k`.
     k : int or None, default=None
-        The depth, capped by the fold: None means all for "map", and 100 for "precision" and
-        "recall". For "radius" it is the radius, and None means 2.
+        The depth, capped by the fold: None means all for "map" and "ndcg", and 100 for
+        "precision" and "recall". For "radius" it is the radius, and None means 2.
 
     Returns
     -------
@@ -113,7 +121,7 @@ def retrieval_scorer(metric: str = "map", *, k: int | None = None) -> RetrievalS
     >>> retrieval_scorer("precision", k=1)(Binarizer().fit(X), X, ["a", "a", "b", "b"])
     1.0
     """
-    check_option("metric", metric, ("map", "precision", "recall", "radius"))
+    check_option("metric", metric, ("map", "precision", "recall", "radius", "ndcg"))
     if metric == "radius" and k is not None:
         check_radius("k", k)
     check_integer("k", k, 0 if metric == "radius" else 1, also=[None])

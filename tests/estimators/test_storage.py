@@ -125,9 +125,9 @@ def test_skops_round_trip(fitted, digits):
 
 def test_a_newer_format_is_refused(hasher, digits):
     for model in (hasher.fit(*digits), HammingNeighbors().fit([[1]])):
-        assert model.format_version_ == 3
-        model.format_version_ = 4
-        with pytest.raises(ValueError, match="format version 4.*Upgrade"):
+        assert model.format_version_ == 4
+        model.format_version_ = 5
+        with pytest.raises(ValueError, match="format version 5.*Upgrade"):
             pickle.loads(pickle.dumps(model))
 
 

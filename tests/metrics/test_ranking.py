@@ -8,12 +8,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
+from sklearn.metrics import ndcg_score
 from threadpoolctl import threadpool_limits
 
 from mgbo_hash import pack_codes
 from mgbo_hash.metrics import (
     constraint_violation,
     mean_average_precision,
+    ndcg_at_k,
     neighbor_recall,
     precision_at_k,
     precision_recall_curve,
@@ -113,6 +115,27 @@ def test_every_form_of_labels_scores_the_same(form):
     codes, y = rng.random((40, 6)) < 0.5, rng.integers(3, size=40)
     expected = mean_average_precision(codes[:9], codes[9:], y[:9], y[9:])
     assert mean_average_precision(codes[:9], codes[9:], form(y[:9]), form(y[9:])) == expected
+
+
+@given(st.integers(0, 99), st.integers(1, 45))
+def test_ndcg_against_scikit_learn(seed, k):
+    rng = np.random.default_rng(seed)
+    codes, tags = rng.random((60, 5)) < 0.5, (rng.random((60, 6)) < 0.3).astype(int)
+    arguments = codes[:15], codes[15:], tags[:15], sparse.csr_array(tags[15:])
+    distances = (codes[:15, None] != codes[15:]).sum(axis=2)
+    gains = 2 ** (tags[:15] @ tags[15:].T) - 1
+    curve = [ndcg_score(gains, -distances, k=depth) for depth in (k, 3)]
+    assert_allclose(ndcg_at_k(*arguments, k=[k, 3]), curve)
+    untied = distances + np.arange(45) / 45
+    assert ndcg_at_k(*arguments, k=k, ties="stable") == pytest.approx(
+        ndcg_score(gains, -untied, k=k)
+    )
+
+
+def test_ndcg_of_thousands_of_shared_labels():
+    tags = np.ones((2, 2000))
+    tags[0, 0] = 0
+    assert ndcg_at_k([[1]], [[1], [0]], tags[1:], tags, k=1) == pytest.approx(0.5)
 
 
 def test_neighbor_recall_averages_ties():

@@ -35,6 +35,8 @@ def leave_one_out(metric, y, **options):
         (retrieval_scorer("recall", k=500), metrics.recall_at_k, {"k": 119}),
         (retrieval_scorer("radius"), metrics.precision_within_radius, {"radius": 2}),
         (retrieval_scorer("radius", k=0), metrics.precision_within_radius, {"radius": 0}),
+        (retrieval_scorer("ndcg", k=10), metrics.ndcg_at_k, {"k": 10}),
+        (retrieval_scorer("ndcg"), metrics.ndcg_at_k, {"k": 119}),
     ],
 )
 def test_each_row_queries_the_others(kind, scorer, metric, options):
@@ -73,7 +75,7 @@ def test_a_one_class_fold_warns():
 
 def test_bad_metric():
     with pytest.raises(ValueError, match="metric must be one of 'map'"):
-        retrieval_scorer("ndcg")
+        retrieval_scorer("mrr")
 
 
 def test_routed_weights_reach_the_scorer():

@@ -1,0 +1,139 @@
+"""Link prediction as a score: how near a node's code comes to the nodes that it links to."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import get_tags
+from sklearn.utils.validation import check_is_fitted
+
+from mgbo_hash._support.blocks import map_blocks, row_blocks
+from mgbo_hash._support.checks import warn
+from mgbo_hash.codes.distances import queries_per_block, word_distances
+from mgbo_hash.codes.packing import Codes
+from mgbo_hash.features.links import read_links
+from mgbo_hash.metrics.counts import DistanceCounts
+from mgbo_hash.metrics.folds import read_weights, sample_queries
+
+
+def link_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    """Score a hasher with ``affinity="precomputed"`` by how well its codes predict links.
+
+    Half of each test node's links are hidden, always the same half. The node is encoded from the
+    other half. The training nodes outside that half are then ranked by the Hamming distance of
+    their ``training_codes_``. The score is the mean average precision of the hidden links, with
+    ties averaged.
+
+    Nodes with under two links are skipped. Of more than 2,000 nodes, a fixed 2,000 are scored.
+
+    Parameters
+    ----------
+    estimator : a fitted `SpectralHashing`, or a Pipeline or search that holds one
+        In a Pipeline, the steps before the hasher turn X into links.
+    X : array-like or sparse matrix of shape (n_test_nodes, n_training_nodes)
+        The links from the test nodes to the training nodes.
+    y : ignored
+    sample_weight : array-like of shape (n_test_nodes,) or None, default=None
+
+    Returns
+    -------
+    float
+        From 0 to 1; higher is better.
+    """
+    hasher, X = _hasher_and_its_input(estimator, X)
+    links = read_links(hasher, X)
+    weights = read_weights(sample_weight, links.shape[0])
+    n_links = np.diff(links.indptr)
+    nodes = np.flatnonzero((n_links >= 2) & (weights > 0))
+    if not len(nodes):
+        raise ValueError(
+            "link_scorer needs a test node with at least two links to the training nodes: one to "
+            "encode it from, and one to find. These nodes have none or one, or a weight of zero."
+        )
+    if n_links[nodes].min() == links.shape[1]:
+        warn(
+            "Every test node links to every training node, so any codes get a perfect score. "
+            "Keep only the strongest links of each node, or score with labels."
+        )
+    nodes, weights = sample_queries(nodes, weights[nodes] / weights.max())
+
+    known, hidden = _split_in_halves(links[nodes])
+    queries = Codes.read(hasher.hash_function_.encode(known, as_codes=True), "codes")
+    database = Codes.read(hasher.training_codes_, "training_codes_")
+    query_words = queries.words()
+    database_words = database.words()
+
+    def average_precisions(rows: slice) -> np.ndarray:
+        counts = _count_candidates(
+            query_words[rows], database_words, known[rows], hidden[rows], database.max_bits
+        )
+        return counts.average_precision(None)
+
+    blocks = row_blocks(len(nodes), queries_per_block(len(database)))
+    scores = np.concatenate(map_blocks(average_precisions, blocks))
+    return float(np.average(scores, weights=weights))
+
+
+def _hasher_and_its_input(estimator: Any, X: Any) -> tuple[Any, Any]:
+    """The graph hasher in an estimator, and what the steps before that hasher make of X."""
+    steps = _steps(estimator)
+    for place, step in enumerate(steps):
+        if get_tags(step).input_tags.pairwise and hasattr(step, "n_bits"):
+            check_is_fitted(step)
+            for earlier in steps[:place]:
+                X = earlier.transform(X)
+            return step, X
+    raise TypeError(
+        "link_scorer needs SpectralHashing(affinity='precomputed'), alone or in a Pipeline; "
+        f"got {estimator!r}. For codes of features, use map_scorer."
+    )
+
+
+def _steps(estimator: Any) -> list[Any]:
+    """The estimators that X passes through, in order, however Pipelines and searches nest."""
+    if estimator is None or isinstance(estimator, str):  # A Pipeline's "passthrough".
+        return []
+    if hasattr(estimator, "best_estimator_"):
+        return _steps(estimator.best_estimator_)
+    if hasattr(estimator, "steps"):
+        return [inner for _, step in estimator.steps for inner in _steps(step)]
+    return [estimator]
+
+
+def _split_in_halves(links: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:
+    """The known and the hidden links of each row. An odd one out is known."""
+    known = links.copy()
+    for row in range(links.shape[0]):
+        places = np.arange(links.indptr[row], links.indptr[row + 1])
+        # The row's own links seed the choice, so the order of the rows does not matter.
+        rng = np.random.default_rng(links.indices[places].sum(dtype=np.int64))
+        known.data[rng.permutation(places)[: len(places) // 2]] = 0
+    known.eliminate_zeros()
+    return known, links - known
+
+
+def _count_candidates(
+    queries: np.ndarray,
+    database: np.ndarray,
+    known: sparse.csr_array,
+    hidden: sparse.csr_array,
+    n_bits: int,
+) -> DistanceCounts:
+    """The training nodes and the hidden links at each distance, without the known links.
+
+    The (m, n_words) queries and (n, n_words) database are codes, and the links are (m, n).
+    """
+
+    def by_distance(distances: np.ndarray) -> np.ndarray:
+        return np.bincount(distances, minlength=n_bits + 1)
+
+    items = np.empty((len(queries), n_bits + 1))
+    relevant = np.empty_like(items)
+    for row, distances in enumerate(word_distances(queries, database)):
+        items[row] = by_distance(distances) - by_distance(distances[_linked(known, row)])
+        relevant[row] = by_distance(distances[_linked(hidden, row)])
+    return DistanceCounts(items, relevant)
+
+
+def _linked(links: sparse.csr_array, row: int) -> np.ndarray:
+    return links.indices[links.indptr[row] : links.indptr[row + 1]]
