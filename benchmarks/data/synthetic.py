@@ -42,7 +42,7 @@ def noisy_clusters(seed: int, n_rows: int = 24_000) -> tuple[np.ndarray, np.ndar
     classes = np.repeat(groups, 15, axis=0) + 0.8 * rng.normal(size=(150, 128))
     clusters = np.repeat(classes, 4, axis=0) + 0.5 * rng.normal(size=(600, 128))
     cluster_of_row = rng.integers(len(clusters), size=n_rows)
-    X = clusters[cluster_of_row] + 1.5 * rng.normal(size=(n_rows, 128))
+    X = clusters[cluster_of_row] + 2.2 * rng.normal(size=(n_rows, 128))
     return X.astype(np.float32), cluster_of_row // 4
 
 

@@ -6,7 +6,8 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.containers import is_real, unmasked
-from mgbo_hash.encoders.embedding import crowding_of, embedded_codes, rotated_onto, warm_codes
+from mgbo_hash.encoders.embedding import embedded_codes, rotated_onto, warm_codes
+from mgbo_hash.encoders.spectrum import Clusters
 from mgbo_hash.encoders.stored.links import inverse_root_degrees
 from mgbo_hash.features.nearest import nearest_rows
 
@@ -77,7 +78,7 @@ def graph_codes(
     if not isinstance(diffusion, str):
         values = diffuse(graph, codes, diffusion)
         return values if old is None else rotated_onto(values, old)
-    crowding = crowding_of(normalized(graph), rng)
+    clusters = Clusters.measure(normalized(graph), rng)
     if old is None:
-        return embedded_codes(graph, diffuse(graph, codes, START_DIFFUSION), crowding, rng)
-    return warm_codes(graph, old, crowding, rng)
+        return embedded_codes(graph, diffuse(graph, codes, START_DIFFUSION), clusters, rng)
+    return warm_codes(graph, old, clusters, rng)

@@ -6,19 +6,22 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mgbo_hash._support.blocks import stack_blocks
+from mgbo_hash.encoders.spectrum import Clusters
 from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal
 
 # The descent's steps and momentum. Three times the steps gain under 0.005 of MAP.
 STEPS, MOMENTUM = 80, 0.8
 # Each node is drawn to this many of its strongest links, and repelled by this many random nodes.
 LINKS, NEGATIVES = 24, 128
-# The attraction and the kernel's width, for few clusters and for many. Strong attraction would
-# merge many small clusters, and weak attraction would split a few large ones.
-ATTRACTIONS, WIDTHS = (1.9, 1.1), (0.04, 0.1)
-# A graph has many clusters as its eigenvalue of this rank rises through this range.
-CLUSTER_RANK, CLUSTER_EIGENVALUES = 16, (0.93, 0.96)
-# Enough steps of subspace iteration to place that eigenvalue in its range.
-EIGENVALUE_STEPS = 48
+# The attraction for few clusters and for many. Strong attraction would merge many small clusters,
+# and weak attraction would split a few large ones.
+ATTRACTIONS = (1.9, 1.1)
+# Distinct clusters hold together by themselves, so any more attraction than this only merges them.
+DISTINCT_ATTRACTION = 0.3
+# The kernel's width, for few clusters and for many.
+WIDTHS = (0.04, 0.1)
+# Among many clusters that overlap, the solver's codes have this weight beside the embedding's 1.
+SOLVER_WEIGHT = 0.4
 # The sphere has a dimension for each bit, within these bounds.
 DIMENSIONS = 8, 64
 # How strongly a warm start ties each node to its old code.
@@ -29,16 +32,18 @@ ROTATION_STEPS, BLOCK_NODES = 30, 512
 def neighbor_embedding(
     graph: sparse.csr_array,
     start: np.ndarray,
-    crowding: float,
+    clusters: Clusters,
     rng: np.random.Generator,
     pull: float = 0.0,
 ) -> np.ndarray:
     """Unit vectors for the m nodes of a symmetric graph, from an (m, d) start.
 
-    It descends on t-SNE's loss with the kernel ``1 / (width + (1 - cos) / 2)``. ``crowding``, from
-    0 to 1, says whether there are many clusters. ``pull`` ties each node to its start.
+    It descends on t-SNE's loss with the kernel ``1 / (width + (1 - cos) / 2)``. ``pull`` ties
+    each node to its start.
     """
-    attraction, width = (float(np.interp(crowding, (0, 1), pair)) for pair in (ATTRACTIONS, WIDTHS))
+    width = float(np.interp(clusters.crowding, (0, 1), WIDTHS))
+    attraction = float(np.interp(clusters.crowding, (0, 1), ATTRACTIONS))
+    attraction += clusters.distinctness * (DISTINCT_ATTRACTION - attraction)
     degrees = graph.sum(axis=1).astype(np.float64)
     links, strengths = _strongest_links(graph)
     strengths *= attraction
@@ -70,46 +75,40 @@ def neighbor_embedding(
 
 
 def embedded_codes(
-    graph: sparse.csr_array, values: np.ndarray, crowding: float, rng: np.random.Generator
+    graph: sparse.csr_array, values: np.ndarray, clusters: Clusters, rng: np.random.Generator
 ) -> np.ndarray:
-    """Real-valued (m, n_bits) codes of the nodes: an embedding from these, turned by ITQ."""
-    n_bits, (least, most) = values.shape[1], DIMENSIONS
+    """Real-valued (m, n_bits) codes of the nodes, from the solver's codes averaged at each node.
+
+    ITQ turns the embedding toward the corners of the cube. Among many clusters that overlap, the
+    solver's codes separate neighbours better. There they set the rotation, and join the result.
+    """
+    n_bits = values.shape[1]
+    least, most = DIMENSIONS
+    start = values
     if n_bits > most:
-        values = values @ linalg.eigh(values.T @ values)[1][:, -most:]
+        start = values @ linalg.eigh(values.T @ values)[1][:, -most:]
     spare = rng.normal(0, 0.1, (len(values), max(least - n_bits, 0)))
-    points = neighbor_embedding(graph, np.hstack([values, spare]), crowding, rng)
+    points = neighbor_embedding(graph, np.hstack([start, spare]), clusters, rng)
     points -= np.average(points, axis=0, weights=graph.sum(axis=1))
     points = unit_rows(points)
+
+    if clusters.crowding * (1 - clusters.distinctness) > 0.5:
+        directions = unit_rows(values).astype(np.float32)
+        return rotated_onto(points, directions) + SOLVER_WEIGHT * directions
     rotation = nearest_orthogonal(rng.standard_normal((points.shape[1], n_bits), np.float32))
     return points @ itq_rotation(points, rotation, ROTATION_STEPS)
 
 
 def warm_codes(
-    graph: sparse.csr_array, old_values: np.ndarray, crowding: float, rng: np.random.Generator
+    graph: sparse.csr_array, old_values: np.ndarray, clusters: Clusters, rng: np.random.Generator
 ) -> np.ndarray:
     """The same in the space of an earlier model, given its (m, n_bits) values at the nodes."""
-    return rotated_onto(neighbor_embedding(graph, old_values, crowding, rng, WARM_PULL), old_values)
+    return rotated_onto(neighbor_embedding(graph, old_values, clusters, rng, WARM_PULL), old_values)
 
 
 def rotated_onto(values: np.ndarray, old_values: np.ndarray) -> np.ndarray:
     """The values under the rotation that brings them nearest to the old: orthogonal Procrustes."""
     return values @ nearest_orthogonal(values.T @ old_values).astype(np.float32)
-
-
-def crowding_of(normalized: sparse.csr_array, rng: np.random.Generator) -> float:
-    """From 0 for a few clusters to 1 for many, by the spectrum of a normalised affinity."""
-    return float(np.interp(eigenvalue(normalized, CLUSTER_RANK, rng), CLUSTER_EIGENVALUES, (0, 1)))
-
-
-def eigenvalue(matrix: sparse.csr_array, rank: int, rng: np.random.Generator) -> float:
-    """About the eigenvalue that ``rank`` others exceed, by subspace iteration; or the least."""
-    basis = rng.standard_normal((matrix.shape[0], 3 * rank))
-    for step in range(1, EIGENVALUE_STEPS + 1):
-        basis = matrix @ basis
-        if step % (EIGENVALUE_STEPS // 4) == 0:
-            basis = linalg.qr(basis, mode="economic")[0]
-    values = linalg.eigvalsh(basis.T @ (matrix @ basis))
-    return float(values[max(len(values) - 1 - rank, 0)])
 
 
 def unit_rows(rows: np.ndarray) -> np.ndarray:

@@ -7,7 +7,8 @@ from scipy import sparse
 
 from mgbo_hash.encoders.affinity import diffuse
 from mgbo_hash.encoders.anchors import typical
-from mgbo_hash.encoders.embedding import crowding_of, embedded_codes, rotated_onto, warm_codes
+from mgbo_hash.encoders.embedding import embedded_codes, rotated_onto, warm_codes
+from mgbo_hash.encoders.spectrum import Clusters
 from mgbo_hash.encoders.stored.similarities import anchor_weights
 from mgbo_hash.features.nearest import nearest_rows
 
@@ -76,8 +77,8 @@ class AnchorGraph:
             values = diffuse(walk, self.mean_codes(codes), diffusion)
             return values if old is None else rotated_onto(values, old)
         if old is None:
-            return embedded_codes(self.links(), self.mean_codes(codes), self.crowding(rng), rng)
-        return warm_codes(self.links(), old, self.crowding(rng), rng)
+            return embedded_codes(self.links(), self.mean_codes(codes), self.clusters(rng), rng)
+        return warm_codes(self.links(), old, self.clusters(rng), rng)
 
     def links(self) -> sparse.csr_array:
         """The (m, m) graph of the anchors, under a kernel that does not widen for remote rows.
@@ -92,7 +93,7 @@ class AnchorGraph:
         )
         return sparse.csr_array(Z.T @ Z)
 
-    def crowding(self, rng: np.random.Generator) -> float:
-        """From 0 if the rows lie in a few clusters, to 1 if in many."""
+    def clusters(self, rng: np.random.Generator) -> Clusters:
+        """Whether the rows lie in few clusters or many, and how distinct those are."""
         F = self.factor().astype(np.float64)
-        return crowding_of(F.T @ F, rng)
+        return Clusters.measure(F.T @ F, rng)

@@ -2,11 +2,13 @@ import numpy as np
 from numpy.testing import assert_allclose
 from scipy import sparse
 from scipy.spatial.distance import cdist
+from sklearn.cluster import KMeans
 from sklearn.datasets import make_blobs
 
 from mgbo_hash.encoders.affinity import neighbor_graph
-from mgbo_hash.encoders.embedding import eigenvalue, neighbor_embedding
+from mgbo_hash.encoders.embedding import neighbor_embedding
 from mgbo_hash.encoders.graph import AnchorGraph
+from mgbo_hash.encoders.spectrum import Clusters, eigenvalue, gap_ratio
 
 
 def test_anchor_graph_against_its_dense_definition():
@@ -38,6 +40,26 @@ def test_the_eigenvalue_against_a_dense_solver():
     assert_allclose(1 - found, 1 - np.linalg.eigvalsh(F.T @ F)[-17], rtol=0.05)
 
 
+def test_a_gap_is_a_drop_in_the_eigenvalues_that_later_drops_do_not_match():
+    smooth = 1 - np.arange(2000) / 2500
+    stepped = np.where(np.arange(2000) < 100, 0.95, 0.6) - np.arange(2000) / 20_000
+    assert gap_ratio(smooth) == 1
+    assert gap_ratio(stepped) > 10
+    assert gap_ratio(stepped[:50]) == 1
+
+
+def test_noisy_clusters_are_distinct_and_one_cloud_is_not():
+    def measure(points):
+        rng = np.random.default_rng(0)
+        points = points.astype(np.float32)
+        anchors = KMeans(700, n_init=1, max_iter=3, random_state=0).fit(points).cluster_centers_
+        return AnchorGraph.build(points, np.ones(len(points), np.float32), anchors, 3).clusters(rng)
+
+    clusters = make_blobs(5000, 32, centers=60, cluster_std=6, random_state=0)[0]
+    assert measure(clusters).distinctness == 1
+    assert measure(np.random.default_rng(0).normal(size=(5000, 6))).distinctness == 0
+
+
 def test_the_embedding_lowers_t_snes_loss_and_parts_the_clusters():
     rng, (X, y) = np.random.default_rng(0), make_blobs(300, 8, centers=6, random_state=0)
     graph, start = neighbor_graph(X, 10), rng.normal(size=(300, 8))
@@ -46,7 +68,7 @@ def test_the_embedding_lowers_t_snes_loss_and_parts_the_clusters():
         kernel = 1 / (0.04 + cdist(points, points, "cosine") / 2)
         return -np.sum(graph.toarray() / graph.sum() * np.log(kernel / kernel.sum()))
 
-    points = neighbor_embedding(graph, start, 0.0, rng)
+    points = neighbor_embedding(graph, start, Clusters(crowding=0, distinctness=0), rng)
     assert loss(points) < loss(start) - 1.5
     distances, is_same = cdist(points, points, "cosine"), y[:, None] == y
     assert distances[is_same].max() < distances[~is_same].min()

@@ -48,7 +48,7 @@ def spread_labels(
     anchors = find_anchors(points, min(n_anchors, MAX_ANCHORS), rng)
     graph = AnchorGraph.build(points, duplicate_weights(points, rng), anchors, GRAPH_NEIGHBORS)
     start = graph.anchors[:, :EMBEDDED_DIMENSIONS]  # Principal components, the largest first.
-    embedded = neighbor_embedding(graph.links(), start, graph.crowding(rng), rng)
+    embedded = neighbor_embedding(graph.links(), start, graph.clusters(rng), rng)
     affinities = (
         graph.Z.T @ (graph.Z * graph.sample_weight[:, None]),
         neighbor_graph(embedded, EMBEDDED_NEIGHBORS),
