@@ -5,9 +5,13 @@ from scipy import sparse
 from threadpoolctl import threadpool_limits
 
 from benchmarks.baselines.common import sign
-from benchmarks.baselines.relaxed import itq_rotation, leading_eigenvectors
+from benchmarks.baselines.relaxed import (
+    alternating_maximization,
+    itq_rotation,
+    leading_eigenvectors,
+)
 from mgbo_hash.optimize.geometry import Geometry
-from mgbo_hash.optimize.objectives import Objective
+from mgbo_hash.optimize.objectives import Objective, Quadratic
 from mgbo_hash.optimize.rounding.repair import repair_codes
 
 BOX_STEPS = 300
@@ -28,15 +32,39 @@ def itq_codes(vectors: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     return sign(vectors @ itq_rotation(vectors, rng))
 
 
-def spectral_embedding(
-    graph: sparse.csr_array, n_dimensions: int, regularization: float, rng: np.random.Generator
+def spectral_codes(
+    graph: sparse.csr_array, n_bits: int, seed: int, regularization: float
 ) -> np.ndarray:
-    """Regularised spectral embedding (Qin and Rohe, 2013)."""
-    return leading_eigenvectors(normalized_adjacency(graph, regularization), n_dimensions, rng)
+    """ITQ on a regularised spectral embedding (Qin and Rohe, 2013)."""
+    rng = np.random.default_rng(seed)
+    affinity = normalized_adjacency(graph, regularization)
+    return itq_codes(leading_eigenvectors(affinity, n_bits, rng), rng)
+
+
+def alternating_codes(
+    graph: sparse.csr_array, n_bits: int, seed: int, weight: float, regularization: float
+) -> np.ndarray:
+    """Alternating maximization. It needs a semidefinite matrix, so it is given ``(I + N) / 2``.
+
+    It starts from regularised eigenvectors, since the plain ones sit on a few nodes each.
+    """
+    rng = np.random.default_rng(seed)
+    affinity = normalized_adjacency(graph)
+    eigenvectors = leading_eigenvectors(normalized_adjacency(graph, regularization), n_bits, rng)
+    shifted = (affinity + sparse.eye_array(graph.shape[0], dtype=np.float32)) / 2
+    return alternating_maximization(Quadratic(-shifted), eigenvectors, rng, weight)
+
+
+def als_codes(
+    graph: sparse.csr_array, n_bits: int, seed: int, alpha: float, regularization: float
+) -> np.ndarray:
+    """ITQ on the sum of each node's two ALS factors."""
+    rows, columns = als_factors(graph, n_bits, seed, alpha, regularization)
+    return itq_codes(rows + columns, np.random.default_rng(seed))
 
 
 def als_factors(
-    graph: sparse.csr_array, n_factors: int, alpha: float, regularization: float, seed: int
+    graph: sparse.csr_array, n_factors: int, seed: int, alpha: float, regularization: float
 ) -> tuple[np.ndarray, np.ndarray]:
     """The row and column factors that `implicit`'s alternating least squares gives ``A + I``."""
     from implicit.cpu.als import AlternatingLeastSquares
@@ -54,6 +82,12 @@ def adamic_adar(graph: sparse.csr_array, nodes: np.ndarray) -> np.ndarray:
     """The (len(nodes), n) sums of ``1 / log(degree)`` over common neighbours."""
     weights = 1 / np.log(np.maximum(graph.sum(axis=1), 2))
     return ((graph[nodes] * weights) @ graph).toarray()
+
+
+def box_codes(graph: sparse.csr_array, n_bits: int, seed: int) -> np.ndarray:
+    """The box method on the normalised adjacency matrix."""
+    objective = Quadratic(-normalized_adjacency(graph))
+    return box_method(objective, graph.shape[0], n_bits, np.random.default_rng(seed))
 
 
 def box_method(

@@ -1,12 +1,9 @@
 """Time and peak memory of a fit against rows and bits, each in a fresh process. Needs Linux."""
 
-import re
 import tracemalloc
 from collections.abc import Iterable, Iterator
-from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from itertools import product
-from multiprocessing import get_context
 from pathlib import Path
 from tempfile import TemporaryDirectory
 from typing import Any
@@ -18,6 +15,7 @@ from scipy import sparse
 from sklearn.preprocessing import normalize
 
 from benchmarks.harness import Options, Row, listing, progress, timed
+from benchmarks.harness.processes import apart, gigabytes
 from benchmarks.harness.scoring import style
 from mgbo_hash import (
     CompressedNeighbors,
@@ -46,12 +44,6 @@ def sparse_rows(y: np.ndarray, rng: np.random.Generator) -> sparse.csr_array:
     )
     return sparse.csr_array(
         (np.ones(columns.size), (np.repeat(np.arange(n), 20), columns.ravel())), (n, n)
-    )
-
-
-def gigabytes(field: str) -> float:
-    return (
-        int(re.search(rf"{field}:\s*(\d+)", Path("/proc/self/status").read_text())[1]) * 1024 / 1e9
     )
 
 
@@ -101,8 +93,7 @@ def indexes(n: int) -> Iterator[Row]:
 
 
 def fit_apart(*arguments: Any) -> list[Row]:
-    with ProcessPoolExecutor(1, get_context("spawn")) as pool:
-        return [pool.submit(fit, *arguments).result()]
+    return [apart(fit, *arguments)]
 
 
 def measure(options: Options) -> Iterator[Row]:

@@ -17,7 +17,7 @@ from sklearn.neural_network import MLPClassifier
 from sklearn.svm import SVC, SVR
 
 from benchmarks.baselines.projections import itq
-from benchmarks.data import split, tagged
+from benchmarks.data import noisy_clusters, split, tagged
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
 from mgbo_hash.estimators import base
 from mgbo_hash.metrics import mean_average_precision, neighbor_recall
@@ -184,6 +184,13 @@ def test_classes_share_no_code_while_the_bits_have_room():
         len(np.unique(SupervisedDiscreteHashing(8, random_state=0).fit_transform(X, y), axis=0))
         >= 100
     )
+
+
+def test_the_default_keeps_noisy_clusters_as_well_as_light_diffusion():
+    X, y = noisy_clusters(seed=1, n_rows=12_000)
+    default = held_out_map(SpectralHashing(64, random_state=0), X, y)
+    diffused = held_out_map(SpectralHashing(64, diffusion=2, random_state=0), X, y)
+    assert default > max(diffused - 0.02, 0.6)
 
 
 def test_automatic_diffusion_keeps_many_clusters_apart():

@@ -1,0 +1,1 @@
+"""Experiments on items that are known only by their links."""

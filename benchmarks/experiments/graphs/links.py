@@ -1,0 +1,110 @@
+"""Codes for the nodes of three social graphs: link recall, objective, violation and time."""
+
+from collections.abc import Iterator
+from functools import partial
+from itertools import product
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from sklearn.model_selection import ParameterGrid
+
+from benchmarks.baselines import graphs as baselines
+from benchmarks.baselines.common import sign
+from benchmarks.data.graphs import SOCIAL_GRAPHS, LinkSplit, hide_links, ring_links, social_links
+from benchmarks.harness import QUICK_ROWS, Options, Row, listing, progress, timed
+from benchmarks.harness.links import inner_products, link_recall
+from benchmarks.harness.scoring import violations
+from mgbo_hash import SpectralHashing
+
+ALTERNATING_GRID = {"weight": [0.1, 1], "regularization": [0.3, 1, 3]}
+ALS_GRID = {"alpha": [10, 50, 250], "regularization": [1, 5, 25, 125]}
+
+
+def our_codes(graph: sparse.csr_array, n_bits: int, seed: int) -> np.ndarray:
+    return SpectralHashing(n_bits, affinity="precomputed", random_state=seed).fit_transform(graph)
+
+
+# Each method's function from (graph, n_bits, seed, **settings) to codes, and its settings.
+BINARY_METHODS = {
+    "SpectralHashing": (our_codes, {}),
+    "box method": (baselines.box_codes, {}),
+    "alternating maximization": (baselines.alternating_codes, ALTERNATING_GRID),
+    "spectral embedding, ITQ": (baselines.spectral_codes, {"regularization": [0, 0.3, 1, 3, 10]}),
+    "ALS, ITQ": (baselines.als_codes, ALS_GRID),
+}
+
+
+def score_codes(method: str, data: LinkSplit, n_bits: int, seed: int, settings: Row) -> Row:
+    """The queries are the nodes' own codes, and then their neighbours' vote, as in `transform`."""
+    fit = partial(BINARY_METHODS[method][0], **settings)
+    codes, seconds = timed(fit, data.known, n_bits, seed)
+    codes = codes.astype(np.float32)
+    degrees = np.maximum(data.known.sum(axis=1), 1)
+    votes = sign(data.known @ (codes / np.sqrt(degrees)[:, None]))
+    affinity = baselines.normalized_adjacency(data.known)
+    return {
+        "recall": link_recall(data, inner_products(votes, codes)),
+        "own_recall": link_recall(data, inner_products(codes, codes)),
+        "objective": float(np.mean(codes * (affinity @ codes), dtype=np.float64)),
+        "seconds": seconds,
+        **violations(codes),
+    }
+
+
+def score_floats(data: LinkSplit, n_factors: int, seed: int, settings: Row) -> Row:
+    fit = partial(baselines.als_factors, **settings)
+    (rows, columns), seconds = timed(fit, data.known, n_factors, seed)
+    return {"own_recall": link_recall(data, inner_products(rows, columns)), "seconds": seconds}
+
+
+def tuned_runs(method: str, links: np.ndarray, n_bits: int, seeds: range) -> Iterator[Row]:
+    """A run for each seed, with the settings that recall most on the first seed's hidden links."""
+    if method in BINARY_METHODS:
+        score, grid = partial(score_codes, method), BINARY_METHODS[method][1]
+    else:
+        score, grid = score_floats, ALS_GRID
+
+    def run(seed: int, settings: Row) -> Row:
+        row = score(hide_links(links, seed), n_bits, seed, settings)
+        return {"seed": seed, "settings": settings} | row
+
+    trials = [run(seeds[0], settings) for settings in ParameterGrid(grid)]
+    best = max(trials, key=lambda row: max(row.get("recall", 0), row["own_recall"]))
+    yield best
+    for seed in seeds[1:]:
+        yield run(seed, best["settings"])
+
+
+def adamic_adar_runs(links: np.ndarray, seeds: range) -> Iterator[Row]:
+    for seed in seeds:
+        data = hide_links(links, seed)
+        recall = link_recall(data, partial(baselines.adamic_adar, data.known))
+        yield {"seed": seed, "own_recall": recall}
+
+
+def measure(options: Options) -> Iterator[Row]:
+    for name in ["ring"] if options.quick else SOCIAL_GRAPHS:
+        links = ring_links(QUICK_ROWS) if options.quick else social_links(options.folder, name)
+        for n_bits, method in progress(product((32, 64), [*BINARY_METHODS, "ALS in floats"])):
+            runs = partial(tuned_runs, method, links, n_bits, options.seeds)
+            yield from options.rows({"graph": name, "size": n_bits, "method": method}, runs)
+        runs = partial(adamic_adar_runs, links, options.seeds)
+        yield from options.rows({"graph": name, "size": 0, "method": "Adamic-Adar"}, runs)
+
+
+def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
+    units = np.where(frame.method.isin(BINARY_METHODS), " bits", " floats")
+    sizes = (", " + frame["size"].astype(str) + units).where(frame["size"] > 0, "")
+    columns = {
+        "recall, voted queries": "{recall:.3f} ± {recall_sd:.3f}",
+        "recall, own codes": "{own_recall:.3f} ± {own_recall_sd:.3f}",
+        "objective": "{objective:.3f}",
+        "violations": "{balance:,.0f} / {orthogonality:,.0f}",
+        "fit, s": "{seconds:.1f}",
+    }
+    return {
+        f"links, {name}": listing(rows, "method", columns).replace("- / -", "-")
+        for name, rows in frame.assign(method=frame.method + sizes).groupby("graph", sort=False)
+    }
