@@ -60,6 +60,15 @@ def test_examples_run(page, tmp_path):
     run(SHARED if page == "docs/using-codes.md" else PAGES[page], tmp_path)
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if blocks(text, "pycon")])
+def test_examples_print_what_they_show(page, tmp_path):
+    (tmp_path / "example.txt").write_text("\n".join(blocks(PAGES[page], "pycon")), "utf-8")
+    command = [sys.executable, "-m", "doctest", "-o", "ELLIPSIS", "example.txt"]
+    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
+    assert result.returncode == 0, result.stdout
+
+
 def pg_config(folder):
     return Path(subprocess.check_output(["pg_config", f"--{folder}dir"], text=True).strip())
 
@@ -111,7 +120,7 @@ def test_no_block_escapes_the_tests():
     """Shell blocks stand only in the README, and `.ci/run` runs those."""
     for page, text in PAGES.items():
         assert text.count("```") == 2 * len(
-            blocks(text) + blocks(text, "sh") * (page == "README.md")
+            blocks(text) + blocks(text, "pycon") + blocks(text, "sh") * (page == "README.md")
         )
     main, tests = (block.strip() for block in blocks(PAGES["README.md"], "sh"))
     script = (ROOT / ".ci" / "run").read_text("utf-8")

@@ -86,7 +86,8 @@ class SpectralHashing(BaseHashing):
     diffusion : int or "auto", default="auto"
         How the codes are smoothed over the graph. That brings whole clusters together, which raises
         MAP, at the price of correlated bits. "auto" is a neighbour embedding in the manner of
-        t-SNE. A number is that many steps of diffusion, and 0 leaves the training codes unsmoothed.
+        t-SNE, which smooths less among many small clusters. A number is that many steps of
+        diffusion, and 0 leaves the training codes unsmoothed.
     hash_function : "auto" or estimator, default="auto"
         "auto" follows the affinity. A scikit-learn regressor or classifier is cloned, and fitted
         to centred and scaled rows, with the codes that "auto" would give them as its targets.
