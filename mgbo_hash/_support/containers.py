@@ -72,20 +72,22 @@ def as_matrix(X: Any, name: str) -> Any:
     return X
 
 
-def take_rows(X: Any, rows: np.ndarray | None) -> Any:
+def take_rows(X: Any, rows: np.ndarray | slice | None) -> Any:
     """Some rows of a container, or all for None, in a container of the same kind."""
     if rows is None:
         return X
     if sparse.issparse(X):
         return X.tocsr()[rows]
-    X = X if hasattr(X, "__getitem__") else np.asarray(X)
+    if hasattr(X, "iloc"):
+        return X.iloc[rows]
+    if not hasattr(X, "__getitem__"):
+        X = np.asarray(X)
+    if isinstance(rows, slice):
+        return X[rows]
     if isinstance(X, list | tuple):
         return [X[row] for row in rows]
-    return (
-        X.take(rows)
-        if hasattr(X, "iloc") or hasattr(X, "to_pylist") or hasattr(X, "to_pydict")
-        else X[rows]
-    )
+    is_arrow = hasattr(X, "to_pylist") or hasattr(X, "to_pydict")
+    return X.take(rows) if is_arrow else X[rows]
 
 
 def only_column(X: Any) -> Any:

@@ -6,6 +6,7 @@ raise ``FORMAT_VERSION`` and convert older states in ``__setstate__``.
 
 import inspect
 import sys
+from dataclasses import fields
 from types import ModuleType
 from typing import Any, Self, TypeVar
 
@@ -73,6 +74,13 @@ def _module(name: str, stand_in: ModuleType) -> ModuleType:
     return sys.modules.setdefault(name, stand_in)
 
 
+class Cached:
+    """A stored dataclass whose cached properties are not stored."""
+
+    def __getstate__(self: Any) -> dict[str, Any]:
+        return {field.name: getattr(self, field.name) for field in fields(self)}
+
+
 class StoredModel(BaseEstimator):
     """An estimator that users keep with joblib, pickle or skops."""
 
@@ -93,13 +101,16 @@ class StoredModel(BaseEstimator):
         fitted = {name: value for name, value in state.items() if name.endswith("_")}
         self.__dict__ = self._settings() | fitted | {"format_version_": FORMAT_VERSION}
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
+    def _check_format(self, state: dict[str, Any]) -> None:
         version = state.get("format_version_", FORMAT_VERSION)
         if version > FORMAT_VERSION:
             raise ValueError(
                 f"This {type(self).__name__} was stored in format version {version}, which is "
                 f"newer than version {FORMAT_VERSION} that this release reads. Upgrade mgbo-hash."
             )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self._check_format(state)
         # A model stored before a parameter existed gets its default.
         parameters = inspect.signature(type(self)).parameters.values()
         defaults = {one.name: one.default for one in parameters if one.default is not one.empty}

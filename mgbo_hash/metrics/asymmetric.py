@@ -10,7 +10,7 @@ from mgbo_hash.codes.distances import queries_per_block
 from mgbo_hash.metrics.counts import DistanceCounts
 from mgbo_hash.metrics.folds import Fold, read_labels, read_weights
 from mgbo_hash.quantization.decoder import Decoder
-from mgbo_hash.quantization.ranker import Ranker
+from mgbo_hash.quantization.flat import Ranker
 from mgbo_hash.quantization.scores import TILE_BITS, code_products, keys_of
 
 
@@ -21,14 +21,20 @@ def decoded_map(
     n = len(packed)
     fold = Fold.choose(X, read_labels(y, n)[0], read_weights(sample_weight, n), metric)
     ranker = Ranker.fit(decoder, metric, packed)
-    scales, shifts = ranker.row_terms(packed, {"norms_": ranker.norms(packed)})
+    row_terms = ranker.row_terms(packed, ranker.side_of(packed))
     tiles = row_blocks(n, TILE_BITS // len(decoder.weights))
 
     def score(part: slice) -> list[float]:
         rows = fold.queries[part]
         queries = ranker.queries(widen(X[rows]))
         products = np.hstack([code_products(queries.tables, packed[tile]) for tile in tiles])
-        keys = keys_of(products, queries.offsets[:, None], queries.weights, 0.0, scales, shifts)
+        keys = keys_of(
+            products,
+            row_terms,
+            offsets=queries.offsets[:, None],
+            weights=queries.weights,
+            biases=queries.biases,
+        )
         is_relevant = (fold.wanted[part] @ fold.members).toarray() > 0
         return [
             _average_precision(np.delete(own_keys, row), np.delete(hits, row))

@@ -1,12 +1,13 @@
-"""The running top-k of a block of queries. It alone knows of ties and of the mask."""
+"""The running top-k of a block of queries. It alone knows of ties and of the filter."""
 
 from typing import NamedTuple
 
 import numpy as np
 
-# The row of a place that is still empty: it loses every tie, and indexes nothing.
+from mgbo_hash.neighbors.filters import RowFilter
+
+# The row of a place that is still empty. It loses every tie.
 NO_ROW = 2**53
-ALL_ROWS = np.empty(0, bool)
 
 
 class Best(NamedTuple):
@@ -17,40 +18,61 @@ class Best(NamedTuple):
 
     keys: np.ndarray  # float64 (n_queries, k)
     rows: np.ndarray  # int64 (n_queries, k)
-    allowed: np.ndarray  # bool (n_rows,), or empty if all rows are allowed
+    filter: RowFilter
 
     @classmethod
-    def empty(cls, n_queries: int, k: int, allowed: np.ndarray = ALL_ROWS) -> "Best":
+    def empty(cls, n_queries: int, k: int, row_filter: RowFilter) -> "Best":
         """Before any row is seen."""
-        return cls(np.full((n_queries, k), np.inf), np.full((n_queries, k), NO_ROW), allowed)
+        return cls(np.full((n_queries, k), np.inf), np.full((n_queries, k), NO_ROW), row_filter)
+
+    def of_query(self, query: int) -> "Best":
+        """A view of one query's entries."""
+        return Best(self.keys[query, None], self.rows[query, None], self.filter)
 
     def admit(self, keys: np.ndarray, rows: np.ndarray) -> None:
-        """Let in the best of some rows, given their numbers (m,) and keys (n_queries, m)."""
-        if len(self.allowed):
-            is_allowed = self.allowed[rows]
-            keys, rows = keys.compress(is_allowed, axis=1), rows[is_allowed]
-        k, bounds = self.keys.shape[1], self.keys[:, -1]
-        # Only a row that can win a tie needs looking at when it equals the worst.
-        is_strict = (rows.min() if len(rows) else NO_ROW) > self.rows[:, -1]
-        if len(rows) > k and np.isinf(bounds).any():
-            bounds, is_strict = np.partition(keys, k - 1)[:, k - 1].astype(float), False
-        bounds = np.where(is_strict, np.nextafter(bounds, -np.inf), bounds)
-        if keys.dtype.kind == "u":  # A comparison with floats would convert them all.
-            bounds = bounds.clip(0, np.iinfo(keys.dtype).max).astype(keys.dtype)
-        found = np.flatnonzero(keys <= bounds[:, None])
-        query, column = np.divmod(found, len(rows))
-        touched, firsts, counts = np.unique(query, return_index=True, return_counts=True)
-        # Complex numbers sort by their real part, and then by the imaginary.
-        merged = np.full((len(touched), k + counts.max(initial=0)), complex(np.inf, NO_ROW))
-        merged.real[:, :k], merged.imag[:, :k] = self.keys[touched], self.rows[touched]
+        """Let in the best of m rows, given their (n_queries, m) keys and (m,) numbers."""
+        if len(self.filter.allowed):
+            is_allowed = self.filter.allowed[rows]
+            keys = keys.compress(is_allowed, axis=1)
+            rows = rows[is_allowed]
+        if not len(rows):
+            return
+        places = np.flatnonzero(keys <= self._bounds(keys, rows)[:, None])
+        queries, columns = np.divmod(places, len(rows))
+        self._merge(queries, keys.ravel()[places], rows[columns])
+
+    def _bounds(self, keys: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """For each query, a key that no row worth admitting exceeds, in the keys' dtype."""
+        k = self.keys.shape[1]
+        worst = self.keys[:, -1]
+        if len(rows) > k and np.isinf(worst).any():
+            return np.partition(keys, k - 1)[:, k - 1]
+        # A key that equals the worst needs looking at only if its row can win the tie.
+        loses_ties = rows.min() > self.rows[:, -1]
+        bounds = np.where(loses_ties, np.nextafter(worst, -np.inf), worst)
+        if keys.dtype.kind == "u":  # A comparison with floats would convert all keys.
+            return bounds.clip(0, np.iinfo(keys.dtype).max).astype(keys.dtype)
+        return bounds
+
+    def _merge(self, queries: np.ndarray, keys: np.ndarray, rows: np.ndarray) -> None:
+        """Merge in new entries, given as three (m,) arrays in the order of their queries."""
+        k = self.keys.shape[1]
+        touched, firsts, counts = np.unique(queries, return_index=True, return_counts=True)
         owners = np.repeat(np.arange(len(touched)), counts)
-        places = k + np.arange(len(found)) - firsts[owners]
-        merged[owners, places] = keys.ravel()[found] + 1j * rows[column]
+        places = k + np.arange(len(queries)) - firsts[owners]
+
+        # Complex numbers sort by key and then by row, in a fraction of lexsort's time.
+        merged = np.full((len(touched), k + counts.max(initial=0)), complex(np.inf, NO_ROW))
+        merged.real[:, :k] = self.keys[touched]
+        merged.imag[:, :k] = self.rows[touched]
+        merged[owners, places] = keys + 1j * rows
         merged.sort(kind="stable")
-        self.keys[touched], self.rows[touched] = merged.real[:, :k], merged.imag[:, :k]
+        self.keys[touched] = merged.real[:, :k]
+        self.rows[touched] = merged.imag[:, :k]
 
 
 def least(keys: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:
-    """The k least of each query's (n_queries, m) keys and their rows, sorted."""
-    order = np.arange(len(keys))[:, None], np.lexsort((rows, keys))[:, :k]
-    return keys[order], rows[order]
+    """The k least of each query's (n_queries, m) keys, and their rows, sorted."""
+    queries = np.arange(len(keys))[:, None]
+    order = np.lexsort((rows, keys))[:, :k]
+    return keys[queries, order], rows[queries, order]

@@ -1,6 +1,6 @@
 """Nearest neighbours of float queries, among rows that are kept only as codes."""
 
-from functools import partial
+from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
@@ -23,22 +23,25 @@ from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
 from mgbo_hash.features.reading import check_all_finite, read_rows
 from mgbo_hash.features.sampling import block_rows, random_rows
 from mgbo_hash.metrics.folds import MAX_QUERIES, true_neighbors
-from mgbo_hash.neighbors.appending import check_hasher_unchanged, check_new_rows
-from mgbo_hash.neighbors.base import BaseNeighbors
-from mgbo_hash.neighbors.coding import Coder, fit_cells, fit_flat
-from mgbo_hash.neighbors.driver import search, without_self
-from mgbo_hash.neighbors.rerank import read_originals, sort_decoded, sort_originals
+from mgbo_hash.neighbors.base import BaseNeighbors, read_indices
+from mgbo_hash.neighbors.driver import Neighbors, search
+from mgbo_hash.neighbors.filters import RowFilter
+from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self
+from mgbo_hash.neighbors.rerank import OriginalReranker, OriginalRows, Reranker
 from mgbo_hash.neighbors.scanners.asymmetric import AsymmetricScanner
-from mgbo_hash.neighbors.scanners.lists import InvertedLists
-from mgbo_hash.quantization.cells import CellRanker
-from mgbo_hash.quantization.checks import check_lengths
-from mgbo_hash.quantization.ranker import METRICS, Ranker
-from mgbo_hash.quantization.scores import SideData
+from mgbo_hash.neighbors.state import CompressedState
+from mgbo_hash.quantization.drift import warn_of_odd_lengths
+from mgbo_hash.quantization.metrics import METRICS
+from mgbo_hash.quantization.model import Batch, Encoded, Model
+from mgbo_hash.quantization.side import FIELDS, field_names, side_data
+from mgbo_hash.quantization.training import fit_cells, fit_flat
 
 # The default hasher has a bit for each feature, in whole bytes and within these bounds.
-DEFAULT_BITS = 32, 256
+MIN_DEFAULT_BITS = 32
+MAX_DEFAULT_BITS = 256
 # Unless told, re-ranking reads this many rows for each neighbour, and at least this many in all.
-CANDIDATES_PER_NEIGHBOR, MIN_CANDIDATES = 5, 50
+CANDIDATES_PER_NEIGHBOR = 5
+MIN_CANDIDATES = 50
 # Rounded terms can misplace rows at the end of a list, so this many more are decoded and sorted.
 SPARE_CANDIDATES = 4
 # So that a cell's number fits two bytes.
@@ -46,7 +49,7 @@ MAX_CELLS = 2**16
 
 
 @stored
-class CompressedNeighbors(BaseNeighbors):
+class CompressedNeighbors(BaseNeighbors[CompressedState]):
     r"""Asymmetric search in an index that keeps only a short code of each row.
 
     With cells it is an inverted file. A row is its nearest k-means centroid c, plus its residual's
@@ -120,14 +123,6 @@ class CompressedNeighbors(BaseNeighbors):
     ([[0.0, 11.0, 12.8]], [[0, 877, 1365]])
     """
 
-    _ROW_ARRAYS = "norms_", "cells_", "gains_"
-    hasher_: Any
-    norms_: np.ndarray
-    cells_: np.ndarray
-    n_probes_: int
-    ranker_: Ranker | CellRanker
-    _lists_: InvertedLists
-
     def __init__(
         self,
         hasher: Any = None,
@@ -148,9 +143,39 @@ class CompressedNeighbors(BaseNeighbors):
         self.verbose = verbose
 
     @property
+    def hasher_(self) -> Any:
+        """The fitted hasher."""
+        return self._fitted_state().model.hasher
+
+    @property
+    def ranker_(self) -> Any:
+        """The decoder and the centroids."""
+        return self._fitted_state().model.ranker
+
+    @property
     def codes_(self) -> np.ndarray:
         """The packed codes."""
-        return self._lists_.all_codes()
+        return self._fitted_state().lists.all_codes()
+
+    @property
+    def norms_(self) -> np.ndarray:
+        """The quantized norms."""
+        return self._fitted_state().side.values["norms"]
+
+    @property
+    def cells_(self) -> np.ndarray:
+        """Each row's cell."""
+        return self._state_with_cells("cells_").side.values["cells"]
+
+    @property
+    def n_cells_(self) -> int:
+        """The number of cells."""
+        return self._state_with_cells("n_cells_").model.n_cells
+
+    @property
+    def n_probes_(self) -> int:
+        """The automatic number of probes."""
+        return self._state_with_cells("n_probes_").model.n_probes
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the cells and a clone of the hasher, and index the rows. A failure changes nothing.
@@ -166,8 +191,8 @@ class CompressedNeighbors(BaseNeighbors):
         self
         """
         draft = self._draft()
-        draft._fit(X, y)
-        self._replace_fitted(**vars(draft))
+        state = draft._fit(X, y)
+        self._replace_fitted(**vars(draft), _state_=state)
         return self
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
@@ -185,15 +210,12 @@ class CompressedNeighbors(BaseNeighbors):
         -------
         self
         """
-        if not self.__sklearn_is_fitted__():
+        state = self._state_
+        if state is None:
             return self.fit(X, y)
-        rows = self._read(X, reset=False, min_rows=0)
-        if rows.shape[0]:
-            given = self._for_hasher(X, rows)
-            check_hasher_unchanged(self, given)
-            codes, side = self._coder.encode(given, rows, self.verbose)
-            recent = check_new_rows(self, self._coder, rows, codes, side)
-            self._append(side, _lists_=self._extended(codes, side), _recent_=recent)
+        batch = self._read(X, min_rows=0)
+        if batch.X.shape[0]:
+            self._publish(state.append(batch, self.verbose))
         return self
 
     def kneighbors(
@@ -231,37 +253,17 @@ class CompressedNeighbors(BaseNeighbors):
             Only if ``return_distance``.
         indices : int64 ndarray of shape (n_queries, n_neighbors)
         """
-        self._check_fitted()
+        state = self._fitted_state()
         check_flag("return_distance", return_distance)
-        if X is None:
-            raise ValueError("X must hold the queries: the index keeps no rows to query with.")
-        # Rows that another thread appends from here on are not seen.
-        lists, ranker, X = self._lists_, self.ranker_, self._read(X, reset=False)
-        allowed = self._allowed(where, lists.n_rows)
-        n_allowed = lists.n_rows if allowed is None else int(np.count_nonzero(allowed))
-        k = self._neighbor_count(n_neighbors, X.shape[0], n_allowed, where)
-        check_integer("n_candidates", n_candidates, k, also=[None])
-        if rerank is not None:
-            count = int(n_candidates or max(CANDIDATES_PER_NEIGHBOR * k, MIN_CANDIDATES))
-            rows = read_originals(
-                rerank, getattr(self, "feature_names_in_", None), (lists.n_rows, X.shape[1])
-            )
-            sort = partial(sort_originals, rows, ranker.width, ranker.metric)
-        elif n_candidates is None:
-            count, sort = (
-                k + SPARE_CANDIDATES,
-                partial(sort_decoded, self._decode, ranker.width, ranker.metric),
-            )
-        else:
-            raise ValueError("n_candidates is the length of the list to re-rank: pass rerank too.")
-
-        sizes, probes = lists.sizes, self._probe_count(n_probes)
-        if where is not None and len(sizes) > 1:
-            sizes = np.bincount(self.cells_[: lists.n_rows][allowed], minlength=len(sizes))
-        # A mask thins the cells out, so that a query's neighbours lie in more of them.
-        probes = min(round(probes * lists.n_rows / n_allowed), int(np.count_nonzero(sizes)))
-        scanner = AsymmetricScanner(ranker, lists, probes, sizes == 0)
-        distances, indices = search(scanner, X, k, allowed, count, sort)
+        distances, indices = self._search(
+            state,
+            self._read_queries(X),
+            n_neighbors,
+            where=where,
+            rerank=rerank,
+            n_candidates=n_candidates,
+            n_probes=n_probes,
+        )
         return (distances, indices) if return_distance else indices
 
     def kneighbors_graph(
@@ -288,8 +290,18 @@ class CompressedNeighbors(BaseNeighbors):
         -------
         CSR matrix of shape (n_queries, n_samples_fit_)
         """
-        options = {"rerank": rerank, "n_candidates": n_candidates, "n_probes": n_probes}
-        return self._graph(mode, X, n_neighbors, where=where, **options)
+        check_option("mode", mode, MODES)
+        state = self._fitted_state()
+        distances, indices = self._search(
+            state,
+            self._read_queries(X),
+            n_neighbors,
+            where=where,
+            rerank=rerank,
+            n_candidates=n_candidates,
+            n_probes=n_probes,
+        )
+        return as_graph(distances, indices, state.n_rows, mode)
 
     def reconstruct(self, indices: Any) -> np.ndarray:
         """The rows as the index sees them, in X's units; with cells under cosine, at unit length.
@@ -302,20 +314,20 @@ class CompressedNeighbors(BaseNeighbors):
         -------
         float64 ndarray of shape ``(*indices.shape, n_features)``
         """
-        numbers = self._read_indices(indices)
-        rows, width = numbers.ravel(), self.n_features_in_
+        state = self._fitted_state()
+        numbers = read_indices(indices, state.n_rows)
+        rows = numbers.ravel()
+        shape = (len(rows), self.n_features_in_)
         check_memory(
-            8 * len(rows) * width, f"{len(rows):,} decoded rows", "Decode fewer at a time."
+            8 * shape[0] * shape[1], f"{len(rows):,} decoded rows", "Decode fewer at a time."
         )
 
-        def decode(part: slice) -> np.ndarray:
-            decoded = self._decode(rows[part])
+        def decode(block: slice) -> np.ndarray:
+            decoded = state.decode(rows[block])
             return decoded.toarray() if sparse.issparse(decoded) else decoded
 
-        decoded = stack_blocks(
-            decode, (len(rows), width), np.float64, block_rows(self.ranker_.weights)
-        )
-        return decoded.reshape(*numbers.shape, width)
+        decoded = stack_blocks(decode, shape, np.float64, block_rows(state.model.ranker.weights))
+        return decoded.reshape(*numbers.shape, shape[1])
 
     def score(self, X: Any, y: Any = None) -> float:
         """Recall@k without re-ranking, when X is indexed under this model and queries itself.
@@ -332,84 +344,94 @@ class CompressedNeighbors(BaseNeighbors):
         -------
         float
         """
-        self._check_fitted()
-        rows, twin = self._read(X, reset=False, min_rows=2), object.__new__(type(self))
-        twin.__dict__.update(vars(self))
-        codes, side = self._coder.encode(self._for_hasher(X, rows), rows)
-        twin.clear()._append(side, _lists_=twin._extended(codes, side))
-        twin.__dict__.pop("feature_names_in_", None)
-        queries = random_rows(rows.shape[0], MAX_QUERIES, np.random.default_rng(0))
-        k = min(self.n_neighbors, rows.shape[0] - 1)
-        if 2 * k > rows.shape[0]:
-            warn(
-                f"This fold of {rows.shape[0]} rows is too small for "
-                f"n_neighbors={self.n_neighbors}."
-            )
-        distances, indices = twin.kneighbors(rows[queries], k + 1)
-        found = without_self(distances, indices, queries)[1]
-        truth = true_neighbors(rows, queries, self.ranker_.metric, k)
+        model = self._fitted_state().model
+        batch = self._read(X, min_rows=2)
+        n_rows = batch.X.shape[0]
+        k = min(self.n_neighbors, n_rows - 1)
+        if 2 * k > n_rows:
+            warn(f"This fold of {n_rows} rows is too small for n_neighbors={self.n_neighbors}.")
+
+        fold = CompressedState.of(model, model.encode(batch))
+        queries = random_rows(n_rows, MAX_QUERIES, np.random.default_rng(0))
+        _, found = without_self(*self._search(fold, batch.X[queries], k + 1), queries)
+        truth = true_neighbors(batch.X, queries, model.metric, k)
         return float(np.mean([np.isin(*pair).mean() for pair in zip(truth, found, strict=True)]))
 
-    def _fit(self, X: Any, y: Any) -> None:
+    def _fit(self, X: Any, y: Any) -> CompressedState:
+        """The first state. This runs on a draft, where `read_rows` notes the columns."""
         check_integer("n_neighbors", self.n_neighbors, 1)
         check_option("metric", self.metric, METRICS)
         check_integer("n_cells", self.n_cells, 1, MAX_CELLS, also=["auto", None])
         check_integer("n_probes", self.n_probes, 1, also=["auto"])
         check_verbose(self.verbose)
-        rows, rng = self._read(X, reset=True), as_generator(self.random_state)
-        hasher, given = self._new_hasher(rows.shape[1]), self._for_hasher(X, rows)
+        batch = self._read(X, reset=True)
+        rng = as_generator(self.random_state)
+        hasher = self._new_hasher(batch.X.shape[1])
+
         if self.n_cells is None:
-            self.__dict__.update(fit_flat(hasher, given, rows, y, self.metric))
+            model = fit_flat(hasher, batch, y, self.metric)
         else:
-            self.__dict__.update(
-                fit_cells(hasher, rows, y, self.metric, self.n_cells, rng, self.verbose)
+            model = fit_cells(
+                hasher,
+                batch.X,
+                y,
+                metric=self.metric,
+                n_cells=self.n_cells,
+                rng=rng,
+                verbose=self.verbose,
             )
-        if isinstance(self.ranker_, Ranker):
-            check_lengths(self.hasher_, self.ranker_.decoder, self.metric, rows, UserWarning)
-        self._index(*self._coder.encode(given, rows, self.verbose))
+        model = replace(model, has_column_names=hasattr(self, "feature_names_in_"))
+        warn_of_odd_lengths(model, batch.X, UserWarning)
+        return CompressedState.of(model, model.encode(batch, self.verbose))
 
-    def _index(self, codes: np.ndarray, side: SideData) -> None:
-        """Make these the only rows."""
-        self._lists_ = InvertedLists.empty(getattr(self, "n_cells_", 1), codes.shape[1])
-        self.__dict__.update(side, _lists_=self._extended(codes, side))
+    def _search(
+        self,
+        state: CompressedState,
+        queries: Any,
+        n_neighbors: Any,
+        *,
+        where: Any = None,
+        rerank: Any = None,
+        n_candidates: Any = None,
+        n_probes: Any = None,
+    ) -> Neighbors:
+        row_filter = RowFilter.read(state.live, where)
+        k = self._neighbor_count(n_neighbors, queries.shape[0], state.live, row_filter)
+        check_integer("n_candidates", n_candidates, k, also=[None])
+        if rerank is None:
+            if n_candidates is not None:
+                raise ValueError(
+                    "n_candidates is the length of the list to re-rank: pass rerank too."
+                )
+            n_candidates = k + SPARE_CANDIDATES
+            reranker = Reranker(state.model, state.decode)
+        else:
+            n_candidates = int(n_candidates or max(CANDIDATES_PER_NEIGHBOR * k, MIN_CANDIDATES))
+            names = getattr(self, "feature_names_in_", None)
+            originals = OriginalRows.check(rerank, names, (state.n_rows, queries.shape[1]))
+            reranker = OriginalReranker(state.model, originals)
 
-    def _extended(self, codes: np.ndarray, side: SideData) -> InvertedLists:
-        return self._lists_.extended(*self._coder.list_rows(codes, side))
+        cell_sizes = state.lists.sizes
+        if where is not None and state.model.n_cells > 1:
+            cells = state.side.values["cells"][row_filter.allowed]
+            cell_sizes = np.bincount(cells, minlength=state.model.n_cells)
+        # A filter thins the cells out, so that a query's neighbours lie in more of them.
+        thinning = state.n_rows / row_filter.n_allowed
+        n_probes = round(self._probe_count(state.model, n_probes) * thinning)
+        n_probes = min(n_probes, int(np.count_nonzero(cell_sizes)))
+        scanner = AsymmetricScanner(state.model, state.lists, n_probes, is_empty=cell_sizes == 0)
+        return search(scanner, queries, k, row_filter, n_candidates=n_candidates, rerank=reranker)
 
-    @property
-    def _coder(self) -> Coder:
-        return Coder(self.hasher_, self.ranker_)
-
-    def _decode(self, numbers: np.ndarray) -> Any:
-        side = self._row_arrays(numbers)
-        return self.ranker_.decode(self._lists_.codes(numbers, side.get("cells_")), side)
-
-    def _probe_count(self, n_probes: Any) -> int:
+    def _probe_count(self, model: Model, n_probes: Any) -> int:
         count = self.n_probes if n_probes is None else n_probes
         check_integer("n_probes", count, 1, also=["auto"])
-        return (
-            getattr(self, "n_probes_", 1) if isinstance(count, str) else min(int(count), MAX_CELLS)
-        )
+        return model.n_probes if isinstance(count, str) else min(int(count), MAX_CELLS)
 
-    def _kept(self, rows: np.ndarray) -> dict[str, Any]:
-        lists = self._lists_.take(rows, self.ranker_.reach(self._row_arrays(rows)))
-        return {"_lists_": lists, "_recent_": None}
-
-    def _merged(self, other: Self) -> dict[str, Any]:
-        own, others = (
-            f"{len(one.ranker_.weights)} bits under {one.ranker_.metric!r}" for one in (self, other)
-        )
-        if own != others:
-            raise ValueError(f"The indexes differ in metric or code length: {own}, and {others}.")
-        if not self._coder.equals(
-            other._coder, takes_arrays=not hasattr(self, "feature_names_in_")
-        ):
-            raise ValueError(
-                "The other index has another model, so its codes mean something else. Build each "
-                "shard as copy.deepcopy(index).clear().partial_fit(rows)."
-            )
-        parts = [segment.rows() for segment in other._lists_.segments]
-        return {"_lists_": self._lists_.extended(parts, other._lists_.reach)}
+    def _state_with_cells(self, attribute: str) -> CompressedState:
+        state = self._fitted_state()
+        if not state.model.has_cells:
+            raise AttributeError(f"A flat index has no {attribute}. Set n_cells to get cells.")
+        return state
 
     def _new_hasher(self, n_features: int) -> Any:
         if self.hasher is None:
@@ -427,27 +449,26 @@ class CompressedNeighbors(BaseNeighbors):
             )
         return clone(self.hasher)
 
-    def _read(self, X: Any, *, reset: bool, min_rows: int = 1) -> Any:
-        X = read_rows(self, X, reset=reset, min_rows=min_rows)
-        check_all_finite(X)
-        return X
+    def _read(self, X: Any, *, reset: bool = False, min_rows: int = 1) -> Batch:
+        rows = read_rows(self, X, reset=reset, min_rows=min_rows)
+        check_all_finite(rows)
+        is_table = hasattr(self, "feature_names_in_") and hasattr(X, "columns")
+        return Batch(rows, for_hasher=X if is_table else rows)
 
-    def _for_hasher(self, given: Any, X: Any) -> Any:
-        """A table with named columns goes to the hasher as it came, since it may want the names."""
-        return given if hasattr(self, "feature_names_in_") and hasattr(given, "columns") else X
+    def _read_queries(self, X: Any) -> Any:
+        if X is None:
+            raise ValueError("X must hold the queries: the index keeps no rows to query with.")
+        return self._read(X).X
 
-    def __getstate__(self) -> dict[str, Any]:
-        return super().__getstate__() | (
-            {"codes_": self.codes_} if hasattr(self, "_lists_") else {}
-        )
+    def _stored_fields(self, state: CompressedState) -> dict[str, Any]:
+        side = state.side.values
+        fields = {f"{name}_": side[name].copy() for name in field_names(side)}
+        return fields | {"codes_": state.lists.all_codes()} | state.model.stored_fields()
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        super().__setstate__({name: one for name, one in state.items() if name != "codes_"})
-        if "codes_" in state:
-            if "n_decoder_rows_" not in state:  # Format 2 did not record how its decoder was made.
-                is_own = hasattr(self.hasher_, "inverse_transform")
-                self.n_decoder_rows_ = None if is_own else len(state["codes_"])
-            self._index(np.asarray(state["codes_"]), self._row_arrays())
+    def _restore(self, fields: dict[str, Any]) -> CompressedState:
+        codes = np.asarray(fields.pop("codes_"))
+        side = side_data(**{name: fields.pop(f"{name}_", None) for name in FIELDS})
+        return CompressedState.of(Model.restore(fields, len(codes)), Encoded(codes, side))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()
@@ -457,4 +478,4 @@ class CompressedNeighbors(BaseNeighbors):
 
 def default_bits(n_features: int) -> int:
     """The code length of the default hasher."""
-    return int(np.clip(-(-n_features // 8) * 8, *DEFAULT_BITS))
+    return int(np.clip(-(-n_features // 8) * 8, MIN_DEFAULT_BITS, MAX_DEFAULT_BITS))

@@ -1,4 +1,4 @@
-"""The search that both indexes share: blocks of queries, threads, the mask and re-ranking."""
+"""The search that both indexes share: blocks of queries, threads, the filter and re-ranking."""
 
 from collections.abc import Callable
 from typing import Any, Protocol, Self
@@ -7,17 +7,20 @@ import numpy as np
 
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import map_blocks, row_blocks
-from mgbo_hash.neighbors.best import ALL_ROWS, Best, least
+from mgbo_hash.neighbors.best import Best, least
+from mgbo_hash.neighbors.filters import RowFilter
 
-# Less work than this many copies of a row is not worth handing to another thread.
+# Less work than copying this many rows is not worth handing to another thread.
 MIN_PART_ROWS = 2**12
 # A block of queries holds at most this many candidates.
 BLOCK_CANDIDATES = 2**21
 
+# The (n_queries, k) distances and row numbers of some queries' neighbours, nearest first.
+Neighbors = tuple[np.ndarray, np.ndarray]
 # Offers a range of the rows to the running best of a block of queries.
 Scan = Callable[[slice, Best], None]
-# From a block of queries and their candidates' keys and rows, their sorted distances and rows.
-Rerank = Callable[[Any, np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
+# From a block of queries, and their candidates by the scan's keys, the true order.
+Rerank = Callable[[Any, Neighbors], Neighbors]
 
 
 class Scanner(Protocol):
@@ -48,71 +51,83 @@ def search(
     scanner: Scanner,
     queries: Any,
     k: int,
-    allowed: np.ndarray | None = None,
+    row_filter: RowFilter,
+    *,
     n_candidates: int | None = None,
     rerank: Rerank | None = None,
-) -> tuple[np.ndarray, np.ndarray]:
-    """The float64 distances and int64 rows, each (n_queries, k), of the nearest allowed rows.
+) -> Neighbors:
+    """The float64 distances and int64 numbers of each query's k nearest allowed rows.
 
-    Without ``rerank`` the distances are the scan's keys. With it, it gets ``n_candidates`` rows.
+    Without ``rerank``, the distances are the scan's keys. With it, the scan finds ``n_candidates``
+    rows for each query, and ``rerank`` orders those.
     """
-    n_queries, numbers = queries.shape[0], None
-    n_allowed = len(scanner) if allowed is None else int(np.count_nonzero(allowed))
-    if (
-        allowed is not None
-        and n_queries * (len(scanner) - n_allowed) > scanner.copy_cost * n_allowed
-    ):
-        numbers, allowed = np.flatnonzero(allowed), None
-        scanner = scanner.take(numbers)
-    n_listed = min(n_candidates or k, n_allowed)
-    size, parts = (
-        min(scanner.plan(n_queries), BLOCK_CANDIDATES // n_listed),
-        [slice(0, len(scanner))],
-    )
-    # A small job runs here and now. Else threads divide the queries or, if those are few, the rows.
-    is_small = n_queries == 1 and len(scanner) < 2 * MIN_PART_ROWS * scanner.copy_cost
-    if not is_small:
-        with serial_blas:
-            n_threads = serial_blas.n_threads()
-        if scanner.is_divisible and n_queries <= size:
-            least_rows = int(MIN_PART_ROWS * scanner.copy_cost / max(n_queries, 1))
-            parts = row_blocks(len(scanner), max(-(-len(scanner) // n_threads), least_rows, 1024))
-        if len(parts) == 1 and not scanner.is_divisible:
-            size = min(size, -(-n_queries // n_threads))
-    distances, indices = np.empty((n_queries, k)), np.empty((n_queries, k), np.int64)
+    n_queries = queries.shape[0]
+    n_listed = min(n_candidates or k, row_filter.n_allowed)
+    old_numbers = None
+    if _is_worth_copying(scanner, n_queries, row_filter.n_allowed):
+        old_numbers = np.flatnonzero(row_filter.allowed)
+        scanner = scanner.take(old_numbers)
+        row_filter = RowFilter.of_all(len(old_numbers))
+    blocks, parts = _divide_work(scanner, n_queries, n_listed)
+    distances = np.empty((n_queries, k))
+    indices = np.empty((n_queries, k), np.int64)
 
-    def find(block: slice) -> None:
-        scan = scanner.scan_for(queries[block])
+    def answer(block: slice) -> None:
+        keys, rows = _scan_parts(scanner, queries[block], parts, n_listed, row_filter)
+        if old_numbers is not None:
+            rows = old_numbers[rows]
+        if rerank is not None:
+            keys, rows = rerank(queries[block], (keys, rows))
+        distances[block] = keys[:, :k]
+        indices[block] = rows[:, :k]
 
-        def best_of(part: slice) -> Best:
-            mask = ALL_ROWS if allowed is None else allowed
-            scan(part, best := Best.empty(block.stop - block.start, n_listed, mask))
-            return best
-
-        keys, rows, _ = (
-            best_of(parts[0]) if len(parts) == 1 else _joined(map_blocks(best_of, parts))
-        )
-        keys, rows = least(keys, rows, n_listed)
-        rows = rows if numbers is None else numbers[rows]
-        keys, rows = rerank(queries[block], keys, rows) if rerank else (keys, rows)
-        distances[block], indices[block] = keys[:, :k], rows[:, :k]
-
-    if is_small:
-        find(slice(0, 1))
+    if n_queries == 1 and len(parts) == 1:
+        answer(blocks[0])  # Setting up threads would be much of the time for one query.
     else:
-        map_blocks(find, row_blocks(n_queries, size))
+        map_blocks(answer, blocks)
     return distances, indices
 
 
-def _joined(parts: list[Best]) -> Best:
-    return Best(
-        np.hstack([one.keys for one in parts]), np.hstack([one.rows for one in parts]), ALL_ROWS
-    )
+def _is_worth_copying(scanner: Scanner, n_queries: int, n_allowed: int) -> bool:
+    """Whether copying the allowed rows is quicker than passing over the others for each query."""
+    return n_queries * (len(scanner) - n_allowed) > scanner.copy_cost * n_allowed
 
 
-def without_self(
-    distances: np.ndarray, indices: np.ndarray, own: np.ndarray
-) -> tuple[np.ndarray, np.ndarray]:
-    """From (n, k + 1) results, the first k that are not the query's ``own`` row."""
-    others = np.argsort(indices == own[:, None], kind="stable")[:, :-1]
-    return np.take_along_axis(distances, others, 1), np.take_along_axis(indices, others, 1)
+def _divide_work(
+    scanner: Scanner, n_queries: int, n_listed: int
+) -> tuple[list[slice], list[slice]]:
+    """Blocks of queries and parts of the rows. Threads share the rows only if queries are few."""
+    block_size = min(scanner.plan(n_queries), BLOCK_CANDIDATES // n_listed)
+    n_rows = len(scanner)
+    min_part_size = MIN_PART_ROWS * scanner.copy_cost / max(n_queries, 1)
+    if n_queries <= 1 and n_rows < 2 * min_part_size:
+        return row_blocks(n_queries), [slice(0, n_rows)]
+
+    with serial_blas:
+        n_threads = serial_blas.n_threads()
+    part_size = n_rows
+    if not scanner.is_divisible:
+        block_size = min(block_size, -(-n_queries // n_threads))
+    elif n_queries <= block_size:
+        part_size = max(-(-n_rows // n_threads), int(min_part_size), MIN_PART_ROWS // 4)
+    return row_blocks(n_queries, block_size), row_blocks(n_rows, part_size)
+
+
+def _scan_parts(
+    scanner: Scanner, queries: Any, parts: list[slice], n_listed: int, row_filter: RowFilter
+) -> Neighbors:
+    """The sorted keys and rows of a block of queries' best, among all parts of the rows."""
+    scan = scanner.scan_for(queries)
+
+    def best_of(part: slice) -> Best:
+        best = Best.empty(queries.shape[0], n_listed, row_filter)
+        scan(part, best)
+        return best
+
+    if len(parts) == 1:
+        best = best_of(parts[0])
+        return least(best.keys, best.rows, n_listed)
+    bests = map_blocks(best_of, parts)
+    keys = np.hstack([best.keys for best in bests])
+    rows = np.hstack([best.rows for best in bests])
+    return least(keys, rows, n_listed)

@@ -1,28 +1,27 @@
 """Exact nearest neighbours among binary codes."""
 
-from dataclasses import replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mgbo_hash._support.checks import check_flag, check_integer, check_real, warn
+from mgbo_hash._support.checks import check_flag, check_integer, check_option, check_real, warn
 from mgbo_hash._support.storage import FORMAT_VERSION, stored
-from mgbo_hash.codes.groups import Groups
-from mgbo_hash.codes.packing import Codes, check_bit_order, common_width
+from mgbo_hash.codes.packing import Codes
 from mgbo_hash.neighbors.base import BaseNeighbors
-from mgbo_hash.neighbors.driver import search, without_self
-from mgbo_hash.neighbors.scanners.hamming import HammingScanner, within
+from mgbo_hash.neighbors.driver import Neighbors, search
+from mgbo_hash.neighbors.filters import RowFilter
+from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self
+from mgbo_hash.neighbors.rows import AppendOnlyArray, LiveRows
+from mgbo_hash.neighbors.scanners.hamming import HammingScanner, search_groups, within
+from mgbo_hash.neighbors.state import HammingState
 
-# Grouping equal codes costs about as much as scanning them for this many queries.
-GROUPING_QUERIES = 256
 # Far above real use.
 MAX_BITS = 2**18 - 1
 
 
 @stored
-class HammingNeighbors(BaseNeighbors):
+class HammingNeighbors(BaseNeighbors[HammingState]):
     """Exact search by Hamming distance, in the manner of scikit-learn's ``NearestNeighbors``.
 
     Distances count bits, and ties go to the lower index. A database with few distinct codes, as
@@ -57,15 +56,29 @@ class HammingNeighbors(BaseNeighbors):
     ([[1, 1]], [[1, 2]])
     """
 
-    _ROW_ARRAYS = ("codes_",)
-    codes_: np.ndarray
-    n_bits_: int | None
-    n_bytes_: int
-    bit_names_: list[Any]  # The columns, if the codes came as a table.
-
     def __init__(self, n_neighbors: int = 5, radius: float = 2) -> None:
         self.n_neighbors = n_neighbors
         self.radius = radius
+
+    @property
+    def codes_(self) -> np.ndarray:
+        """The codes, as machine words."""
+        return self._fitted_state().words.values
+
+    @property
+    def n_bits_(self) -> int | None:
+        """The width of the codes, or None if they came packed."""
+        return self._fitted_state().n_bits
+
+    @property
+    def n_bytes_(self) -> int:
+        """The width of a packed code."""
+        return self._fitted_state().n_bytes
+
+    @property
+    def bit_names_(self) -> list[Any]:
+        """The columns, if the codes came as a table."""
+        return self._fitted_state().bit_names
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
         """Index a database of codes.
@@ -85,12 +98,7 @@ class HammingNeighbors(BaseNeighbors):
         if len(codes) == 0:
             raise ValueError("X must hold at least one code; got none.")
         check_integer("The number of bits in X", codes.max_bits, 1, MAX_BITS)
-        self._replace_fitted(
-            codes_=codes.words(copy=True),
-            n_bits_=codes.n_bits,
-            n_bytes_=codes.packed.shape[1],
-            bit_names_=list(codes.names),
-        )
+        self._publish(HammingState.of(codes))
         return self
 
     def partial_fit(self, X: ArrayLike, y: Any = None) -> Self:
@@ -105,10 +113,10 @@ class HammingNeighbors(BaseNeighbors):
         -------
         self
         """
-        if not hasattr(self, "codes_"):
+        state = self._state_
+        if state is None:
             return self.fit(X)
-        codes = self._read(X)
-        self._append({"codes_": codes.words()}, n_bits_=self.n_bits_ or codes.n_bits)
+        self._publish(state.append(state.read(X)))
         return self
 
     def kneighbors(
@@ -137,27 +145,10 @@ class HammingNeighbors(BaseNeighbors):
             Only if ``return_distance``.
         indices : int64 ndarray of shape (n_queries, n_neighbors)
         """
-        queries, words, allowed = self._snapshot(X, where)
+        state = self._fitted_state()
         check_flag("return_distance", return_distance)
-        n_allowed = len(words) if allowed is None else int(np.count_nonzero(allowed))
-        k = self._neighbor_count(n_neighbors, len(queries), n_allowed, where, skips_self=X is None)
-        plain = partial(search, HammingScanner(words), k=k + (X is None), allowed=allowed)
-        groups = self._groups(len(queries), words, allowed) if where is None else None
-
-        def expand(block: np.ndarray, *nearest: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-            return (groups and groups.expand(nearest[0], nearest[1], k + (X is None))) or plain(
-                block
-            )
-
-        if groups:
-            keys, indices = search(
-                HammingScanner(groups.words), queries, k + (X is None), rerank=expand
-            )
-        else:
-            keys, indices = plain(queries)
-        if X is None:
-            keys, indices = without_self(keys, indices, np.arange(len(keys)))
-        return (keys.astype(np.int32), indices) if return_distance else indices
+        distances, indices = self._search(state, X, n_neighbors, where)
+        return (distances, indices) if return_distance else indices
 
     def radius_neighbors(
         self,
@@ -189,26 +180,27 @@ class HammingNeighbors(BaseNeighbors):
         indices : object ndarray of shape (n_queries,)
             An int64 array for each query.
         """
-        queries, words, mask = self._snapshot(X, where)
-        allowed = None if mask is None else np.flatnonzero(mask)
-        items = words if allowed is None else words.take(allowed, axis=0)
-        radius = self.radius if radius is None else radius
-        check_real("radius", radius, allow_zero=True)
+        state = self._fitted_state()
+        queries = _query_words(state, X)
+        row_filter = RowFilter.read(state.live, where)
+        max_distance = self._max_distance(state, radius)
         check_flag("return_distance", return_distance)
         check_flag("sort_results", sort_results)
-        n_bits = self.n_bits_ or 8 * self.n_bytes_
-        if 0 < radius < 1:
-            warn(
-                f"radius counts bits, so {radius} finds only exact matches. For that fraction of "
-                f"the {n_bits} bits, pass radius={int(radius * n_bits)}.",
-            )
-        matches = within(queries, items, min(int(radius), n_bits), sort=sort_results)
-        distances, indices = np.empty(len(queries), object), np.empty(len(queries), object)
-        for row in reversed(range(len(queries))):
+
+        items = state.words.values
+        numbers = None
+        if len(row_filter.allowed):
+            numbers = np.flatnonzero(row_filter.allowed)
+            items = items.take(numbers, axis=0)
+        matches = within(queries, items, max_distance, sort=sort_results)
+        distances = np.empty(len(queries), object)
+        indices = np.empty(len(queries), object)
+        for query in reversed(range(len(queries))):
             near, found = matches.pop()  # So that no match is held twice.
-            found = found if allowed is None else allowed[found]
-            kept = found != row if X is None else slice(None)
-            distances[row], indices[row] = near[kept], found[kept]
+            found = found if numbers is None else numbers[found]
+            kept = found != query if X is None else slice(None)
+            distances[query] = near[kept]
+            indices[query] = found[kept]
         return (distances, indices) if return_distance else indices
 
     def kneighbors_graph(
@@ -232,54 +224,82 @@ class HammingNeighbors(BaseNeighbors):
         -------
         CSR matrix of shape (n_queries, n_samples_fit_)
         """
-        return self._graph(mode, X, n_neighbors, where=where)
+        check_option("mode", mode, MODES)
+        state = self._fitted_state()
+        distances, indices = self._search(state, X, n_neighbors, where)
+        return as_graph(distances, indices, state.n_rows, mode)
 
-    def _own_codes(self) -> Codes:
-        return Codes(self.codes_.view(np.uint8)[:, : self.n_bytes_], self.n_bits_, self.bit_names_)
+    def _search(self, state: HammingState, X: Any, n_neighbors: Any, where: Any) -> Neighbors:
+        queries = _query_words(state, X)
+        row_filter = RowFilter.read(state.live, where)
+        skips_self = X is None
+        k = self._neighbor_count(
+            n_neighbors, len(queries), state.live, row_filter, skips_self=skips_self
+        )
+        n_wanted = k + 1 if skips_self else k
 
-    def _read(self, X: ArrayLike) -> Codes:
-        """Codes that can be compared with the indexed ones."""
-        common_width(codes := Codes.read(X, "X"), self._own_codes())
-        return codes
+        scanner = HammingScanner(state.words.values)
+        groups = state.groups(len(queries)) if where is None else None
+        if groups is None:
+            distances, indices = search(scanner, queries, n_wanted, row_filter)
+        else:
+            distances, indices = search_groups(groups, scanner, queries, n_wanted, row_filter)
+        if skips_self:
+            distances, indices = without_self(distances, indices, np.arange(len(queries)))
+        return distances.astype(np.int32), indices
 
-    def _merged(self, other: Self) -> dict[str, Any]:
-        own, others = self._own_codes(), other._own_codes()
-        if not (own.can_have(n_bits := others.n_bits or own.max_bits) and others.can_have(n_bits)):
-            raise ValueError(
-                f"The indexes differ in code length: this has {own.describe(n_bits)}, and the "
-                f"other has {others.describe(n_bits)}."
+    def _max_distance(self, state: HammingState, radius: Any) -> int:
+        """The checked radius of a search, as a whole number of bits."""
+        radius = self.radius if radius is None else radius
+        check_real("radius", radius, allow_zero=True)
+        n_bits = state.codes.max_bits
+        if 0 < radius < 1:
+            warn(
+                f"radius counts bits, so {radius} finds only exact matches. For that fraction of "
+                f"the {n_bits} bits, pass radius={int(radius * n_bits)}.",
             )
-        check_bit_order(own.names, others.names)
-        return {"n_bits_": self.n_bits_ or other.n_bits_}
+        return min(int(radius), n_bits)
 
-    def _snapshot(self, X: Any, where: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray | None]:
-        """The words of the queries and of the rows, and their mask; whatever is appended later."""
-        self._check_fitted()
-        words = self.codes_
-        return (
-            words if X is None else self._read(X).words(),
-            words,
-            self._allowed(where, len(words)),
+    def _stored_fields(self, state: HammingState) -> dict[str, Any]:
+        return {
+            "codes_": state.words.values,
+            "n_bits_": state.n_bits,
+            "n_bytes_": state.n_bytes,
+            "bit_names_": state.bit_names,
+        }
+
+    def _restore(self, fields: dict[str, Any]) -> HammingState:
+        words = np.asarray(fields.pop("codes_"))
+        return HammingState(
+            live=LiveRows(len(words)),
+            words=AppendOnlyArray(words),
+            n_bits=fields.pop("n_bits_"),
+            n_bytes=fields.pop("n_bytes_"),
+            bit_names=fields.pop("bit_names_"),
         )
 
-    def _groups(self, n_queries: int, words: np.ndarray, live: np.ndarray | None) -> Groups | None:
-        cache = self.__dict__.setdefault("_cache_", {}).setdefault(len(words), {"n_queries": 0})
-        cache["n_queries"] += n_queries
-        if cache["n_queries"] >= GROUPING_QUERIES and "groups" not in cache:
-            groups = Groups.of(words if live is None else words[live])
-            if groups and live is not None:
-                groups = replace(groups, members=np.flatnonzero(live)[groups.members])
-            cache["groups"] = groups
-        return cache.get("groups")
+    def __setstate__(self, fields: dict[str, Any]) -> None:
+        if fields.get("format_version_") == 1:
+            fields = _from_format_1(fields)
+        super().__setstate__(fields)
 
-    def __setstate__(self, state: dict[str, Any]) -> None:
-        if state.get("format_version_") == 1:  # It kept the distinct codes, and the rows of each.
-            state = dict(state)
-            words, members, starts = (state.pop(name) for name in ("words_", "members_", "starts_"))
-            codes = np.empty((state.pop("n_samples_fit_"), len(words)), words.dtype)
-            codes[members] = np.repeat(words.T, np.diff(starts), axis=0)
-            n_bytes = state.pop("used_bits_").shape[1]
-            state.update(
-                codes_=codes, n_bytes_=n_bytes, bit_names_=[], format_version_=FORMAT_VERSION
-            )
-        super().__setstate__(state)
+
+def _query_words(state: HammingState, X: Any) -> np.ndarray:
+    """The words of the queries, which are the indexed codes themselves if X is None."""
+    return state.words.values if X is None else state.read(X).words()
+
+
+def _from_format_1(old_fields: dict[str, Any]) -> dict[str, Any]:
+    """Format 1 kept the distinct codes, a word to a row, and the rows that had each of them."""
+    fields = dict(old_fields)
+    distinct = fields.pop("words_").T
+    group_sizes = np.diff(fields.pop("starts_"))
+    words = np.empty((fields.pop("n_samples_fit_"), distinct.shape[1]), distinct.dtype)
+    words[fields.pop("members_")] = np.repeat(distinct, group_sizes, axis=0)
+    n_bytes = fields.pop("used_bits_").shape[1]
+    return fields | {
+        "codes_": words,
+        "n_bytes_": n_bytes,
+        "bit_names_": [],
+        "format_version_": FORMAT_VERSION,
+    }

@@ -11,11 +11,10 @@ from mgbo_hash._support.checks import check_flag, check_integer, check_option
 from mgbo_hash._support.storage import StoredModel, stored
 from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
 from mgbo_hash.features.reading import read_rows
-from mgbo_hash.neighbors.base import MODES, as_graph
-from mgbo_hash.neighbors.coding import suits_cells
 from mgbo_hash.neighbors.compressed import CompressedNeighbors, default_bits
-from mgbo_hash.neighbors.driver import without_self
+from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self
 from mgbo_hash.neighbors.hamming import HammingNeighbors
+from mgbo_hash.quantization.training import suits_cells
 
 # The default index is searched once for each row, so it trains on no more than this many.
 TRAINING_ROWS = 8192

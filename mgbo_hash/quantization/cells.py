@@ -1,8 +1,4 @@
-"""The model of an inverted file: a row is its centroid, plus a length times a decoded direction.
-
-Under inner product the centroids are directions, and a row also keeps its exact gain along its own.
-So long rows stay long, and a mean that all rows share costs nothing.
-"""
+"""The model of an inverted file: a row is its centroid, plus a length times a decoded direction."""
 
 from dataclasses import dataclass
 from functools import cached_property
@@ -10,20 +6,21 @@ from typing import Any
 
 import numpy as np
 
-from mgbo_hash._support.storage import stored
+from mgbo_hash._support.blocks import map_blocks, row_blocks
+from mgbo_hash._support.storage import Cached, stored
 from mgbo_hash.codes.packing import float_bits
-from mgbo_hash.features.rows import polar_form
+from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.quantization.decoder import Frame
 from mgbo_hash.quantization.exact import SINGLE_BITS, rounded_rows, row_lengths
-from mgbo_hash.quantization.scores import Cached, Queries, SideData, lookup_tables, projection
+from mgbo_hash.quantization.metrics import METRICS, CodedRows
+from mgbo_hash.quantization.scores import LookupTables, Queries, RowTerms, exact_projection
+from mgbo_hash.quantization.side import SideData, cells_of, side_data
 
 # A residual is ``knee * sinh(step * (norm - 1))`` long: in steps of about 1%, from 0 to any size.
 # One byte reaches 12 knees. A norm of 0 marks a zero row under cosine.
 NORM_STEP = 1 / 80
 # Longer rows and queries than this, in the frame's units, would overflow float32.
 MAX_LENGTH = 1e14
-# Under inner product a cell is probed by its longest row, times its centroid's cosine plus this.
-COSINE_SLACK = 0.15
 # Past this fraction of the cells, a product with all centroids is quicker than gathering some.
 DENSE_FRACTION = 1 / 64
 
@@ -39,6 +36,11 @@ class CoarseQuantizer(Cached):
     steps: np.ndarray
     knee: float
 
+    @property
+    def n_cells(self) -> int:
+        """The number of centroids."""
+        return len(self.steps)
+
     @cached_property
     def centroids(self) -> np.ndarray:
         """As float32, whose products with `rounded_rows` are exact."""
@@ -49,26 +51,47 @@ class CoarseQuantizer(Cached):
         """Half of each centroid's squared length."""
         return row_lengths(self.integers * self.steps) ** 2 / 2
 
-    def points(self, X: Any) -> np.ndarray:
-        """Rows of X as float64 in the frame; under cosine, of unit length before that."""
-        return in_frame(X, self.frame, self.metric)
+    @cached_property
+    def zero_products(self) -> np.ndarray:
+        """Each centroid's product with X's own zero."""
+        return np.einsum("ij,j->i", self.centroids, self.frame.zero)
 
-    def split(self, X: Any) -> tuple[np.ndarray, SideData]:
-        """The float32 directions of a block of rows' residuals, and their side data."""
-        points = self.points(X)
+    def split(self, X: Any, rows: np.ndarray) -> tuple[np.ndarray, SideData]:
+        """The float32 (m, d) directions of the residuals of m rows of X, and their side data."""
+        directions = np.empty((len(rows), self.integers.shape[1]), np.float32)
+
+        def split_block(block: slice) -> SideData:
+            directions[block], side = self._split_block(X[rows[block]])
+            return side
+
+        sides = map_blocks(split_block, row_blocks(len(rows), block_rows(self.integers)))
+        return directions, np.concatenate(sides)
+
+    def _split_block(self, X: Any) -> tuple[np.ndarray, SideData]:
+        points = METRICS[self.metric].points(self.frame, X)
         cells = self.remoteness(self.products(points)[0]).argmin(axis=1)
-        side = {"cells_": cells.astype(np.min_scalar_type(len(self.steps) - 1))}
         centroids = self.centroids[cells].astype(np.float64)
-        is_row = (points != self.frame.zero).any(axis=1) if self.metric == "cosine" else True
+        gains = None
         if self.metric == "inner_product":
-            gains = np.einsum("ij,ij->i", points, centroids) / (2 * self.half_squares[cells])
-            side["gains_"] = gains.clip(-1e30, 1e30).astype(np.float32)
-            centroids *= side["gains_"][:, None]
-        points -= centroids
-        lengths = row_lengths(points)
-        norms = (np.rint(np.arcsinh(lengths / self.knee) / NORM_STEP) + 1) * is_row
-        side["norms_"] = norms.astype(np.min_scalar_type(int(norms.max())))
-        return (points / np.maximum(lengths, 1e-300)[:, None]).astype(np.float32), side
+            gains = self.gains_of(points, cells).clip(-1e30, 1e30).astype(np.float32)
+            centroids *= gains[:, None]
+
+        residuals = points - centroids
+        lengths = row_lengths(residuals)
+        norms = np.rint(np.arcsinh(lengths / self.knee) / NORM_STEP) + 1
+        if self.metric == "cosine":
+            norms[(points == self.frame.zero).all(axis=1)] = 0
+        side = side_data(
+            norms=norms.astype(np.min_scalar_type(int(norms.max()))),
+            cells=cells.astype(np.min_scalar_type(self.n_cells - 1)),
+            gains=gains,
+        )
+        return residuals / np.maximum(lengths, 1e-300)[:, None], side
+
+    def gains_of(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """For (m, d) points and their cells, the multiple of the centroid that is nearest."""
+        products = np.einsum("ij,ij->i", points, self.centroids[cells].astype(np.float64))
+        return products / (2 * self.half_squares[cells])
 
     def lengths(self, norms: np.ndarray) -> np.ndarray:
         """The residuals' lengths, from their quantized norms."""
@@ -81,10 +104,8 @@ class CoarseQuantizer(Cached):
         return leading.astype(np.float32) @ self.centroids.T, points - leading
 
     def remoteness(self, products: np.ndarray, reach: np.ndarray | None = None) -> np.ndarray:
-        """What cells are ranked by, least first. ``reach`` is each one's greatest row length."""
-        if self.metric != "inner_product":
-            return self.half_squares.astype(np.float32) - products
-        return -products if reach is None else (products + np.float32(COSINE_SLACK)) * -reach
+        """What cells are ranked by, least first. See `Metric.remoteness`."""
+        return METRICS[self.metric].remoteness(self, products, reach)
 
 
 @stored
@@ -106,97 +127,58 @@ class CellRanker(Cached):
         """That of the index."""
         return self.coarse.metric
 
-    @property
-    def width(self) -> int:
-        """The number of columns that rows are decoded in."""
-        return self.weights.shape[1]
-
     @cached_property
     def _projection(self) -> np.ndarray:
-        return projection(self.weights, self.intercept)
+        return exact_projection(self.weights, self.intercept)
 
-    @cached_property
-    def _zero_products(self) -> np.ndarray:
-        return np.einsum("ij,j->i", self.coarse.centroids, self.coarse.frame.zero)
+    def decode(self, codes: np.ndarray, side: SideData) -> Any:
+        """The float64 rows of a block of packed codes, in X's units."""
+        rows = self._coded_rows(codes, side, max_length=np.inf)
+        return self.coarse.frame.leave(METRICS[self.metric].decode(self.coarse, rows))
 
-    def decode(self, packed: np.ndarray, side: SideData) -> Any:
-        """The float64 rows of a block of codes, in X's units."""
-        gains, centroids, scales, offsets = self._parts(packed, side, np.inf)
-        rows = gains[:, None] * centroids + scales[:, None] * offsets
-        if self.metric == "cosine":
-            rows += (1 - gains)[:, None] * self.coarse.frame.zero
-        return self.coarse.frame.leave(rows)
-
-    def row_terms(self, packed: np.ndarray, side: SideData) -> tuple[np.ndarray, np.ndarray]:
-        """The scales and shifts of a block of rows."""
-        gains, centroids, scales, offsets = self._parts(packed, side, MAX_LENGTH)
-        if self.metric != "euclidean":
-            return scales, (self.metric == "cosine") - gains
-        offsets *= scales[:, None]
-        return scales, np.einsum("ij,ij->i", offsets, centroids + offsets / 2)
+    def row_terms(self, codes: np.ndarray, side: SideData) -> RowTerms:
+        """The terms of a block of packed codes."""
+        rows = self._coded_rows(codes, side, max_length=MAX_LENGTH)
+        return METRICS[self.metric].cell_row_terms(self.coarse, rows)
 
     def reach(self, side: SideData) -> np.ndarray:
         """For each cell under inner product, the length of its longest row among these."""
-        reach = np.zeros(len(self.coarse.steps), np.float32)
+        reach = np.zeros(self.coarse.n_cells, np.float32)
         if self.metric == "inner_product" and self.codes_residuals:
-            lengths = np.hypot(side["gains_"], self.coarse.lengths(side["norms_"]))
-            np.maximum.at(reach, side["cells_"], lengths.clip(0, MAX_LENGTH).astype(np.float32))
+            lengths = np.hypot(side["gains"], self.coarse.lengths(side["norms"]))
+            np.maximum.at(reach, side["cells"], lengths.clip(0, MAX_LENGTH).astype(np.float32))
         return reach
 
     def queries(self, X: Any, n_probes: int, is_empty: np.ndarray, reach: np.ndarray) -> Queries:
         """The terms of some queries for their nearest cells, of those that are not empty."""
-        coarse, zero = self.coarse, self.coarse.frame.zero
-        if self.metric == "inner_product":  # A query's length changes no order.
-            points = polar_form(coarse.frame.select(X).astype(np.float64, order="C"))[0]
-        else:
-            points = coarse.points(X)
+        coarse = self.coarse
+        metric = METRICS[self.metric]
+        points = metric.query_points(coarse.frame, X)
         products, rest = coarse.products(points)
         remoteness = coarse.remoteness(products, reach)
         remoteness[:, is_empty] = np.inf
         rows = np.arange(len(points))[:, None]
         cells = np.argpartition(remoteness, n_probes - 1)[:, :n_probes]
-        cells = cells[rows, np.argsort(remoteness[rows, cells])]
+        cells = np.ascontiguousarray(cells[rows, np.argsort(remoteness[rows, cells])])
 
         rest = rounded_rows(rest, SINGLE_BITS).astype(np.float32)
-        if n_probes > DENSE_FRACTION * len(is_empty):
-            fine = (rest @ coarse.centroids.T)[rows, cells]
+        if n_probes > DENSE_FRACTION * coarse.n_cells:
+            corrections = (rest @ coarse.centroids.T)[rows, cells]
         else:
-            fine = (coarse.centroids[cells] @ rest[:, :, None])[..., 0]
-        products = np.add(products[rows, cells], fine, dtype=np.float64)
-        if self.metric == "euclidean":
-            weights, biases = np.ones_like(products), coarse.half_squares[cells] - products
-        elif self.metric == "cosine":  # Products are from X's own zero, less what all rows share.
-            points -= zero
-            biases = self._zero_products[cells] - products
-            weights = -biases - np.einsum("ij,j->i", points, zero)[:, None]
-        else:
-            weights, biases = products, np.zeros_like(products)
-        tables, offsets, units = lookup_tables(points, self._projection)
-        return Queries(
-            tables, offsets, np.ascontiguousarray(cells), weights / units, biases / units
+            corrections = (coarse.centroids[cells] @ rest[:, :, None])[..., 0]
+        products = np.add(products[rows, cells], corrections, dtype=np.float64)
+
+        weights, biases = metric.cell_query_terms(coarse, points, cells, products)
+        table_points = metric.table_points(coarse.frame, points)
+        tables, offsets, units = LookupTables.of(table_points, self._projection)
+        return Queries(tables, offsets, cells, weights / units, biases / units)
+
+    def _coded_rows(self, codes: np.ndarray, side: SideData, max_length: float) -> CodedRows:
+        cells = cells_of(side)
+        return CodedRows(
+            cells=cells,
+            centroids=self.coarse.centroids[cells].astype(np.float64),
+            offsets=float_bits(codes, len(self.weights)) @ self.weights + self.intercept,
+            residual_lengths=np.minimum(self.coarse.lengths(side["norms"]), max_length),
+            side=side,
         )
-
-    def _parts(self, packed: np.ndarray, side: SideData, most: float) -> tuple[np.ndarray, ...]:
-        """m gains, (m, d) centroids, m scales and (m, d) offsets, which add up to the rows."""
-        coarse = self.coarse
-        cells = side.get("cells_", np.zeros(len(packed), np.intp))
-        centroids = coarse.centroids[cells].astype(np.float64)
-        offsets = float_bits(packed, len(self.weights)) @ self.weights + self.intercept
-        lengths = np.minimum(coarse.lengths(side["norms_"]), most)
-        if self.metric == "inner_product":
-            along = np.einsum("ij,ij->i", offsets, centroids) / (2 * coarse.half_squares[cells])
-            across = row_lengths(offsets - along[:, None] * centroids)
-            scales = lengths / np.where(across > 1e-9 * row_lengths(offsets), across, np.inf)
-            return side["gains_"] - scales * along, centroids, scales, offsets
-        scales, gains = lengths / np.maximum(row_lengths(offsets), 1e-20), np.ones(len(packed))
-        if self.metric == "cosine":
-            radii = row_lengths(centroids + scales[:, None] * offsets - coarse.frame.zero)
-            gains = (side["norms_"] > 0) * 2.0**coarse.frame.exponent / np.maximum(radii, 1e-20)
-        return gains, centroids, gains * scales, offsets
-
-
-def in_frame(X: Any, frame: Frame, metric: str) -> np.ndarray:
-    """Rows of X as float64 in a frame's units; under cosine, of unit length before that."""
-    if metric == "cosine":
-        X = polar_form(frame.select(X).astype(np.float64, order="C"))[0]
-    return frame.enter(X)

@@ -6,57 +6,75 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mgbo_hash._support.blocks import map_blocks, row_blocks, stack_blocks
+from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash._support.containers import widen
 from mgbo_hash.features.nearest import kmeans, nearest_rows
 from mgbo_hash.features.rows import polar_form
 from mgbo_hash.features.sampling import block_rows, distinct_rows
 from mgbo_hash.features.scaling import fit_scaler
-from mgbo_hash.features.survey import SURVEY_ROWS
-from mgbo_hash.quantization.cells import MAX_LENGTH, CellRanker, CoarseQuantizer, in_frame
+from mgbo_hash.features.survey import SURVEY_ROWS, Geometry
+from mgbo_hash.quantization.cells import MAX_LENGTH, CellRanker, CoarseQuantizer
 from mgbo_hash.quantization.decoder import Decoder, Frame
 from mgbo_hash.quantization.exact import SINGLE_BITS, row_lengths, row_steps
-from mgbo_hash.quantization.scores import SideData
+from mgbo_hash.quantization.metrics import METRICS
+from mgbo_hash.quantization.side import SideData
 
-# "auto" has a cell for this many training rows, and at most this many cells.
-ROWS_PER_CELL, AUTO_CELLS = 10, 4096
-# k-means sees this many rows for each cell, within bounds on the rows and on their values.
-SAMPLE_PER_CELL, MIN_SAMPLE, SAMPLE_VALUES = 40, 65_536, 2**26
+# n_cells="auto" gives a cell to this many training rows.
+ROWS_PER_CELL = 10
+# It stops at this many cells, whose centroids take as much memory as 100,000 rows' codes.
+MAX_AUTO_CELLS = 4096
+# k-means sees this many rows for each cell, as is usual for an inverted file.
+SAMPLE_PER_CELL = 40
+# The hasher learns from the same sample, and wants at least this many rows.
+MIN_SAMPLE = 65_536
+# The sample is held in memory, so it has at most this many values.
+MAX_SAMPLE_VALUES = 2**26
 KMEANS_STEPS = 10
-# It sees rows clipped to this many typical radii, so that no wild row drags a centroid away.
+# k-means sees rows clipped to this many typical radii, so that no wild row drags a centroid away.
 MAX_RADIUS = 8.0
-# The automatic probes reach this fraction of held-out rows' nearest this many in the index. In a
-# sample those are fewer, but never counted as under the least.
-REACHED, N_NEIGHBORS, LEAST_NEIGHBORS = 0.993, 40, 6
+# The automatic probes reach this fraction of held-out rows' true neighbours.
+REACHED = 0.993
+# Training rows lie nearer to their centroids than later rows do, hence so many neighbours.
+N_NEIGHBORS = 40
+# A sample holds only some of those neighbours, but at least this many are counted.
+MIN_NEIGHBORS = 6
 
 
 def sample_size(n_cells: int | str, n_rows: int, width: int) -> int:
     """How many rows the cells and their hasher are trained on."""
-    count = AUTO_CELLS if isinstance(n_cells, str) else n_cells
-    wanted = min(max(SAMPLE_PER_CELL * count, MIN_SAMPLE), SAMPLE_VALUES // width)
-    return min(n_rows, max(wanted, 2 * count))
+    count = MAX_AUTO_CELLS if isinstance(n_cells, str) else n_cells
+    wanted = max(SAMPLE_PER_CELL * count, MIN_SAMPLE)
+    affordable = max(min(wanted, MAX_SAMPLE_VALUES // width), 2 * count)
+    return min(n_rows, affordable)
 
 
 def fit_coarse(
     X: Any, rows: np.ndarray, n_cells: int | str, metric: str, rng: np.random.Generator
 ) -> CoarseQuantizer:
-    """At most ``n_cells`` centroids of these rows of X."""
-    frame = _frame(X[np.sort(rng.permutation(rows)[:SURVEY_ROWS])], metric)
-    points, order = _points(X, rows, frame, metric), rng.permutation(len(rows))
+    """At most ``n_cells`` k-means centroids of these rows of X."""
+    frame = _fit_frame(X[np.sort(rng.permutation(rows)[:SURVEY_ROWS])], metric)
+    points = _points(X, rows, frame, metric)
     lengths = np.maximum(row_lengths(points), 1e-30)[:, None]
-    points /= lengths if metric == "inner_product" else np.maximum(lengths / MAX_RADIUS, 1)
+    if metric == "inner_product":
+        points /= lengths
+    else:
+        points /= np.maximum(lengths / MAX_RADIUS, 1)
     if isinstance(n_cells, str):
-        n_cells = int(np.clip(len(rows) // ROWS_PER_CELL, 1, AUTO_CELLS))
-    seeds = order[np.isin(order, distinct_rows(points, rng)[0])][:n_cells]
+        n_cells = int(np.clip(len(rows) // ROWS_PER_CELL, 1, MAX_AUTO_CELLS))
+
+    order = rng.permutation(len(rows))
+    is_distinct = np.isin(order, distinct_rows(points, rng)[0])
+    seeds = order[is_distinct][:n_cells]
     centers, owners = kmeans(points, points[seeds], KMEANS_STEPS)
-    centers = centers[np.bincount(owners, minlength=len(centers)) > 0].astype(np.float64)
-    return _quantizer(frame, metric, centers, X[rows[np.sort(order[:SURVEY_ROWS])]])
+    is_used = np.bincount(owners, minlength=len(centers)) > 0
+    sample = X[rows[np.sort(order[:SURVEY_ROWS])]]
+    return _quantizer(frame, metric, centers[is_used].astype(np.float64), sample)
 
 
 def fit_mean_direction(sample: Any, decoder: Decoder) -> CellRanker:
     """The flat index under inner product, for a decoder of whole rows like these."""
-    frame = _frame(decoder.frame.select(sample), "inner_product")
-    frame = replace(decoder.frame, origin=frame.origin, exponent=frame.exponent)
+    units = _fit_frame(decoder.frame.select(sample), "inner_product")
+    frame = replace(decoder.frame, origin=units.origin, exponent=units.exponent)
     mean = polar_form(frame.enter(sample))[0].mean(axis=0, keepdims=True)
     coarse = _quantizer(frame, "inner_product", mean, sample)
     return CellRanker(coarse, decoder.weights, decoder.origin_intercept, codes_residuals=False)
@@ -64,70 +82,65 @@ def fit_mean_direction(sample: Any, decoder: Decoder) -> CellRanker:
 
 def ranker_of_residuals(coarse: CoarseQuantizer, decoder: Decoder) -> CellRanker:
     """The model of cells, for a decoder of the residuals' directions."""
-    parts = np.zeros((len(decoder.weights) + 1, coarse.frame.n_features))
     columns = slice(None) if decoder.frame.columns is None else decoder.frame.columns
-    parts[:, columns] = np.vstack([decoder.weights, decoder.origin_intercept])
-    return CellRanker(coarse, parts[:-1].astype(np.float32), parts[-1].copy(), codes_residuals=True)
-
-
-def split_rows(coarse: CoarseQuantizer, X: Any, rows: np.ndarray) -> tuple[np.ndarray, SideData]:
-    """`CoarseQuantizer.split` for any number of rows of X."""
-    width = coarse.integers.shape[1]
-    directions = np.empty((len(rows), width), np.float32)
-
-    def split(block: slice) -> SideData:
-        directions[block], side = coarse.split(X[rows[block]])
-        return side
-
-    sides = map_blocks(split, row_blocks(len(rows), block_rows(coarse.integers)))
-    return directions, {name: np.concatenate([side[name] for side in sides]) for name in sides[0]}
+    weights = np.zeros((len(decoder.weights), coarse.frame.n_features), np.float32)
+    weights[:, columns] = decoder.weights
+    intercept = np.zeros(coarse.frame.n_features)
+    intercept[columns] = decoder.origin_intercept
+    return CellRanker(coarse, weights, intercept, codes_residuals=True)
 
 
 def enough_probes(
     ranker: CellRanker, X: Any, held_out: np.ndarray, rows: np.ndarray, side: SideData
 ) -> int:
-    """The probes that reach nearly all true neighbours of held-out rows, among rows of known cells.
+    """The probes that reach nearly all true neighbours that X's held-out rows have among ``rows``.
 
-    Training rows lie nearer to their centroids than later ones, hence the many neighbours.
+    ``side`` has the cells of ``rows``.
     """
-    coarse, k = ranker.coarse, max(round(N_NEIGHBORS * len(rows) / X.shape[0]), LEAST_NEIGHBORS)
-    queries, points = (_points(X, one, coarse.frame, coarse.metric) for one in (held_out, rows))
+    coarse = ranker.coarse
+    k = max(round(N_NEIGHBORS * len(rows) / X.shape[0]), MIN_NEIGHBORS)
+    queries = _points(X, held_out, coarse.frame, coarse.metric)
+    points = _points(X, rows, coarse.frame, coarse.metric)
     if coarse.metric == "inner_product":
         queries /= np.maximum(row_lengths(queries), 1e-30)[:, None]
-        found = np.array([np.argpartition(points @ query, -k)[-k:] for query in queries])
+        neighbors = np.array([np.argpartition(points @ query, -k)[-k:] for query in queries])
     else:
-        found = nearest_rows(queries, points, k)[0]
-    remoteness = coarse.remoteness(coarse.products(queries.astype(float))[0], ranker.reach(side))
-    ranks = np.take_along_axis(remoteness.argsort().argsort(), side["cells_"][found], axis=1)
-    return int(np.quantile(ranks, REACHED, method="higher")) + 1
+        neighbors = nearest_rows(queries, points, k)[0]
+
+    products = coarse.products(queries.astype(float))[0]
+    cell_ranks = coarse.remoteness(products, ranker.reach(side)).argsort().argsort()
+    neighbor_ranks = np.take_along_axis(cell_ranks, side["cells"][neighbors], axis=1)
+    return int(np.quantile(neighbor_ranks, REACHED, method="higher")) + 1
 
 
 def _points(X: Any, rows: np.ndarray, frame: Frame, metric: str) -> np.ndarray:
-    def work(block: slice) -> np.ndarray:
-        return in_frame(X[rows[block]], frame, metric).clip(-MAX_LENGTH, MAX_LENGTH)
+    """These rows of X as float32 `Metric.points`."""
 
-    return stack_blocks(
-        work, (len(rows), len(frame.origin)), np.float32, block_rows(frame.origin[None])
-    )
+    def convert(block: slice) -> np.ndarray:
+        return METRICS[metric].points(frame, X[rows[block]]).clip(-MAX_LENGTH, MAX_LENGTH)
+
+    shape = (len(rows), len(frame.origin))
+    return stack_blocks(convert, shape, np.float32, block_rows(frame.origin[None]))
 
 
-def _frame(sample: Any, metric: str) -> Frame:
+def _fit_frame(sample: Any, metric: str) -> Frame:
     """Units in which the sample lies about 1 from its median; under inner product, from zero."""
     sample = widen(sample.toarray() if sparse.issparse(sample) else sample)
     if metric == "cosine":
         sample = polar_form(sample.astype(np.float64))[0]
-    scaler = fit_scaler(
-        sample, np.arange(len(sample)), "cosine" if metric == "inner_product" else "euclidean"
-    )
-    return Frame(scaler.center, int(scaler.exponents[0]), None, sample.shape[1])
+    geometry: Geometry = "cosine" if metric == "inner_product" else "euclidean"
+    scaler = fit_scaler(sample, np.arange(len(sample)), geometry)
+    return Frame(scaler.center, int(scaler.exponents[0]), columns=None, n_features=sample.shape[1])
 
 
 def _quantizer(frame: Frame, metric: str, centers: np.ndarray, sample: Any) -> CoarseQuantizer:
-    """Round the centres, and set the scale of the norms by a sample's residuals."""
+    """Round the (n_cells, d) centres, and set the scale of the norms by a sample's residuals."""
     if metric == "inner_product":
         centers[~centers.any(axis=1), 0] = 1
         centers = polar_form(centers)[0]
     steps = np.maximum(row_steps(centers, SINGLE_BITS), 2.0**-60)
-    rough = CoarseQuantizer(frame, metric, np.rint(centers / steps).astype(np.int16), steps, 1e-9)
-    lengths = rough.lengths(split_rows(rough, sample, np.arange(sample.shape[0]))[1]["norms_"])
-    return replace(rough, knee=max(float(np.quantile(lengths, 0.9)) / 3, 1e-9))
+    integers = np.rint(centers / steps).astype(np.int16)
+    draft = CoarseQuantizer(frame, metric, integers, steps, knee=1e-9)
+    _, side = draft.split(sample, np.arange(sample.shape[0]))
+    long_residual = float(np.quantile(draft.lengths(side["norms"]), 0.9))
+    return replace(draft, knee=max(long_residual / 3, draft.knee))

@@ -1,18 +1,47 @@
-"""Drift: new rows that the model codes much worse than it coded held-out training rows."""
+"""Drift: rows that are unlike those that an index's model was fitted to.
 
-from typing import Any
+The test is whether their coding error has grown, beside that of rows that the fit set aside. That
+takes some tens of rows. Rows of the wrong length show at once, and get a more helpful message.
+"""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
+from scipy import sparse
 
 from mgbo_hash._support.checks import warn
+from mgbo_hash._support.containers import widen
+from mgbo_hash.features.rows import as_canonical_csr
+from mgbo_hash.features.sampling import block_rows
+from mgbo_hash.quantization.exact import row_lengths
+from mgbo_hash.quantization.fitting import is_on_sphere
+from mgbo_hash.quantization.flat import Ranker
+from mgbo_hash.quantization.foreign import ROWS_PER_BIT
+from mgbo_hash.quantization.model import Batch, Encoded, Model, own_decoder
 
-# Rows are judged once this many have come, by the errors of at most this many of the latest.
-MIN_ROWS, WINDOW = 32, 96
-# The error may grow by this fraction of what the codes explain. A tenth of recall@10 takes about
-# twice that. It must also have grown by this many standard errors.
-TOLERANCE, STANDARD_ERRORS = 0.3, 4.5
+# Fewer rows than this say too little about their mean error.
+MIN_ROWS = 32
+# The test looks at this many of the latest rows, so that it soon notices a change.
+WINDOW = 96
+# It looks at one in this many rows of a large batch, which keeps its cost small.
+STRIDE = 8
+# The error may grow by this fraction of what the codes explain. Twice that costs a tenth of recall.
+TOLERANCE = 0.3
+# It must also have grown by this many standard errors, since every append is another test.
+STANDARD_ERRORS = 4.5
 # n training rows for r bits flatter the error as least squares would with this many times r terms.
 OVERFITTING = 2.0
+# If they flatter it by a greater fraction than this, the true error cannot be told.
+MAX_OPTIMISM = 0.7
+
+# In a frame's units, the training rows reach about 1 from their centre. A row this near to zero
+# loses its direction in the decoder's error.
+SHORT_LENGTH = 1 / 8
+# A row this far from the centre is clipped by the hasher.
+FAR_LENGTH = 4.0
+# Short or far rows are worth a warning if they are more than this fraction.
+MAX_ODD_FRACTION = 0.25
 
 
 class DriftWarning(UserWarning):
@@ -22,46 +51,156 @@ class DriftWarning(UserWarning):
     """
 
 
-def error_logs(errors: np.ndarray, lengths: np.ndarray) -> np.ndarray:
-    """The (m, 2) logs of squared distances to the decoded rows and to zero, for non-zero rows."""
-    logs = 2 * np.log(np.column_stack([errors, lengths]).clip(1e-300, 1e300))
-    logs[:, 0] = np.maximum(logs[:, 0], logs[:, 1] - 60)  # Below this is rounding error.
-    return logs[lengths > 0]
+class Baseline(NamedTuple):
+    """The `log_errors` of rows like the training rows. An index stores it as a dict."""
+
+    usual: list[float]  # The mean of each of the two columns.
+    deviations: list[float]  # Their standard deviations.
+    n_rows: int
+    tolerance: float  # By how much a mean may grow.
 
 
-def baseline(
-    logs: np.ndarray, mismatched: np.ndarray, bits_per_row: float
-) -> dict[str, Any] | None:
-    """What later rows are held to, as plain values to be stored; None if too little is known.
+def log_errors(model: Model, X: Any, encoded: Encoded) -> np.ndarray:
+    """The logs of the non-zero rows' squared errors: alone, and over their squared lengths.
 
-    It takes the `error_logs` of some rows under their own codes, and under each other's.
-    ``bits_per_row`` is 0 for held-out rows, and else the code length over the training rows.
+    The result has a row for each of them, and those two columns.
+    """
+    errors, lengths = model.coding_errors(X, encoded)
+    log_lengths = 2 * np.log(lengths.clip(1e-300, 1e300))
+    absolute = 2 * np.log(errors.clip(1e-300, 1e300))
+    absolute = np.maximum(absolute, log_lengths - 60)  # Below this is rounding error.
+    return np.column_stack([absolute, absolute - log_lengths])[lengths > 0]
+
+
+def with_baseline(model: Model, sample: Batch, bits_per_row: float) -> Model:
+    """The model with the baseline of a sample, unless too little is known for one.
+
+    ``bits_per_row`` is 0 for held-out rows. For training rows, it is the code length over the
+    number of rows that the model was trained on.
     """
     optimism = OVERFITTING * bits_per_row
-    if len(logs) < MIN_ROWS or optimism > 0.7:
-        return None
-    error, length = logs.mean(axis=0) + np.array([np.log((1 + optimism) / (1 - optimism)), 0])
-    # A wrong code misses by the spread, and by what the codes explain of it.
-    ratio = np.exp(min(logs[:, 0].mean() - mismatched[:, 0].mean(), 0))
+    if sample.X.shape[0] < MIN_ROWS or optimism > MAX_OPTIMISM:
+        return model
+    encoded = model.encode_chunk(sample)
+    logs = log_errors(model, sample.X, encoded)
+    if len(logs) < MIN_ROWS:
+        return model
+
+    # Another row's code misses by the rows' spread, and by what the codes explain of that spread.
+    shuffled = encoded.take(np.random.default_rng(0).permutation(len(encoded.codes)))
+    mismatched_logs = log_errors(model, sample.X, shuffled)
+    ratio = np.exp(min(logs[:, 0].mean() - mismatched_logs[:, 0].mean(), 0))
     explained = (1 - ratio) / (1 + ratio)
-    deviations = [float(one.std()) for one in (logs[:, 0], logs[:, 0] - logs[:, 1])]
-    return {
-        "usual": [float(error), float(error - length)],
-        "deviations": deviations,
-        "n_rows": len(logs),
-        "tolerance": float(np.log1p(TOLERANCE * max(explained, 0.1))),
-    }
+    baseline = Baseline(
+        usual=(logs.mean(axis=0) + np.log((1 + optimism) / (1 - optimism))).tolist(),
+        deviations=logs.std(axis=0).tolist(),
+        n_rows=len(logs),
+        tolerance=float(np.log1p(TOLERANCE * max(explained, 0.1))),
+    )
+    return replace(model, baseline=baseline._asdict())
 
 
-def check_drift(usual: dict[str, Any], logs: np.ndarray, *, lengths_matter: bool) -> None:
-    """Warn if the errors have grown: beside the rows' lengths or, if those matter, at all."""
-    growth = np.array([logs[:, 0].mean(), np.mean(logs[:, 0] - logs[:, 1])]) - usual["usual"]
-    noise = np.multiply(usual["deviations"], (1 / len(logs) + 1 / usual["n_rows"]) ** 0.5)
-    is_worse = growth > np.maximum(usual["tolerance"], STANDARD_ERRORS * noise)
-    if is_worse[1] or (is_worse[0] and lengths_matter):
+@dataclass(frozen=True, eq=False)
+class RecentRows:
+    """What an index remembers of its latest appends, so that drift adds up over small ones."""
+
+    # The `log_errors` of the rows that were judged last, in a block for each time.
+    logs: tuple[np.ndarray, ...] = ()
+    # Small batches that have not been judged yet: their rows, and their codes.
+    waiting: tuple[tuple[Any, Encoded], ...] = ()
+
+    def checked(self, model: Model, X: Any, encoded: Encoded) -> "RecentRows":
+        """Warn, at most once, if the model serves these new rows badly. Gives the new record."""
+        if _warn_of_poor_decoder(model) or warn_of_odd_lengths(model, X, DriftWarning):
+            return self
+        if model.baseline is None:
+            return self
+
+        n_rows = X.shape[0]
+        n_chosen = int(np.clip(n_rows // STRIDE, min(n_rows, MIN_ROWS), WINDOW))
+        chosen = np.linspace(0, n_rows - 1, n_chosen).astype(np.intp)
+        waiting = (*self.waiting, (X[chosen], encoded.take(chosen)))
+        if sum(rows.shape[0] for rows, _ in waiting) < MIN_ROWS:
+            return replace(self, waiting=waiting)
+
+        all_rows = _stacked([rows for rows, _ in waiting])
+        all_codes = Encoded.join([codes for _, codes in waiting])
+        logs = np.vstack([*self.logs, log_errors(model, all_rows, all_codes)])[-WINDOW:]
+        if len(logs):
+            _warn_of_grown_errors(Baseline(**model.baseline), logs, model.metric)
+        return RecentRows(logs=(logs,))
+
+
+def _warn_of_grown_errors(baseline: Baseline, logs: np.ndarray, metric: str) -> None:
+    growth = logs.mean(axis=0) - baseline.usual
+    standard_errors = np.multiply(baseline.deviations, (1 / len(logs) + 1 / baseline.n_rows) ** 0.5)
+    has_grown = growth > np.maximum(baseline.tolerance, STANDARD_ERRORS * standard_errors)
+    # Under the other metrics, longer rows may have larger errors.
+    judged = slice(None) if metric == "euclidean" else slice(1, None)
+    if has_grown[judged].any():
+        factor = np.exp(min(growth[judged].max(), 99))
         warn(
-            "These rows are unlike the training rows: their coding error is "
-            f"{np.exp(min(growth[1 - lengths_matter :].max(), 99)):.3g} times as large, so they "
-            "will be found badly. Fit the index again, on rows of both kinds.",
+            f"These rows are unlike the training rows: their coding error is {factor:.3g} times as "
+            "large, so they will be found badly. Fit the index again, on rows of both kinds.",
             DriftWarning,
         )
+
+
+def warn_of_odd_lengths(model: Model, X: Any, category: type[Warning]) -> bool:
+    """Warn if a flat index cannot decode rows of these lengths, and say whether it did."""
+    message = _problem_with_lengths(model, X)
+    if message is not None:
+        warn(message, category)
+    return message is not None
+
+
+def _problem_with_lengths(model: Model, X: Any) -> str | None:
+    if not isinstance(model.ranker, Ranker):
+        return None
+    decoder = model.ranker.decoder
+    codes_lengths = own_decoder(model.hasher) is not None and not model.hasher.scaler_.cosine
+    if not codes_lengths and (model.metric == "cosine" or decoder.radius is None):
+        return None
+
+    stride = X.shape[0] // block_rows(decoder.weights) + 1
+    rows = decoder.frame.enter(X[::stride])
+    if model.metric == "cosine":
+        lengths = row_lengths(rows - decoder.frame.zero)
+        if np.mean((lengths > 0) & (lengths < SHORT_LENGTH)) > MAX_ODD_FRACTION:
+            return (
+                "Many of these rows are far shorter than the hasher's longer training rows, so "
+                "their codes lose their directions. Give the hasher metric='cosine' too."
+            )
+    elif decoder.radius is None:
+        if np.mean(row_lengths(rows) > FAR_LENGTH) > MAX_ODD_FRACTION:
+            return (
+                "Many of these rows lie far outside the hasher's training rows, so their "
+                "distances will be wrong. Fit the index again, on rows like these."
+            )
+    elif not is_on_sphere(rows, decoder.center, decoder.radius):
+        return (
+            "The hasher decodes all rows to one length, but these rows have others, so their "
+            "distances will be wrong. Give the index metric='cosine', or fit it again, on rows "
+            "like these and with a hasher that is not cosine."
+        )
+    return None
+
+
+def _warn_of_poor_decoder(model: Model) -> bool:
+    """Warn if the decoder was regressed on too few rows to serve others, and say whether it was."""
+    n_rows = model.n_decoder_rows
+    is_poor = n_rows is not None and n_rows < ROWS_PER_BIT * model.n_bits
+    if is_poor:
+        warn(
+            f"The decoder was fitted to the first rows that were indexed, at most {n_rows}. That "
+            f"is too few for {model.n_bits} bits, so later rows will be found badly. Call fit on "
+            "thousands."
+        )
+    return is_poor
+
+
+def _stacked(parts: list[Any]) -> Any:
+    """Dense or sparse blocks of rows as one, which is sparse if any of them is."""
+    if any(map(sparse.issparse, parts)):
+        return sparse.vstack([as_canonical_csr(part) for part in parts])
+    return np.vstack([widen(part) for part in parts])

@@ -16,10 +16,11 @@ from numpy.testing import assert_array_equal
 import mgbo_hash
 from mgbo_hash import search_backend
 from mgbo_hash.neighbors.best import Best, least
-from mgbo_hash.neighbors.rerank import paired_distances
+from mgbo_hash.neighbors.filters import RowFilter
 from mgbo_hash.neighbors.scanners import asymmetric as scan
 from mgbo_hash.neighbors.scanners.lists import Rows, Segment
 from mgbo_hash.quantization.exact import grid_steps
+from mgbo_hash.quantization.metrics import METRICS
 from mgbo_hash.quantization.scores import Queries
 
 pytest.importorskip("numba", reason="the compiled kernels need the extra 'fast'")
@@ -73,7 +74,7 @@ def test_the_asymmetric_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_row
     expected = least(keys, np.tile(rows.numbers, (n_queries, 1)), 5)
     steps = [partial(one, queries) for one in (scan._scan_by_products, scan._scan_by_tables)]
     for step in [*steps, kernels.scanner(queries)]:
-        best = Best.empty(n_queries, 5, allowed)
+        best = Best.empty(n_queries, 5, RowFilter(allowed, int(allowed.sum())))
         for start, stop in [(n_rows // 3, n_rows), (0, n_rows // 3)]:
             step(segment, start, stop, best)
         found = least(best.keys, best.rows, 5)
@@ -89,7 +90,7 @@ def test_compiled_reranking_rounds_as_numpy_does(metric, width, dtype):
 
     rng = np.random.default_rng(0)
     rows, candidates = rng.normal(size=(50, width)).astype(dtype), rng.integers(50, size=(9, 20))
-    expected = paired_distances(rows[:9].repeat(20, axis=0), rows[candidates.ravel()], metric)
+    expected = METRICS[metric].distances(rows[:9].repeat(20, axis=0), rows[candidates.ravel()])
     assert_array_equal(rerank.distances(rows[:9], rows, candidates, metric).ravel(), expected)
     rows[candidates[0, 0]] = np.nan
     assert rerank.distances(rows[:9], rows, candidates, metric) is None

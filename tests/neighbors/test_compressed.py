@@ -25,7 +25,7 @@ from mgbo_hash import (
     SpectralHashing,
     SupervisedDiscreteHashing,
 )
-from mgbo_hash.neighbors import coding
+from mgbo_hash.quantization import model
 
 METRICS = {"euclidean": cdist, "cosine": cosine_distances, "inner_product": lambda a, b: -a @ b.T}
 SHAPES = {
@@ -159,7 +159,7 @@ def test_a_failed_fit_leaves_the_index_as_it_was(embeddings, index, monkeypatch)
         index.partial_fit(np.vstack([embeddings, np.full(64, np.nan)]))
     with pytest.raises(ValueError, match="63 features"):
         index.partial_fit(embeddings[:, 1:])
-    monkeypatch.setattr(coding, "CHUNK_ROWS", 100)
+    monkeypatch.setattr(model, "CHUNK_ROWS", 100)
     monkeypatch.setattr(ReconstructiveHashing, "transform", fail_late)
     for method, X in [(index.partial_fit, embeddings), (index.fit, embeddings[:300, :9])]:
         with pytest.raises(KeyboardInterrupt):

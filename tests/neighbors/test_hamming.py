@@ -9,8 +9,9 @@ from numpy.testing import assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from mgbo_hash import HammingNeighbors, pack_codes
-from mgbo_hash.neighbors import driver, hamming
+from mgbo_hash.neighbors import driver, state
 from mgbo_hash.neighbors.best import Best, least
+from mgbo_hash.neighbors.filters import RowFilter
 from mgbo_hash.neighbors.scanners import hamming as scan
 
 pytestmark = pytest.mark.usefixtures("backend")
@@ -42,7 +43,7 @@ def test_kneighbors_equal_brute_force_ties_included(search, k, is_grouped):
     queries, database, exact = search
     k = min(k, len(database))
     with pytest.MonkeyPatch.context() as patch:
-        patch.setattr(hamming, "GROUPING_QUERIES", 1 if is_grouped else 10**6)
+        patch.setattr(state, "GROUPING_QUERIES", 1 if is_grouped else 10**6)
         patch.setattr(driver, "MIN_PART_ROWS", 60)
         distances, indices = HammingNeighbors(k).fit(database).kneighbors(pack_codes(queries))
     assert_array_equal(indices, exact.argsort(axis=1, kind="stable")[:, :k])
@@ -159,7 +160,7 @@ def test_ties_do_not_rely_on_the_order_in_which_rows_arrive(n_queries, n_bits):
     codes, allowed = rng.random((3000, n_bits)) < 2 / n_bits, rng.random(3000) < 0.7
     words = HammingNeighbors().fit(codes).codes_
     best, step = (
-        Best.empty(n_queries, 30, allowed),
+        Best.empty(n_queries, 30, RowFilter(allowed, int(allowed.sum()))),
         scan.HammingScanner(words).scan_for(words[:n_queries]),
     )
     for start in rng.permutation(10) * 300:

@@ -16,7 +16,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.preprocessing import Binarizer
 
 from mgbo_hash import CompressedNeighbors, HammingNeighbors, ReconstructiveHashing
-from mgbo_hash.neighbors import hamming
+from mgbo_hash.neighbors import state
 
 X = np.random.default_rng(0).normal(size=(400, 12))
 SMALL = ReconstructiveHashing(12, random_state=0)
@@ -81,7 +81,7 @@ def test_any_history_agrees_with_a_list_of_rows(kind, steps, backend):
         if k := min(int(live.sum()), 9):
             exact = np.where(live, all_distances(kind)[:, numbers], np.inf)
             with pytest.MonkeyPatch.context() as patch:
-                patch.setattr(hamming, "GROUPING_QUERIES", size)
+                patch.setattr(state, "GROUPING_QUERIES", size)
                 distances, indices = index.kneighbors(rows[:6], k)
             assert_array_equal(indices, exact.argsort(kind="stable")[:, :k])
             assert_allclose(distances, np.sort(exact)[:, :k])

@@ -87,7 +87,7 @@ def _scan(
 ) -> None:
     """Offer to ``best`` the rows of the probed cells that lie between two places of a segment."""
     blocks, numbers, starts, scales, shifts = segment
-    exact, keys, allowed, n_bytes = tables.exact, best.keys, best.allowed, blocks.shape[1]
+    exact, keys, allowed, n_bytes = tables.exact, best.keys, best.filter.allowed, blocks.shape[1]
     sums, lowest = np.empty(BLOCK, np.uint16), np.empty(BLOCK)
     at_blocks, at_sums = np.intp(blocks.ctypes.data), np.intp(sums.ctypes.data)
     at_scales, at_shifts = np.intp(scales.ctypes.data), np.intp(shifts.ctypes.data)

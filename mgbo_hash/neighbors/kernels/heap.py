@@ -4,8 +4,10 @@ from numba import njit, types
 
 from mgbo_hash._support.jit import bundle
 from mgbo_hash.neighbors.best import Best
+from mgbo_hash.neighbors.filters import RowFilter
 
-BEST = bundle(Best, types.float64[:, ::1], types.int64[:, ::1], types.boolean[::1])
+FILTER = bundle(RowFilter, types.boolean[::1], types.int64)
+BEST = bundle(Best, types.float64[:, ::1], types.int64[:, ::1], FILTER)
 
 
 @njit(nogil=True, inline="always")
@@ -17,7 +19,7 @@ def follows(key: float, row: int, other_key: float, other_row: int) -> bool:
 @njit(nogil=True, inline="always")
 def offer(best: Best, query: int, key: float, row: int) -> None:
     """Put a row in place of a query's worst, if it is allowed and ranks before that."""
-    keys, rows, allowed = best
+    keys, rows, (allowed, _) = best
     if follows(keys[query, 0], rows[query, 0], key, row) and (not len(allowed) or allowed[row]):
         place, size = 0, keys.shape[1]
         while 2 * place + 1 < size:

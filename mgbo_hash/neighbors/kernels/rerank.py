@@ -1,4 +1,4 @@
-"""The compiled twin of `rerank.paired_distances`, which sums in the same order."""
+"""The compiled twin of `Metric.distances`, which sums in the same order."""
 
 from typing import Any
 
@@ -9,9 +9,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mgbo_hash._support.jit import array, kernel, prefetch
-from mgbo_hash.neighbors.rerank import LANES, SAFE_SQUARES
+from mgbo_hash.quantization.pairs import LANES, MAX_SAFE_SQUARE, MIN_SAFE_SQUARE
 
-LEAST, MOST = SAFE_SQUARES
 # Rows are fetched from memory this many candidates ahead.
 AHEAD = 3
 
@@ -89,8 +88,9 @@ def _distances(
                 squares, product = _sum(row, row, False, lanes), _sum(query, row, False, lanes)
                 cosine = product / max(np.sqrt(own * squares), 1e-300)
                 distance = min(max(1 - cosine, 0.0), 2.0) if metric == 1 else 0.0 - product
-            is_safe = LEAST < own < MOST and (
-                LEAST < squares < MOST or (metric == 0 and (query == row).all())
+            is_safe = MIN_SAFE_SQUARE < own < MAX_SAFE_SQUARE and (
+                MIN_SAFE_SQUARE < squares < MAX_SAFE_SQUARE
+                or (metric == 0 and (query == row).all())
             )
             found[number, place] = distance if is_safe else np.nan
 

@@ -8,13 +8,11 @@ import numpy as np
 
 from mgbo_hash._support.backend import Kernels
 from mgbo_hash._support.blocks import row_blocks
-from mgbo_hash._support.containers import widen
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.driver import Scan
 from mgbo_hash.neighbors.scanners.lists import BLOCK, InvertedLists, Segment
-from mgbo_hash.quantization.cells import CellRanker
-from mgbo_hash.quantization.ranker import Ranker
-from mgbo_hash.quantization.scores import TILE_BITS, Queries, code_products, keys_of
+from mgbo_hash.quantization.model import Model
+from mgbo_hash.quantization.scores import TILE_BITS, Queries, RowTerms, code_products, keys_of
 
 # A block has at most this many queries, and fewer if they would hold more than this many values.
 MAX_QUERIES, BLOCK_VALUES = 256, 2**20
@@ -34,7 +32,7 @@ KERNELS = Kernels("mgbo_hash.neighbors.kernels.asymmetric")
 class AsymmetricScanner:
     """The `driver.Scanner` of inverted lists. ``is_empty`` marks cells with no row to be found."""
 
-    ranker: Ranker | CellRanker
+    model: Model
     lists: InvertedLists
     n_probes: int
     is_empty: np.ndarray
@@ -58,10 +56,10 @@ class AsymmetricScanner:
         KERNELS.for_job(
             (UNPACKING_COST + PRODUCT_COST * n_queries) * n_bytes * 1e-9 + n_queries * 1e-4
         )
-        return min(MAX_QUERIES, BLOCK_VALUES // max(self.ranker.width, len(self.is_empty)))
+        return min(MAX_QUERIES, BLOCK_VALUES // max(self.model.width, len(self.is_empty)))
 
     def scan_for(self, queries: Any) -> Scan:
-        terms = self.ranker.queries(widen(queries), self.n_probes, self.is_empty, self.lists.reach)
+        terms = self.model.queries(queries, self.n_probes, self.is_empty, self.lists.reach)
         kernels = KERNELS.for_job(0)
         step = kernels.scanner(terms) if kernels else partial(scan, terms)
 
@@ -81,7 +79,7 @@ class AsymmetricScanner:
                 return
             if (most := int(np.count_nonzero(~self.is_empty))) > self.n_probes:
                 wider = replace(self, n_probes=min(MORE_PROBES * self.n_probes, most))
-                again = Best.empty(len(short), best.keys.shape[1], best.allowed)
+                again = Best.empty(len(short), best.keys.shape[1], best.filter)
                 wider.scan_for(queries[short])(part, again)
                 best.keys[short], best.rows[short] = again.keys, again.rows
 
@@ -109,14 +107,14 @@ def _scan_by_products(
     ):
         rows = segment.rows(np.arange(start + tile.start, start + tile.stop))
         cells = rows.cells if n_cells > 1 else [0]
-        terms = (
-            queries.offsets[:, None],
-            weights[:, cells],
-            biases[:, cells],
-            rows.scales,
-            rows.shifts,
+        keys = keys_of(
+            code_products(queries.tables, rows.codes),
+            RowTerms(rows.scales, rows.shifts),
+            offsets=queries.offsets[:, None],
+            weights=weights[:, cells],
+            biases=biases[:, cells],
         )
-        best.admit(keys_of(code_products(queries.tables, rows.codes), *terms), rows.numbers)
+        best.admit(keys, rows.numbers)
 
 
 def _scan_by_tables(queries: Queries, segment: Segment, start: int, stop: int, best: Best) -> None:
@@ -132,15 +130,16 @@ def _scan_by_tables(queries: Queries, segment: Segment, start: int, stop: int, b
         table = (tables[query].reshape(-1, 8) @ BYTE_BITS).ravel()
         probes = np.repeat(np.arange(len(count)), count)
         numbers = np.arange(len(probes)) + (lows[query] // BLOCK + count - count.cumsum())[probes]
-        own = Best(best.keys[query, None], best.rows[query, None], best.allowed)
+        own = best.of_query(query)
         for tile in row_blocks(len(probes), 2 * TILE_BITS // (BLOCK * n_bytes)):
             probe, places = probes[tile, None], BLOCK * numbers[tile, None] + np.arange(BLOCK)
             products = table.take(segment.blocks[numbers[tile]] + shifts, mode="clip").sum(axis=1)
-            terms = (
-                queries.offsets[query],
-                queries.weights[query, probe],
-                queries.biases[query, probe],
+            keys = keys_of(
+                products,
+                RowTerms(segment.scales[places], segment.shifts[places]),
+                offsets=queries.offsets[query],
+                weights=queries.weights[query, probe],
+                biases=queries.biases[query, probe],
             )
-            keys = keys_of(products, *terms, segment.scales[places], segment.shifts[places])
             is_inside = (places >= lows[query, probe]) & (places < highs[query, probe])
             own.admit(keys[is_inside][None], segment.numbers[places[is_inside]])

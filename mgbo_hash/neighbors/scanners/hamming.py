@@ -17,8 +17,10 @@ from mgbo_hash.codes.distances import (
     word_distances,
 )
 from mgbo_hash.codes.distances import KERNELS as DISTANCE_KERNELS
+from mgbo_hash.codes.groups import Groups
 from mgbo_hash.neighbors.best import Best
-from mgbo_hash.neighbors.driver import Scan
+from mgbo_hash.neighbors.driver import Neighbors, Scan, search
+from mgbo_hash.neighbors.filters import RowFilter
 
 KERNELS = Kernels("mgbo_hash.neighbors.kernels.hamming")
 
@@ -60,6 +62,21 @@ class HammingScanner:
             stop = min(start + size, part.stop)
             best.admit(word_distances(queries, self.words[start:stop]), np.arange(start, stop))
             start, size = stop, min(size * GROWTH, BLOCK_DISTANCES // len(queries))
+
+
+def search_groups(
+    groups: Groups, scanner: HammingScanner, queries: np.ndarray, k: int, row_filter: RowFilter
+) -> Neighbors:
+    """`driver.search`, by way of the distinct codes. The groups hold just the allowed rows."""
+
+    def expand(block: np.ndarray, nearest_groups: Neighbors) -> Neighbors:
+        nearest_rows = groups.expand(*nearest_groups, k)
+        if nearest_rows is None:
+            return search(scanner, block, k, row_filter)
+        return nearest_rows
+
+    all_groups = RowFilter.of_all(len(groups.words))
+    return search(HammingScanner(groups.words), queries, k, all_groups, rerank=expand)
 
 
 def within(

@@ -127,13 +127,16 @@ class InvertedLists:
             codes[segment.numbers] = unblocked[: len(segment.numbers)]
         return codes
 
-    def codes(self, numbers: np.ndarray, cells: np.ndarray | None) -> np.ndarray:
-        """The codes of some rows, given their cells if there are any."""
-        codes, first = np.empty((len(numbers), self.n_bytes), np.uint8), 0
+    def codes(self, numbers: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The (m, n_bytes) codes of m rows, given their numbers and cells."""
+        codes = np.empty((len(numbers), self.n_bytes), np.uint8)
+        first = 0
         for segment in self.segments:
-            own = (numbers >= first) & (numbers < first + len(segment.numbers))
-            places = (
-                numbers[own] - first if cells is None else segment.places(numbers[own], cells[own])
-            )
-            codes[own], first = segment.codes(places), first + len(segment.numbers)
+            is_own = (numbers >= first) & (numbers < first + len(segment.numbers))
+            if len(self.sizes) == 1:
+                places = numbers[is_own] - first
+            else:
+                places = segment.places(numbers[is_own], cells[is_own])
+            codes[is_own] = segment.codes(places)
+            first += len(segment.numbers)
         return codes

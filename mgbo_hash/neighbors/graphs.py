@@ -1,0 +1,28 @@
+"""The results of a search as a sparse graph."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn import get_config
+
+MODES = ("connectivity", "distance")
+
+
+def as_graph(distances: np.ndarray, indices: np.ndarray, n_rows: int, mode: str) -> Any:
+    """The (n_queries, k) results as CSR of n_rows columns, in their order, with zeros stored."""
+    n_queries, k = indices.shape
+    entries = distances.ravel().astype(np.float64) if mode == "distance" else np.ones(indices.size)
+    starts = np.arange(0, indices.size + 1, k)
+    graph = sparse.csr_matrix((entries, indices.ravel(), starts), (n_queries, n_rows))
+    if get_config().get("sparse_interface") == "sparray":
+        return sparse.csr_array(graph)
+    return graph
+
+
+def without_self(
+    distances: np.ndarray, indices: np.ndarray, own_rows: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """From (n, k + 1) results, the first k that are not the query's own row."""
+    others = np.argsort(indices == own_rows[:, None], kind="stable")[:, :-1]
+    return np.take_along_axis(distances, others, 1), np.take_along_axis(indices, others, 1)

@@ -1,0 +1,99 @@
+"""Arrays with an entry for each row, which change cheaply and yet never under a reader."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+# A buffer grows by this factor, so that many small appends take linear time in all.
+GROWTH = 1.25
+# A mask is copied once for this many removals, so that each one stays cheap in a large index.
+MAX_RECENT_REMOVALS = 256
+# The mask that lets every row through.
+ALL_ROWS = np.empty(0, bool)
+
+
+class AppendOnlyArray:
+    """``values`` never change. They may be the start of a longer buffer, which an append fills."""
+
+    def __init__(self, values: np.ndarray, buffer: np.ndarray | None = None) -> None:
+        self.values = values
+        self._buffer = buffer
+
+    def extended(self, rows: np.ndarray) -> "AppendOnlyArray":
+        """These values and then the rows, in a type that holds both."""
+        n_old = len(self.values)
+        n_total = n_old + len(rows)
+        dtype = np.promote_types(self.values.dtype, rows.dtype)
+        # The buffer is handed on, since two successors would write over each other's rows.
+        buffer = self._buffer
+        self._buffer = None
+        if buffer is None or len(buffer) < n_total or buffer.dtype != dtype:
+            capacity = max(n_total, int(GROWTH * n_old) + 8)
+            buffer = np.empty((capacity, *self.values.shape[1:]), dtype)
+            buffer[:n_old] = self.values
+        buffer[n_old:n_total] = rows
+        return AppendOnlyArray(buffer[:n_total], buffer)
+
+
+class Removals(NamedTuple):
+    """A mask of the live rows as they once were, and the rows that were removed since.
+
+    Rows past the end of the mask came later, and were live then.
+    """
+
+    mask: np.ndarray = ALL_ROWS
+    recent: tuple[np.ndarray, ...] = ()
+
+
+class LiveRows:
+    """Which of an index's rows are not removed. Successors share the mask until it is read."""
+
+    def __init__(self, n_rows: int, removals: Removals | None = None) -> None:
+        self.n_rows = n_rows
+        self._removals = removals or Removals()
+        self._count: int | None = None
+
+    @property
+    def mask(self) -> np.ndarray:
+        """True at each live row; or `ALL_ROWS`, if none is removed. It must not be changed."""
+        old_mask, recent = self._removals
+        if not recent and len(old_mask) in (0, self.n_rows):
+            return old_mask
+        mask = np.empty(self.n_rows, bool)
+        mask[: len(old_mask)] = old_mask
+        mask[len(old_mask) :] = True
+        if recent:
+            mask[np.concatenate(recent)] = False
+        # This record means the same as the old one, so other threads may see either.
+        self._removals = Removals(mask)
+        return mask
+
+    @property
+    def count(self) -> int:
+        """The number of live rows."""
+        if self._count is None:
+            mask = self.mask
+            self._count = int(np.count_nonzero(mask)) if len(mask) else self.n_rows
+        return self._count
+
+    def removed(self) -> np.ndarray:
+        """A new (n_rows,) mask of the removed rows."""
+        return ~self.mask if len(self.mask) else np.zeros(self.n_rows, bool)
+
+    def without(self, rows: np.ndarray) -> "LiveRows":
+        """With these rows removed too. There must be at least one."""
+        mask, recent = self._removals
+        if len(recent) >= MAX_RECENT_REMOVALS:
+            mask, recent = Removals(self.mask)
+        return LiveRows(self.n_rows, Removals(mask, (*recent, rows)))
+
+    def extended(self, n_new: int) -> "LiveRows":
+        """With more rows, which are live."""
+        return LiveRows(self.n_rows + n_new, self._removals)
+
+    def joined(self, other: "LiveRows") -> "LiveRows":
+        """With another index's rows after these."""
+        both = self.extended(other.n_rows)
+        if other.count == other.n_rows:
+            return both
+        return both.without(self.n_rows + np.flatnonzero(other.removed()))

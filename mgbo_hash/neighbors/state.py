@@ -1,0 +1,200 @@
+"""All that an index holds at one moment.
+
+A state never changes: an append, a removal, a compaction or a merge gives a new one. A search takes
+the index's state once, and reads nothing else, so no writer can disturb it. A cache belongs to the
+state that it was made from.
+"""
+
+from abc import ABC, abstractmethod
+from dataclasses import dataclass, field, replace
+from typing import Any, Self
+
+import numpy as np
+
+from mgbo_hash.codes.groups import Groups
+from mgbo_hash.codes.packing import Codes, check_bit_order, common_width
+from mgbo_hash.neighbors.rows import AppendOnlyArray, LiveRows
+from mgbo_hash.neighbors.scanners.lists import InvertedLists, Rows
+from mgbo_hash.quantization.drift import RecentRows
+from mgbo_hash.quantization.model import Batch, Encoded, Model
+from mgbo_hash.quantization.side import cells_of
+
+# Grouping equal codes costs about as much as scanning them for this many queries.
+GROUPING_QUERIES = 256
+
+
+@dataclass(frozen=True, eq=False)
+class IndexState(ABC):
+    """What the states of both indexes share."""
+
+    live: LiveRows
+
+    @property
+    def n_rows(self) -> int:
+        """The number of rows, with the removed ones."""
+        return self.live.n_rows
+
+    def remove(self, rows: np.ndarray) -> Self:
+        """The state in which these rows are never found."""
+        return replace(self, live=self.live.without(rows))
+
+    @abstractmethod
+    def take(self, rows: np.ndarray) -> Self:
+        """The state with only these sorted rows, which are all live and are numbered afresh."""
+
+    @abstractmethod
+    def merge(self, other: Self) -> Self:
+        """The state with another's rows after its own. Codes of another kind are refused."""
+
+
+@dataclass
+class GroupCache:
+    """The groups of equal codes in one state, which are made once enough queries have come."""
+
+    n_queries: int = 0
+    was_tried: bool = False
+    groups: Groups | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class HammingState(IndexState):
+    """The state of a `HammingNeighbors`."""
+
+    words: AppendOnlyArray  # (n_rows, n_words), as `Codes.words` gives them.
+    n_bits: int | None  # None if all codes came packed.
+    n_bytes: int
+    bit_names: list[Any]  # The columns, if the first codes came as a table.
+    _cache: GroupCache = field(init=False, default_factory=GroupCache)
+
+    @classmethod
+    def of(cls, codes: Codes) -> "HammingState":
+        """The state that holds a copy of these codes."""
+        return cls(
+            live=LiveRows(len(codes)),
+            words=AppendOnlyArray(codes.words(copy=True)),
+            n_bits=codes.n_bits,
+            n_bytes=codes.packed.shape[1],
+            bit_names=list(codes.names),
+        )
+
+    @property
+    def codes(self) -> Codes:
+        """The indexed codes."""
+        packed = self.words.values.view(np.uint8)[:, : self.n_bytes]
+        return Codes(packed, self.n_bits, self.bit_names)
+
+    def read(self, X: Any) -> Codes:
+        """Checked codes that can be compared with the indexed ones."""
+        codes = Codes.read(X, "X")
+        common_width(codes, self.codes)
+        return codes
+
+    def append(self, codes: Codes) -> Self:
+        """The state with more codes, which `read` has checked."""
+        return replace(
+            self,
+            live=self.live.extended(len(codes)),
+            words=self.words.extended(codes.words()),
+            n_bits=self.n_bits or codes.n_bits,
+        )
+
+    def take(self, rows: np.ndarray) -> Self:
+        words = AppendOnlyArray(self.words.values[rows])
+        return replace(self, live=LiveRows(len(rows)), words=words)
+
+    def merge(self, other: Self) -> Self:
+        own_codes = self.codes
+        other_codes = other.codes
+        n_bits = other_codes.n_bits or own_codes.max_bits
+        if not (own_codes.can_have(n_bits) and other_codes.can_have(n_bits)):
+            raise ValueError(
+                f"The indexes differ in code length: this has {own_codes.describe(n_bits)}, and "
+                f"the other has {other_codes.describe(n_bits)}."
+            )
+        check_bit_order(self.bit_names, other.bit_names)
+        return replace(self.append(other_codes), live=self.live.joined(other.live))
+
+    def groups(self, n_queries: int) -> Groups | None:
+        """Count some more queries, and give the groups of the live rows if they pay by now."""
+        cache = self._cache
+        cache.n_queries += n_queries
+        if cache.n_queries >= GROUPING_QUERIES and not cache.was_tried:
+            cache.was_tried = True
+            cache.groups = self._group_live_rows()
+        return cache.groups
+
+    def _group_live_rows(self) -> Groups | None:
+        if self.live.count == self.n_rows:
+            return Groups.of(self.words.values)
+        rows = np.flatnonzero(self.live.mask)
+        groups = Groups.of(self.words.values[rows])
+        if groups is None:
+            return None
+        return replace(groups, members=rows[groups.members])
+
+
+@dataclass(frozen=True, eq=False)
+class CompressedState(IndexState):
+    """The state of a `CompressedNeighbors`."""
+
+    model: Model
+    lists: InvertedLists  # The codes, by cell.
+    side: AppendOnlyArray  # The side data, in the order of the rows.
+    recent: RecentRows  # What drift is judged by.
+
+    @classmethod
+    def of(cls, model: Model, rows: Encoded) -> "CompressedState":
+        """The state that holds these rows alone."""
+        no_lists = InvertedLists.empty(model.n_cells, n_bytes=rows.codes.shape[1])
+        return cls(
+            live=LiveRows(len(rows.codes)),
+            model=model,
+            lists=_extended_lists(no_lists, model, rows),
+            side=AppendOnlyArray(rows.side),
+            recent=RecentRows(),
+        )
+
+    def append(self, batch: Batch, verbose: bool) -> Self:
+        """The state with more rows. Rows that the model serves badly get a warning."""
+        self.model.check_hasher_unchanged(batch)
+        rows = self.model.encode(batch, verbose)
+        return replace(
+            self,
+            recent=self.recent.checked(self.model, batch.X, rows),
+            live=self.live.extended(len(rows.codes)),
+            lists=_extended_lists(self.lists, self.model, rows),
+            side=self.side.extended(rows.side),
+        )
+
+    def take(self, rows: np.ndarray) -> Self:
+        side = self.side.values[rows]
+        return replace(
+            self,
+            live=LiveRows(len(rows)),
+            lists=self.lists.take(rows, self.model.reach(side)),
+            side=AppendOnlyArray(side),
+            recent=RecentRows(),
+        )
+
+    def merge(self, other: Self) -> Self:
+        self.model.check_same_as(other.model)
+        parts = [segment.rows() for segment in other.lists.segments]
+        return replace(
+            self,
+            live=self.live.joined(other.live),
+            lists=self.lists.extended(parts, other.lists.reach),
+            side=self.side.extended(other.side.values),
+        )
+
+    def decode(self, rows: np.ndarray) -> Any:
+        """A block of rows, given by number, as the model decodes them."""
+        side = self.side.values[rows]
+        codes = self.lists.codes(rows, cells_of(side))
+        return self.model.decode(Encoded(codes, side))
+
+
+def _extended_lists(lists: InvertedLists, model: Model, rows: Encoded) -> InvertedLists:
+    scales, shifts = model.row_terms(rows)
+    numbers = np.arange(len(rows.codes), dtype=np.uint32)
+    part = Rows(rows.codes, numbers, cells_of(rows.side), scales, shifts)
+    return lists.extended([part], model.reach(rows.side))
