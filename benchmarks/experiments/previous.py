@@ -3,19 +3,28 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import sparse
 
 from benchmarks.data.graphs import adjacency, ring_links
-from benchmarks.harness import Options, Row, listing, progress, timed
+from benchmarks.harness import Options, Row, listing, pivot, progress, timed
 from benchmarks.harness.processes import ROOT, apart, checked_out
+from mgbo_hash import (
+    CompressedNeighbors,
+    HammingNeighbors,
+    ReconstructiveHashing,
+    pack_codes,
+    search_backend,
+)
 from mgbo_hash.optimize import Quadratic, solve
 
 RELEASE = "1.2.0"
 COMMIT = "68d9bd1aaaadaf78d18a1d35e57a30a8ff93adad"
 N_ROUNDS = 3
+N_CALLS = 300
 
 
 def solve_ring(n_nodes: int) -> list[Row]:
@@ -27,6 +36,46 @@ def solve_ring(n_nodes: int) -> list[Row]:
     return [{"work": work, "seconds": seconds, "objective": -result.objective / 64}]
 
 
+def mean_seconds(call: Callable[[int], object], n_calls: int) -> float:
+    """Of calls with the numbers 1 to n, after a call with 0 that warms up."""
+    call(0)
+    _, seconds = timed(lambda: [call(number) for number in range(1, n_calls + 1)])
+    return seconds / n_calls
+
+
+def index_operations(name: str, index: Any, queries: np.ndarray, **options: Any) -> list[Row]:
+    def search_one(number: int) -> None:
+        index.kneighbors(queries[number, None], 10, **options)
+
+    def remove_and_search(number: int) -> None:
+        index.remove(2 * number + 1)
+        search_one(number)
+
+    size = f"{name}, {index.n_samples_fit_:,} rows"
+    seconds = {
+        "one query": mean_seconds(search_one, N_CALLS),
+        "256 queries": mean_seconds(lambda _: index.kneighbors(queries[:256], 10, **options), 5),
+        "remove a row": mean_seconds(lambda number: index.remove(2 * number), N_CALLS),
+        "remove, then query": mean_seconds(remove_and_search, N_CALLS),
+        "append a row": mean_seconds(lambda row: index.partial_fit(queries[row, None]), N_CALLS),
+    }
+    return [{"index": size, "work": work, "seconds": value} for work, value in seconds.items()]
+
+
+def indexes(n_rows: int) -> list[Row]:
+    search_backend()
+    rng = np.random.default_rng(0)
+    X = rng.standard_normal((n_rows + N_CALLS + 1, 64), np.float32)
+    queries, X = np.split(X, [N_CALLS + 1])
+    hamming = HammingNeighbors().fit(pack_codes(np.sign(X)))
+    rows = index_operations("Hamming", hamming, pack_codes(np.sign(queries)))
+    for name, n_cells in [("flat", None), ("cells", int(n_rows**0.5))]:
+        hasher = ReconstructiveHashing(64, repair=False, max_samples=5000, random_state=0)
+        index = CompressedNeighbors(hasher, n_cells=n_cells, n_probes=8).fit(X)
+        rows += index_operations(name, index, queries)
+    return rows
+
+
 def in_turns(work: Callable[[int], list[Row]], size: int, release_folder: Path) -> Iterator[Row]:
     for _ in progress(range(N_ROUNDS)):
         for side, folder in [("now", ROOT), (RELEASE, release_folder)]:
@@ -35,7 +84,9 @@ def in_turns(work: Callable[[int], list[Row]], size: int, release_folder: Path) 
 
 
 def measure(options: Options) -> Iterator[Row]:
-    jobs = [(solve_ring, 3000 if options.quick else 100_000)]
+    jobs = [(solve_ring, 3000 if options.quick else 100_000), (indexes, 1000)]
+    if not options.quick:
+        jobs.append((indexes, 1_000_000))
     with checked_out(COMMIT) as folder:
         for work, size in jobs:
             cell = {"job": work.__name__, "size": size}
@@ -43,6 +94,20 @@ def measure(options: Options) -> Iterator[Row]:
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
+    return {
+        "solver beside the previous release": solver_table(frame[frame.job == "solve_ring"]),
+        "indexes beside the previous release": index_table(frame[frame.job == "indexes"]),
+    }
+
+
+def index_table(frame: pd.DataFrame) -> pd.DataFrame:
+    medians = frame.groupby(["index", "work", "side"], sort=False).seconds.median()
+    now = medians.xs("now", level="side")
+    rows = pd.DataFrame({"micros": 1e6 * now, "ratio": now / medians.xs(RELEASE, level="side")})
+    return pivot(rows.reset_index(), "index", "work", "{micros:,.1f} ({ratio:.2f})")
+
+
+def solver_table(frame: pd.DataFrame) -> pd.DataFrame:
     medians = frame.groupby(["work", "side"], sort=False)[["seconds", "objective"]].median()
     now = medians.xs("now", level="side")
     before = medians.xs(RELEASE, level="side")
@@ -55,4 +120,4 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
         "objective now": "{objective:.3f}",
         f"objective in {RELEASE}": "{objective_before:.3f}",
     }
-    return {"solver beside the previous release": listing(rows, "work", columns)}
+    return listing(rows, "work", columns)

@@ -14,6 +14,7 @@ from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from mgbo_hash._support import lazy
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.checks import (
@@ -289,6 +290,12 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
 
     def _encode(self, X: Any, *, as_codes: bool) -> np.ndarray:
         check_is_fitted(self)
+        if lazy.is_lazy(X):
+            dtype = np.int8 if as_codes else np.float32
+            output = np.empty((X.shape[0], self._n_features_out), dtype)
+            for rows, batch in lazy.batches(X):
+                output[rows] = self._encode(batch, as_codes=as_codes)
+            return output
         scaled = ScaledRows(read_rows(self, X, reset=False), self.scaler_)
         return encode(scaled, self.hash_function_, self._n_features_out, as_codes=as_codes)
 

@@ -42,7 +42,7 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
     def remove(self, indices: Any) -> Self:
         """Keep some rows out of all later results, in time in proportion to their number.
 
-        The other rows keep their numbers, so ``where`` and ``rerank`` still fit.
+        The other rows keep their numbers, so ``where``, ``rerank`` and ``exclude`` still fit.
 
         Parameters
         ----------
@@ -61,6 +61,9 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
 
     def compact(self) -> np.ndarray:
         """Free the removed rows, and number the others afresh.
+
+        Arrays that are passed as ``where``, ``rerank`` or ``exclude`` must then be swapped for
+        ones in the new order. A search cannot tell old arrays from new ones.
 
         Returns
         -------
@@ -136,6 +139,7 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
             if skips_self:
                 message += ", one of which is the query"
             raise ValueError(f"{message}.")
+        row_filter.check_leaves(k)
         check_memory(
             16 * n_queries * int(k),
             f"{k:,} neighbours for each of {n_queries:,} queries",

@@ -13,7 +13,8 @@ NO_ROW = 2**53
 class Best(NamedTuple):
     """Each query's k least keys so far. Ties go to the lower row, in whatever order rows arrive.
 
-    `admit` keeps each query's entries sorted, and the kernels keep them as a max-heap.
+    `admit` keeps each query's entries sorted, and the kernels keep them as a max-heap. A place
+    whose key is infinite is empty.
     """
 
     keys: np.ndarray  # float64 (n_queries, k)
@@ -27,7 +28,8 @@ class Best(NamedTuple):
 
     def of_query(self, query: int) -> "Best":
         """A view of one query's entries."""
-        return Best(self.keys[query, None], self.rows[query, None], self.filter)
+        one = slice(query, query + 1)
+        return Best(self.keys[one], self.rows[one], self.filter.of_queries(one))
 
     def admit(self, keys: np.ndarray, rows: np.ndarray) -> None:
         """Let in the best of m rows, given their (n_queries, m) keys and (m,) numbers."""
@@ -39,13 +41,17 @@ class Best(NamedTuple):
             return
         places = np.flatnonzero(keys <= self._bounds(keys, rows)[:, None])
         queries, columns = np.divmod(places, len(rows))
+        if len(self.filter.excluded):
+            is_kept = ~self.filter.excludes(queries, rows[columns])
+            places, queries, columns = places[is_kept], queries[is_kept], columns[is_kept]
         self._merge(queries, keys.ravel()[places], rows[columns])
 
     def _bounds(self, keys: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """For each query, a key that no row worth admitting exceeds, in the keys' dtype."""
         k = self.keys.shape[1]
         worst = self.keys[:, -1]
-        if len(rows) > k and np.isinf(worst).any():
+        # The k-th key of these rows is a bound too, unless it may be that of an excluded row.
+        if len(rows) > k and np.isinf(worst).any() and not len(self.filter.excluded):
             return np.partition(keys, k - 1)[:, k - 1]
         # A key that equals the worst needs looking at only if its row can win the tie.
         loses_ties = rows.min() > self.rows[:, -1]

@@ -8,6 +8,7 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils import Tags
 
+from mgbo_hash._support import lazy
 from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash._support.checks import (
     as_generator,
@@ -213,9 +214,12 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         state = self._state_
         if state is None:
             return self.fit(X, y)
-        batch = self._read(X, min_rows=0)
-        if batch.X.shape[0]:
-            self._publish(state.append(batch, self.verbose))
+        parts = (part for _, part in lazy.batches(X)) if lazy.is_lazy(X) else [X]
+        for part in parts:
+            batch = self._read(part, min_rows=0)
+            if batch.X.shape[0]:
+                state = state.append(batch, self.verbose)
+        self._publish(state)
         return self
 
     def kneighbors(
@@ -228,8 +232,12 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         rerank: Any = None,
         n_candidates: int | None = None,
         n_probes: int | None = None,
+        exclude: Any = None,
     ) -> Any:
         """Find the nearest rows of each query, nearest first.
+
+        Other threads may search, and one may write, at the same time. So that they can be grown
+        before an append, ``where``, ``rerank`` and ``exclude`` may cover more rows than the index.
 
         Parameters
         ----------
@@ -240,12 +248,14 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         where : boolean array-like of shape (n_samples_fit_,) or None, default=None
             Only the rows at which it is True are searched.
         rerank : array-like or sparse matrix of shape (n_samples_fit_, n_features), default=None
-            The original rows, perhaps a memory map. The candidates alone are read, and the
-            distances returned are theirs.
+            The original rows, whose distances are then returned. Only the candidates are read, so
+            it may be a memory map, or any object with ``shape``, ``dtype`` and ``__getitem__``.
         n_candidates : int or None, default=None
             The length of the list that is re-ranked. None means ``5 * n_neighbors``, at least 50.
         n_probes : int or None, default=None
             None means the constructor's value. ``n_cells_`` or more means all cells.
+        exclude : sparse matrix of shape (n_queries, n_samples_fit_) or None, default=None
+            A query never gets a row at which its own row of this matrix is nonzero.
 
         Returns
         -------
@@ -263,6 +273,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             rerank=rerank,
             n_candidates=n_candidates,
             n_probes=n_probes,
+            exclude=exclude,
         )
         return (distances, indices) if return_distance else indices
 
@@ -276,12 +287,13 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         rerank: Any = None,
         n_candidates: int | None = None,
         n_probes: int | None = None,
+        exclude: Any = None,
     ) -> Any:
         """The result of `kneighbors` as a graph, as scikit-learn's ``NearestNeighbors`` gives it.
 
         Parameters
         ----------
-        X, n_neighbors, where, rerank, n_candidates, n_probes
+        X, n_neighbors, where, rerank, n_candidates, n_probes, exclude
             As in `kneighbors`.
         mode : {"connectivity", "distance"}, default="connectivity"
             Whether the entries are ones or distances.
@@ -300,6 +312,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             rerank=rerank,
             n_candidates=n_candidates,
             n_probes=n_probes,
+            exclude=exclude,
         )
         return as_graph(distances, indices, state.n_rows, mode)
 
@@ -394,8 +407,9 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         rerank: Any = None,
         n_candidates: Any = None,
         n_probes: Any = None,
+        exclude: Any = None,
     ) -> Neighbors:
-        row_filter = RowFilter.read(state.live, where)
+        row_filter = RowFilter.read(state.live, where, exclude, queries.shape[0])
         k = self._neighbor_count(n_neighbors, queries.shape[0], state.live, row_filter)
         check_integer("n_candidates", n_candidates, k, also=[None])
         if rerank is None:
@@ -458,7 +472,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
     def _read_queries(self, X: Any) -> Any:
         if X is None:
             raise ValueError("X must hold the queries: the index keeps no rows to query with.")
-        return self._read(X).X
+        return self._read(X, min_rows=0).X
 
     def _stored_fields(self, state: CompressedState) -> dict[str, Any]:
         side = state.side.values

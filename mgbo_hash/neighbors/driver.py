@@ -19,7 +19,8 @@ BLOCK_CANDIDATES = 2**21
 Neighbors = tuple[np.ndarray, np.ndarray]
 # Offers a range of the rows to the running best of a block of queries.
 Scan = Callable[[slice, Best], None]
-# From a block of queries, and their candidates by the scan's keys, the true order.
+# From a block of queries, and their candidates by the scan's keys, the true order. A candidate
+# whose key is infinite only fills a place.
 Rerank = Callable[[Any, Neighbors], Neighbors]
 
 
@@ -59,7 +60,7 @@ def search(
     """The float64 distances and int64 numbers of each query's k nearest allowed rows.
 
     Without ``rerank``, the distances are the scan's keys. With it, the scan finds ``n_candidates``
-    rows for each query, and ``rerank`` orders those.
+    rows for each query, and ``rerank`` orders those. The filter must leave each query k rows.
     """
     n_queries = queries.shape[0]
     n_listed = min(n_candidates or k, row_filter.n_allowed)
@@ -67,13 +68,17 @@ def search(
     if _is_worth_copying(scanner, n_queries, row_filter.n_allowed):
         old_numbers = np.flatnonzero(row_filter.allowed)
         scanner = scanner.take(old_numbers)
-        row_filter = RowFilter.of_all(len(old_numbers))
+        row_filter = row_filter.renumbered(old_numbers)
     blocks, parts = _divide_work(scanner, n_queries, n_listed)
     distances = np.empty((n_queries, k))
     indices = np.empty((n_queries, k), np.int64)
 
     def answer(block: slice) -> None:
-        keys, rows = _scan_parts(scanner, queries[block], parts, n_listed, row_filter)
+        block_filter = row_filter.of_queries(block)
+        keys, rows = _scan_parts(scanner, queries[block], parts, n_listed, block_filter)
+        if len(block_filter.excluded):
+            # A query may have fewer rows than places. An empty place must still name a real row.
+            rows = np.where(np.isinf(keys), rows[:, :1], rows)
         if old_numbers is not None:
             rows = old_numbers[rows]
         if rerank is not None:

@@ -126,8 +126,12 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         return_distance: bool = True,
         *,
         where: Any = None,
+        exclude: Any = None,
     ) -> Any:
         """Find the nearest codes of each query, nearest first.
+
+        Other threads may search, and one may write, at the same time. So that they can be grown
+        before an append, ``where`` and ``exclude`` may cover more rows than the index.
 
         Parameters
         ----------
@@ -138,6 +142,8 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         return_distance : bool, default=True
         where : boolean array-like of shape (n_samples_fit_,) or None, default=None
             Only the codes at which it is True are searched.
+        exclude : sparse matrix of shape (n_queries, n_samples_fit_) or None, default=None
+            A query never gets a row at which its own row of this matrix is nonzero.
 
         Returns
         -------
@@ -147,7 +153,7 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         """
         state = self._fitted_state()
         check_flag("return_distance", return_distance)
-        distances, indices = self._search(state, X, n_neighbors, where)
+        distances, indices = self._search(state, X, n_neighbors, where, exclude)
         return (distances, indices) if return_distance else indices
 
     def radius_neighbors(
@@ -210,12 +216,13 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         mode: str = "connectivity",
         *,
         where: Any = None,
+        exclude: Any = None,
     ) -> Any:
         """The result of `kneighbors` as a graph, as scikit-learn's ``NearestNeighbors`` gives it.
 
         Parameters
         ----------
-        X, n_neighbors, where
+        X, n_neighbors, where, exclude
             As in `kneighbors`.
         mode : {"connectivity", "distance"}, default="connectivity"
             Whether the entries are ones or numbers of bits.
@@ -226,20 +233,25 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         """
         check_option("mode", mode, MODES)
         state = self._fitted_state()
-        distances, indices = self._search(state, X, n_neighbors, where)
+        distances, indices = self._search(state, X, n_neighbors, where, exclude)
         return as_graph(distances, indices, state.n_rows, mode)
 
-    def _search(self, state: HammingState, X: Any, n_neighbors: Any, where: Any) -> Neighbors:
+    def _search(
+        self, state: HammingState, X: Any, n_neighbors: Any, where: Any, exclude: Any
+    ) -> Neighbors:
         queries = _query_words(state, X)
-        row_filter = RowFilter.read(state.live, where)
-        skips_self = X is None
+        row_filter = RowFilter.read(state.live, where, exclude, len(queries))
+        if X is None and exclude is not None:
+            own_rows = np.arange(len(queries))
+            row_filter = row_filter.excluding(own_rows, own_rows, len(queries))
+        skips_self = X is None and exclude is None
         k = self._neighbor_count(
             n_neighbors, len(queries), state.live, row_filter, skips_self=skips_self
         )
         n_wanted = k + 1 if skips_self else k
 
         scanner = HammingScanner(state.words.values)
-        groups = state.groups(len(queries)) if where is None else None
+        groups = state.groups(len(queries)) if where is None and exclude is None else None
         if groups is None:
             distances, indices = search(scanner, queries, n_wanted, row_filter)
         else:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support import lazy
 from mgbo_hash._support.backend import Kernels
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.containers import (
     as_floats,
     as_matrix,
-    column_names,
     in_columns,
     is_real,
     widen,
@@ -39,8 +39,11 @@ class Reranker:
     read: Callable[[np.ndarray], Any]
 
     def __call__(self, queries: Any, candidates: Neighbors) -> Neighbors:
-        _, rows = candidates
-        return least(self.distances(queries, rows), rows, rows.shape[1])
+        keys, rows = candidates
+        distances = self.distances(queries, rows)
+        # NaN sorts last, after a distance that has overflowed too.
+        distances[np.isinf(keys)] = np.nan
+        return least(distances, rows, rows.shape[1])
 
     def distances(self, queries: Any, rows: np.ndarray) -> np.ndarray:
         """The (n, m) distances from n queries to m rows for each."""
@@ -61,10 +64,13 @@ class OriginalRows:
 
     @classmethod
     def check(cls, rows: Any, names: Any, shape: tuple[int, int]) -> "OriginalRows":
-        """The argument ``rerank``, checked against an index's column names and shape."""
+        """The argument ``rerank``, checked against an index's column names and shape.
+
+        It may go on with rows that are yet to be appended.
+        """
         if not (type(rows) is np.ndarray and rows.dtype.kind == "f"):
             rows = _as_real_rows(rows, names)
-        if rows.shape != shape:
+        if len(rows.shape) != 2 or rows.shape[0] < shape[0] or rows.shape[1] != shape[1]:
             raise ValueError(
                 f"rerank must hold all the indexed rows, in order, and so have shape {shape}; "
                 f"got shape {rows.shape}."
@@ -80,9 +86,9 @@ class OriginalRows:
 
     def __call__(self, numbers: np.ndarray) -> Any:
         """Some of the rows, which must be finite."""
-        if _is_chunked(self.source):
+        if lazy.is_lazy(self.source):
             distinct, places = np.unique(numbers, return_inverse=True)
-            rows = np.asarray(self.source[distinct])[places]
+            rows = lazy.read(self.source, distinct)[places]
         else:
             rows = self.source[numbers]
         rows = as_floats(rows) if rows.dtype == object else widen(rows)
@@ -115,16 +121,10 @@ def _as_real_rows(rows: Any, names: Any) -> Any:
             "rerank must be the original rows, such as np.load(path, mmap_mode='r'); "
             f"got {rows!r}. The length of the short list is n_candidates."
         )
+    if lazy.is_lazy(rows):
+        return rows
     rows = as_matrix(in_columns(rows, names, "rerank", "the index"), "rerank")
-    if sparse.issparse(rows):
-        rows = rows.tocsr()
-    elif not _is_chunked(rows):
-        rows = np.asarray(rows)
+    rows = rows.tocsr() if sparse.issparse(rows) else np.asarray(rows)
     if rows.dtype != object and not is_real(rows.dtype):
         raise TypeError(f"rerank must hold real numbers; got dtype {rows.dtype}.")
     return rows
-
-
-def _is_chunked(rows: Any) -> bool:
-    """The arrays of HDF5, Zarr and Dask stay where they are. A table may have a column "chunks"."""
-    return hasattr(rows, "chunks") and not column_names(rows)

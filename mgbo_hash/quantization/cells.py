@@ -8,8 +8,8 @@ import numpy as np
 
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash._support.storage import Cached, stored
-from mgbo_hash.codes.packing import float_bits
 from mgbo_hash.features.sampling import block_rows
+from mgbo_hash.quantization.basis import Basis
 from mgbo_hash.quantization.decoder import Frame
 from mgbo_hash.quantization.exact import SINGLE_BITS, rounded_rows, row_lengths
 from mgbo_hash.quantization.metrics import METRICS, CodedRows
@@ -73,25 +73,41 @@ class CoarseQuantizer(Cached):
         centroids = self.centroids[cells].astype(np.float64)
         gains = None
         if self.metric == "inner_product":
-            gains = self.gains_of(points, cells).clip(-1e30, 1e30).astype(np.float32)
+            gains = self._stored_gains(np.einsum("ij,ij->i", points, centroids), cells)
             centroids *= gains[:, None]
 
         residuals = points - centroids
         lengths = row_lengths(residuals)
-        norms = np.rint(np.arcsinh(lengths / self.knee) / NORM_STEP) + 1
+        norms = self._norms(lengths)
         if self.metric == "cosine":
             norms[(points == self.frame.zero).all(axis=1)] = 0
-        side = side_data(
-            norms=norms.astype(np.min_scalar_type(int(norms.max()))),
-            cells=cells.astype(np.min_scalar_type(self.n_cells - 1)),
-            gains=gains,
-        )
+        cells = cells.astype(np.min_scalar_type(self.n_cells - 1))
+        side = side_data(norms=norms, cells=cells, gains=gains)
         return residuals / np.maximum(lengths, 1e-300)[:, None], side
 
-    def gains_of(self, points: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """For (m, d) points and their cells, the multiple of the centroid that is nearest."""
-        products = np.einsum("ij,ij->i", points, self.centroids[cells].astype(np.float64))
+    def side_of_sparse(self, X: Any) -> SideData:
+        """The side data of sparse rows in a flat index, by Pythagoras and without residuals."""
+        points = self.frame.enter_sparse(X)
+        only_cell = np.zeros(X.shape[0], np.intp)
+        products = points @ self.centroids[0]
+        squares_along = products * self.gains_of(products, only_cell)
+        squares_across = np.maximum(points.power(2).sum(axis=1) - squares_along, 0)
+        return side_data(
+            norms=self._norms(np.sqrt(squares_across)),
+            gains=self._stored_gains(products, only_cell),
+        )
+
+    def gains_of(self, products: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        """The multiples of m centroids that are nearest to points which have these products."""
         return products / (2 * self.half_squares[cells])
+
+    def _stored_gains(self, products: np.ndarray, cells: np.ndarray) -> np.ndarray:
+        return self.gains_of(products, cells).clip(-1e30, 1e30).astype(np.float32)
+
+    def _norms(self, lengths: np.ndarray) -> np.ndarray:
+        """The residuals' quantized lengths, in the narrowest type that holds them."""
+        norms = np.rint(np.arcsinh(lengths / self.knee) / NORM_STEP) + 1
+        return norms.astype(np.min_scalar_type(int(norms.max())))
 
     def lengths(self, norms: np.ndarray) -> np.ndarray:
         """The residuals' lengths, from their quantized norms."""
@@ -127,19 +143,41 @@ class CellRanker(Cached):
         """That of the index."""
         return self.coarse.metric
 
+    @property
+    def frame(self) -> Frame:
+        """The centroids' units."""
+        return self.coarse.frame
+
+    @cached_property
+    def basis(self) -> Basis:
+        """The vectors that span the decoded rows of a flat index."""
+        return Basis(self.weights, self.intercept, self.coarse.centroids[0].astype(np.float64))
+
+    @cached_property
+    def narrow_basis(self) -> Basis:
+        """The same in few columns, for lengths."""
+        return self.basis.narrowed()
+
     @cached_property
     def _projection(self) -> np.ndarray:
         return exact_projection(self.weights, self.intercept)
 
     def decode(self, codes: np.ndarray, side: SideData) -> Any:
         """The float64 rows of a block of packed codes, in X's units."""
-        rows = self._coded_rows(codes, side, max_length=np.inf)
+        rows = self._coded_rows(codes, side, self.basis)
         return self.coarse.frame.leave(METRICS[self.metric].decode(self.coarse, rows))
 
     def row_terms(self, codes: np.ndarray, side: SideData) -> RowTerms:
         """The terms of a block of packed codes."""
-        rows = self._coded_rows(codes, side, max_length=MAX_LENGTH)
+        basis = self.basis if self.codes_residuals else self.narrow_basis
+        rows = self._coded_rows(codes, side, basis)
+        rows = rows._replace(residual_lengths=np.minimum(rows.residual_lengths, MAX_LENGTH))
         return METRICS[self.metric].cell_row_terms(self.coarse, rows)
+
+    def gains_and_scales(self, codes: np.ndarray, side: SideData) -> tuple[np.ndarray, np.ndarray]:
+        """The (m,) coefficients with which the basis of a flat index decodes m packed codes."""
+        rows = self._coded_rows(codes, side, self.narrow_basis)
+        return METRICS[self.metric].gains_and_scales(self.coarse, rows)
 
     def reach(self, side: SideData) -> np.ndarray:
         """For each cell under inner product, the length of its longest row among these."""
@@ -173,12 +211,13 @@ class CellRanker(Cached):
         tables, offsets, units = LookupTables.of(table_points, self._projection)
         return Queries(tables, offsets, cells, weights / units, biases / units)
 
-    def _coded_rows(self, codes: np.ndarray, side: SideData, max_length: float) -> CodedRows:
+    def _coded_rows(self, codes: np.ndarray, side: SideData, basis: Basis) -> CodedRows:
         cells = cells_of(side)
+        centroids = self.coarse.centroids if self.codes_residuals else basis.anchor[None]
         return CodedRows(
             cells=cells,
-            centroids=self.coarse.centroids[cells].astype(np.float64),
-            offsets=float_bits(codes, len(self.weights)) @ self.weights + self.intercept,
-            residual_lengths=np.minimum(self.coarse.lengths(side["norms"]), max_length),
+            centroids=centroids[cells].astype(np.float64),
+            offsets=basis.offsets(codes),
+            residual_lengths=self.coarse.lengths(side["norms"]),
             side=side,
         )

@@ -1,18 +1,22 @@
 """From codes back to rows."""
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.blocks import map_blocks, row_blocks
-from mgbo_hash._support.storage import stored
-from mgbo_hash.codes.packing import float_bits
+from mgbo_hash._support.storage import Cached, stored
 from mgbo_hash.features.rows import as_canonical_csr, half_difference, select_columns
 from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.features.scaling import Scaler
+from mgbo_hash.quantization.basis import Basis
 from mgbo_hash.quantization.exact import row_lengths
+
+# Values are clipped to this, so that their products stay finite.
+MAX_VALUE = 1e150
 
 
 @stored
@@ -46,7 +50,25 @@ class Frame:
         """Rows of X in these units, as float64. Unlike a scaler, it clips no row."""
         with np.errstate(over="ignore"):
             rows = np.ldexp(half_difference(self.select(X), self.origin), self.exponent + 1)
-        return rows.clip(-1e150, 1e150, out=rows)  # So that their products stay finite.
+        return rows.clip(-MAX_VALUE, MAX_VALUE, out=rows)
+
+    def enter_sparse(self, X: Any) -> sparse.csr_array:
+        """The same for sparse rows, which stay sparse."""
+        rows = as_canonical_csr(X)
+        if self.columns is not None:
+            rows = select_columns(rows, self.columns)
+        rows = half_difference(rows, self.origin)
+        with np.errstate(over="ignore"):
+            rows.data = np.ldexp(rows.data, self.exponent + 1).clip(-MAX_VALUE, MAX_VALUE)
+        return rows
+
+    def distances(self, X: Any, point: np.ndarray) -> np.ndarray:
+        """In these units, the distances from some rows of X to a point."""
+        if not sparse.issparse(X):
+            return row_lengths(self.enter(X) - point)
+        rows = self.enter_sparse(X)
+        squares = rows.power(2).sum(axis=1) - 2 * (rows @ point) + point @ point
+        return np.sqrt(np.maximum(squares, 0))
 
     def leave(self, rows: np.ndarray) -> Any:
         """Overwrite float64 rows with those of X's units; sparse if columns were left out."""
@@ -63,7 +85,7 @@ class Frame:
 
 @stored
 @dataclass(frozen=True, eq=False)
-class Decoder:
+class Decoder(Cached):
     """A code b stands for ``center + offset``, where the offset is ``b @ weights + intercept``.
 
     If the training rows lay on a sphere, every offset is brought to its ``radius``. The weights are
@@ -82,7 +104,7 @@ class Decoder:
         """The float64 rows of a block of packed codes, in X's units."""
         rows = self.offsets(packed)
         if self.radius is not None:
-            rows *= (self.radius / np.maximum(row_lengths(rows), 1e-30))[:, None]
+            rows *= self.scales(row_lengths(rows))[:, None]
         rows += self.center
         return self.frame.leave(rows)
 
@@ -91,17 +113,32 @@ class Decoder:
         """The intercept of the rows themselves, as seen from X's own zero."""
         return self.intercept + self.center - self.frame.zero
 
+    @property
+    def basis(self) -> Basis:
+        """The vectors that span the decoded rows."""
+        return Basis(self.weights, self.intercept, anchor=self.center)
+
+    @cached_property
+    def narrow_basis(self) -> Basis:
+        """The same in few columns, for lengths."""
+        return self.basis.narrowed()
+
     def offsets(self, packed: np.ndarray) -> np.ndarray:
         """The float64 offsets, at their own lengths."""
-        return float_bits(packed, len(self.weights)) @ self.weights + self.intercept
+        return self.basis.offsets(packed)
 
     def offset_lengths(self, packed: np.ndarray) -> np.ndarray:
         """The lengths of the offsets of any number of codes."""
-        return np.concatenate(
-            map_blocks(
-                lambda rows: row_lengths(self.offsets(packed[rows])), self.blocks(len(packed))
-            )
-        )
+        basis = self.narrow_basis
+        blocks = row_blocks(len(packed), block_rows(basis.weights))
+        lengths = map_blocks(lambda block: row_lengths(basis.offsets(packed[block])), blocks)
+        return np.concatenate(lengths)
+
+    def scales(self, lengths: np.ndarray) -> np.ndarray:
+        """What offsets of these lengths are multiplied by."""
+        if self.radius is None:
+            return np.ones(len(lengths))
+        return self.radius / np.maximum(lengths, 1e-30)
 
     def blocks(self, n_codes: int) -> list[slice]:
         """Blocks of codes that are small enough to decode at once."""

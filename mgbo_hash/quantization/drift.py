@@ -14,7 +14,7 @@ from mgbo_hash._support.checks import warn
 from mgbo_hash._support.containers import widen
 from mgbo_hash.features.rows import as_canonical_csr
 from mgbo_hash.features.sampling import block_rows
-from mgbo_hash.quantization.exact import row_lengths
+from mgbo_hash.quantization.errors import coding_errors
 from mgbo_hash.quantization.fitting import is_on_sphere
 from mgbo_hash.quantization.flat import Ranker
 from mgbo_hash.quantization.foreign import ROWS_PER_BIT
@@ -65,7 +65,7 @@ def log_errors(model: Model, X: Any, encoded: Encoded) -> np.ndarray:
 
     The result has a row for each of them, and those two columns.
     """
-    errors, lengths = model.coding_errors(X, encoded)
+    errors, lengths = coding_errors(model, X, encoded)
     log_lengths = 2 * np.log(lengths.clip(1e-300, 1e300))
     absolute = 2 * np.log(errors.clip(1e-300, 1e300))
     absolute = np.maximum(absolute, log_lengths - 60)  # Below this is rounding error.
@@ -162,22 +162,22 @@ def _problem_with_lengths(model: Model, X: Any) -> str | None:
     if not codes_lengths and (model.metric == "cosine" or decoder.radius is None):
         return None
 
-    stride = X.shape[0] // block_rows(decoder.weights) + 1
-    rows = decoder.frame.enter(X[::stride])
+    frame = decoder.frame
+    rows = X[:: X.shape[0] // block_rows(X) + 1]
     if model.metric == "cosine":
-        lengths = row_lengths(rows - decoder.frame.zero)
+        lengths = frame.distances(rows, frame.zero)
         if np.mean((lengths > 0) & (lengths < SHORT_LENGTH)) > MAX_ODD_FRACTION:
             return (
                 "Many of these rows are far shorter than the hasher's longer training rows, so "
                 "their codes lose their directions. Give the hasher metric='cosine' too."
             )
     elif decoder.radius is None:
-        if np.mean(row_lengths(rows) > FAR_LENGTH) > MAX_ODD_FRACTION:
+        if np.mean(frame.distances(rows, np.zeros(model.width)) > FAR_LENGTH) > MAX_ODD_FRACTION:
             return (
                 "Many of these rows lie far outside the hasher's training rows, so their "
                 "distances will be wrong. Fit the index again, on rows like these."
             )
-    elif not is_on_sphere(rows, decoder.center, decoder.radius):
+    elif not is_on_sphere(frame.distances(rows, decoder.center), decoder.radius):
         return (
             "The hasher decodes all rows to one length, but these rows have others, so their "
             "distances will be wrong. Give the index metric='cosine', or fit it again, on rows "

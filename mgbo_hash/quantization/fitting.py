@@ -121,17 +121,16 @@ def _sphere(
         noise = _spread(row_lengths(decoded[is_held_out] - center))
         if _spread(radii) < SPHERE_SPREAD * noise and len(radii) > 4:
             radius = float(np.median(radii))
-            if is_on_sphere(rows, center, radius):
+            if is_on_sphere(row_lengths(rows - center), radius):
                 return center, radius
     return rows.mean(axis=0), None
 
 
-def is_on_sphere(rows: np.ndarray, center: np.ndarray, radius: float) -> bool:
-    """Whether all rows are near it, but for a stray or two among many."""
-    n_strays = np.count_nonzero(
-        np.abs(row_lengths(rows - center) - radius) > STRAY_DISTANCE * radius
-    )
-    return bool(n_strays <= STRAY_FRACTION * len(rows) + min(len(rows) // 20, 2))
+def is_on_sphere(radii: np.ndarray, radius: float) -> bool:
+    """Whether rows at these distances from a centre are all near the sphere, but for strays."""
+    n_strays = np.count_nonzero(np.abs(radii - radius) > STRAY_DISTANCE * radius)
+    n_tolerated = STRAY_FRACTION * len(radii) + min(len(radii) // 20, 2)
+    return bool(n_strays <= n_tolerated)
 
 
 def _circumcenter(rows: np.ndarray) -> np.ndarray:

@@ -8,7 +8,8 @@ import numpy as np
 
 from mgbo_hash._support.storage import Cached, stored
 from mgbo_hash.codes.packing import float_bits
-from mgbo_hash.quantization.decoder import Decoder
+from mgbo_hash.quantization.basis import Basis
+from mgbo_hash.quantization.decoder import Decoder, Frame
 from mgbo_hash.quantization.metrics import METRICS
 from mgbo_hash.quantization.scores import LookupTables, Queries, RowTerms, exact_projection
 from mgbo_hash.quantization.side import SideData, side_data
@@ -62,6 +63,21 @@ class Ranker(Cached):
         """The decoder's, of shape (n_bits, width)."""
         return self.decoder.weights
 
+    @property
+    def frame(self) -> Frame:
+        """The decoder's units."""
+        return self.decoder.frame
+
+    @property
+    def basis(self) -> Basis:
+        """The vectors that span the decoded rows."""
+        return self.decoder.basis
+
+    @property
+    def narrow_basis(self) -> Basis:
+        """The same in few columns, for lengths."""
+        return self.decoder.narrow_basis
+
     @cached_property
     def center_from_zero(self) -> np.ndarray:
         """The decoder's centre, as seen from X's own zero."""
@@ -87,6 +103,10 @@ class Ranker(Cached):
     def decode(self, codes: np.ndarray, side: SideData) -> Any:
         """The float64 rows of a block of packed codes, in X's units."""
         return self.decoder(codes)
+
+    def gains_and_scales(self, codes: np.ndarray, side: SideData) -> tuple[np.ndarray, np.ndarray]:
+        """The (m,) coefficients with which the basis decodes m packed codes."""
+        return np.ones(len(codes)), self.decoder.scales(self.decoder.offset_lengths(codes))
 
     def products_with_center(self, codes: np.ndarray) -> np.ndarray:
         """The product of each code's offset with `center_from_zero`."""

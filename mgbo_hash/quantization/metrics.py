@@ -284,7 +284,8 @@ class InnerProduct(Metric):
         self, coarse: "CoarseQuantizer", rows: CodedRows
     ) -> tuple[np.ndarray, np.ndarray]:
         """Only the part of o across c is wanted, so the gain makes up for the part along it."""
-        along = coarse.gains_of(rows.offsets, rows.cells)
+        products = np.einsum("ij,ij->i", rows.offsets, rows.centroids)
+        along = coarse.gains_of(products, rows.cells)
         across = row_lengths(rows.offsets - along[:, None] * rows.centroids)
         has_direction = across > 1e-9 * row_lengths(rows.offsets)
         scales = rows.residual_lengths / np.where(has_direction, across, np.inf)

@@ -12,12 +12,10 @@ from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash._support.containers import take_rows, widen
 from mgbo_hash._support.progress import stage
 from mgbo_hash.codes.packing import Codes
-from mgbo_hash.features.rows import as_canonical_csr, polar_form
-from mgbo_hash.features.sampling import block_rows
+from mgbo_hash.features.sampling import MAX_BLOCK_ROWS, block_rows
 from mgbo_hash.quantization.cells import CellRanker
 from mgbo_hash.quantization.decoder import Decoder
 from mgbo_hash.quantization.flat import Ranker
-from mgbo_hash.quantization.metrics import METRICS
 from mgbo_hash.quantization.scores import Queries, RowTerms
 from mgbo_hash.quantization.side import SideData, side_data
 
@@ -126,6 +124,11 @@ class Model:
         return isinstance(self.ranker, CellRanker) and self.ranker.codes_residuals
 
     @property
+    def is_wide(self) -> bool:
+        """Whether this is a flat index of so many columns that rows are best not decoded."""
+        return not self.has_cells and self.ranker.basis.is_wide
+
+    @property
     def n_cells(self) -> int:
         """The number of cells, which is 1 for a flat index."""
         return self.ranker.coarse.n_cells if isinstance(self.ranker, CellRanker) else 1
@@ -146,6 +149,9 @@ class Model:
         if isinstance(self.ranker, Ranker):
             codes = packed_codes(self.hasher, batch.for_hasher)
             return Encoded(codes, self.ranker.side_of(codes))
+        if self.is_wide and sparse.issparse(batch.X):
+            side = self.ranker.coarse.side_of_sparse(batch.X)
+            return Encoded(packed_codes(self.hasher, batch.for_hasher), side)
         directions, side = self.ranker.coarse.split(batch.X, np.arange(batch.X.shape[0]))
         if self.has_cells:
             return Encoded(packed_codes(self.hasher, directions), side)
@@ -163,7 +169,8 @@ class Model:
             exact = self.ranker.row_terms(rows.codes[block], rows.side[block])
             terms[:, block] = np.clip(exact, -MAX_TERM, MAX_TERM)
 
-        map_blocks(fill, row_blocks(len(rows.codes), block_rows(self.ranker.weights)))
+        block_size = MAX_BLOCK_ROWS if self.is_wide else block_rows(self.ranker.weights)
+        map_blocks(fill, row_blocks(len(rows.codes), block_size))
         return RowTerms(*terms)
 
     def reach(self, side: SideData) -> np.ndarray:
@@ -177,17 +184,6 @@ class Model:
         if isinstance(self.ranker, Ranker):
             return self.ranker.queries(widen(X))
         return self.ranker.queries(widen(X), n_probes, is_empty, reach)
-
-    def coding_errors(self, X: Any, rows: Encoded) -> tuple[np.ndarray, np.ndarray]:
-        """For m rows and their codes, the (m,) distances to the decoded rows, and to zero."""
-        X = widen(X)
-        decoded = self.decode(rows)
-        if self.metric == "cosine":
-            X = _at_unit_length(X)
-            decoded = _at_unit_length(decoded)
-        zero = sparse.csr_array(X.shape) if sparse.issparse(X) else np.zeros(X.shape)
-        distances = METRICS["euclidean"].distances
-        return distances(X, decoded), distances(X, zero)
 
     def check_hasher_unchanged(self, batch: Batch) -> None:
         """Refuse a frozen hasher that was fitted again, whose codes now mean something else."""
@@ -242,11 +238,6 @@ def own_decoder(hasher: Any) -> Decoder | None:
     """The decoder of a `ReconstructiveHashing`, frozen or not; None for any other hasher."""
     decoder = getattr(hasher, "decoder_", None)
     return decoder if isinstance(decoder, Decoder) else None
-
-
-def _at_unit_length(rows: Any) -> Any:
-    copy = as_canonical_csr(rows) if sparse.issparse(rows) else rows.astype(np.float64)
-    return polar_form(copy)[0]
 
 
 def _are_equal(first: Any, second: Any) -> bool:

@@ -59,6 +59,8 @@ def fit_flat(hasher: Any, batch: Batch, y: Any, metric: str) -> Model:
             model = replace(model, hasher_copy=copy.deepcopy(hasher))
         if n_regressed is None:
             n_trained = len(getattr(hasher, "training_codes_", decoder_rows))
+    if model.is_wide:  # A sample that can be made dense is then too small to judge errors by.
+        sample = batch.take(random_rows(n_rows, MAX_JUDGED_ROWS, rng))
     return drift.with_baseline(model, sample, bits_per_row=model.n_bits / n_trained)
 
 

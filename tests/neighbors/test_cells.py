@@ -189,15 +189,13 @@ def test_score_is_the_recall_among_the_rows_and_tunes_the_hasher(fitted_cells):
 
 def test_threads_search_while_another_appends(fitted_cells, backend):
     index, X = fitted_cells("euclidean")
-    expected, index = index.kneighbors(X[:30], rerank=X[:1900]), copy.copy(index)
+    index = copy.copy(index)
+    options = {"rerank": X, "where": np.arange(2000) < 1900, "n_probes": ALL}
+    expected = index.kneighbors(X[:30], **options)
 
-    def work(number):
-        if number == 3:
-            return [index.partial_fit(row[None]) for row in X[1900:1920]]
-        try:
-            assert_array_equal(index.kneighbors(X[:30], rerank=X[:1900]), expected)
-        except ValueError as error:
-            assert "rerank must hold all the indexed rows" in str(error)
-
-    with ThreadPoolExecutor(4) as pool:
-        list(pool.map(work, range(24)))
+    with ThreadPoolExecutor(3) as pool:
+        searches = pool.map(lambda _: index.kneighbors(X[:30], **options), range(20))
+        for row, found in zip(X[1900:1920], searches, strict=True):
+            index.partial_fit(row[None])
+            assert_array_equal(found, expected)
+    assert index.n_samples_fit_ == 1920

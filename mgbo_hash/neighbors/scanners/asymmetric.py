@@ -79,7 +79,7 @@ class AsymmetricScanner:
                 return
             if (most := int(np.count_nonzero(~self.is_empty))) > self.n_probes:
                 wider = replace(self, n_probes=min(MORE_PROBES * self.n_probes, most))
-                again = Best.empty(len(short), best.keys.shape[1], best.filter)
+                again = Best.empty(len(short), best.keys.shape[1], best.filter.of_queries(short))
                 wider.scan_for(queries[short])(part, again)
                 best.keys[short], best.rows[short] = again.keys, again.rows
 
