@@ -20,6 +20,11 @@ def widen(X: Any) -> Any:
     return X.astype(np.float32) if is_foreign else X
 
 
+def as_dense(X: Any) -> np.ndarray:
+    """A sparse matrix as an array. An array comes back as it is."""
+    return X.toarray() if sparse.issparse(X) else X
+
+
 def is_missing(value: Any) -> bool:
     """Whether a single value is None, NaN or one of their kin."""
     # NaN and NaT differ from themselves; pandas' NA answers with neither True nor False.

@@ -59,6 +59,10 @@ class Labels:
         _check_classes(classes, name)
         return cls(indicator, classes, [])
 
+    def take(self, rows: np.ndarray) -> "Labels":
+        """The labels of some rows."""
+        return Labels(self.indicator[rows], self.classes, self.names)
+
     def keys(self) -> list[Any]:
         """What each column is known by: its class as a plain value, its name, or its number."""
         return plain_values(self.classes or self.names or range(self.indicator.shape[1]))
@@ -128,6 +132,11 @@ class Labels:
 def class_sizes(indicator: sparse.csr_array) -> np.ndarray:
     """How many rows have each label."""
     return np.bincount(indicator.indices, minlength=indicator.shape[1]).astype(np.float32)
+
+
+def labels_per_row(indicator: sparse.csr_array) -> np.ndarray:
+    """How many labels each row has."""
+    return np.diff(indicator.indptr)
 
 
 def _kind(label: Any) -> type:

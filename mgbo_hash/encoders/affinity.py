@@ -6,15 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.containers import is_real, unmasked
-from mgbo_hash.encoders.embedding import embedded_codes, rotated_onto, warm_codes
-from mgbo_hash.encoders.spectrum import Clusters
 from mgbo_hash.encoders.stored.links import inverse_root_degrees
 from mgbo_hash.features.nearest import nearest_rows
 
 # The two halves of a matrix may differ by this fraction of its largest entry, through rounding.
 SYMMETRY_TOLERANCE = 1e-5
-# An embedding is slow to join the parts of a large cluster, so these steps of diffusion come first.
-START_DIFFUSION = 4
 
 
 def read_affinity(matrix: Any, n_rows: int) -> sparse.csr_array:
@@ -43,10 +39,12 @@ def read_affinity(matrix: Any, n_rows: int) -> sparse.csr_array:
 
 def neighbor_graph(points: np.ndarray, n_neighbors: int) -> sparse.csr_array:
     """The symmetric k-nearest-neighbour graph of (n, d) points."""
-    n = len(points)
-    found = nearest_rows(points, points, min(n_neighbors + 1, n))[0]
-    pairs = np.repeat(np.arange(n), found.shape[1]), found.ravel()
-    links = sparse.csr_array(((pairs[0] != pairs[1]).astype(np.float32), pairs), (n, n))
+    n_points = len(points)
+    found, _ = nearest_rows(points, points, min(n_neighbors + 1, n_points))
+    sources = np.repeat(np.arange(n_points), found.shape[1])
+    ends = found.ravel()
+    is_link = (sources != ends).astype(np.float32)
+    links = sparse.csr_array((is_link, (sources, ends)), (n_points, n_points))
     return links + links.T
 
 
@@ -54,31 +52,3 @@ def normalized(graph: sparse.csr_array) -> sparse.csr_array:
     """``D^-1/2 A D^-1/2``, whose largest eigenvalue is 1. An isolated row stays zero."""
     scaling = sparse.diags_array(inverse_root_degrees(graph))
     return sparse.csr_array(scaling @ graph @ scaling, dtype=np.float32)
-
-
-def diffuse(graph: sparse.csr_array, values: np.ndarray, n_steps: int) -> np.ndarray:
-    """Smooth the (n, r) values by a random walk on the graph. Isolated rows fade to zero."""
-    degrees = graph.sum(axis=1).astype(np.float64)
-    walk = sparse.csr_array(graph / np.maximum(degrees, 1e-30)[:, None])
-    for _ in range(n_steps):
-        # The walk keeps a constant whole while all else fades, so it must not hold any.
-        values = walk @ (values - degrees @ values / degrees.sum())
-        values /= np.abs(values).max() or 1.0
-    return np.ascontiguousarray(values, np.float32)
-
-
-def graph_codes(
-    graph: sparse.csr_array,
-    codes: np.ndarray,
-    diffusion: int | str,
-    rng: np.random.Generator,
-    old: np.ndarray | None,
-) -> np.ndarray:
-    """Real-valued codes from the rows' (n, r) binary ones; if given, in the space of their old."""
-    if not isinstance(diffusion, str):
-        values = diffuse(graph, codes, diffusion)
-        return values if old is None else rotated_onto(values, old)
-    clusters = Clusters.measure(normalized(graph), rng)
-    if old is None:
-        return embedded_codes(graph, diffuse(graph, codes, START_DIFFUSION), clusters, rng)
-    return warm_codes(graph, old, clusters, rng)

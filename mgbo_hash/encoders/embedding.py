@@ -3,16 +3,19 @@
 from itertools import pairwise
 
 import numpy as np
-from scipy import linalg, sparse
+from scipy import sparse
 
 from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash.encoders.spectrum import Clusters
-from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal
+from mgbo_hash.features.rows import unit_rows
 
-# The descent's steps and momentum. Three times the steps gain under 0.005 of MAP.
-STEPS, MOMENTUM = 80, 0.8
-# Each node is drawn to this many of its strongest links, and repelled by this many random nodes.
-LINKS, NEGATIVES = 24, 128
+# Steps of gradient descent. Three times as many gain under 0.005 of MAP.
+STEPS = 80
+MOMENTUM = 0.8
+# Each node is drawn to this many of its strongest links, so that all nodes fit one array.
+N_LINKS = 24
+# Each node is repelled by this many random nodes, which stand in for all.
+N_NEGATIVES = 128
 # The attraction for few clusters and for many. Strong attraction would merge many small clusters,
 # and weak attraction would split a few large ones.
 ATTRACTIONS = (1.9, 1.1)
@@ -20,13 +23,8 @@ ATTRACTIONS = (1.9, 1.1)
 DISTINCT_ATTRACTION = 0.3
 # The kernel's width, for few clusters and for many.
 WIDTHS = (0.04, 0.1)
-# Among many clusters that overlap, the solver's codes have this weight beside the embedding's 1.
-SOLVER_WEIGHT = 0.4
-# The sphere has a dimension for each bit, within these bounds.
-DIMENSIONS = 8, 64
-# How strongly a warm start ties each node to its old code.
-WARM_PULL = 0.3
-ROTATION_STEPS, BLOCK_NODES = 30, 512
+# The links of this many nodes stay in cache.
+BLOCK_NODES = 512
 
 
 def neighbor_embedding(
@@ -44,87 +42,51 @@ def neighbor_embedding(
     width = float(np.interp(clusters.crowding, (0, 1), WIDTHS))
     attraction = float(np.interp(clusters.crowding, (0, 1), ATTRACTIONS))
     attraction += clusters.distinctness * (DISTINCT_ATTRACTION - attraction)
-    degrees = graph.sum(axis=1).astype(np.float64)
     links, strengths = _strongest_links(graph)
     strengths *= attraction
-    points = home = unit_rows(start.astype(np.float32))
-    velocity, probabilities = np.zeros_like(points), degrees / degrees.sum()
+    home = unit_rows(start.astype(np.float32))
+    points = home
+    velocity = np.zeros_like(points)
 
     def kernel(cosines: np.ndarray) -> np.ndarray:
         return 1 / (width + (1 - cosines) / 2)
 
-    def force(nodes: slice) -> np.ndarray:
-        own, linked = points[nodes], points.take(links[nodes], axis=0)
-        weights = strengths[nodes] * kernel((linked @ own[:, :, None])[..., 0])
-        repulsion = np.square(kernel(own @ negatives.T)) / total
-        forces = (
-            (weights[:, None] @ linked)[:, 0] - repulsion @ negatives + pull / width * home[nodes]
-        )
+    def forces_on(nodes: slice) -> np.ndarray:
+        own = points[nodes]
+        linked = points.take(links[nodes], axis=0)  # (n_nodes, N_LINKS, d)
+        cosines = (linked @ own[:, :, None])[..., 0]
+        link_weights = strengths[nodes] * kernel(cosines)
+        attractive = (link_weights[:, None] @ linked)[:, 0]
+        repulsive = np.square(kernel(own @ negatives.T)) / normalizer @ negatives
+        forces = attractive - repulsive + pull / width * home[nodes]
+        # Only the part along the sphere counts.
         return forces - own * np.einsum("ij,ij->i", forces, own)[:, None]
 
-    draws = rng.choice(len(points), (STEPS, 2, NEGATIVES), p=probabilities)
+    degrees = graph.sum(axis=1).astype(np.float64)
+    draws = rng.choice(len(points), (STEPS, 2, N_NEGATIVES), p=degrees / degrees.sum())
     for step, (drawn, others) in enumerate(draws):
         negatives = points[drawn]
-        total = kernel(points[others] @ negatives.T).mean() * NEGATIVES
+        normalizer = kernel(points[others] @ negatives.T).mean() * N_NEGATIVES
+        forces = stack_blocks(forces_on, points.shape, np.float32, BLOCK_NODES)
         rate = width / max(attraction + pull, 1) * (1 - 0.9 * step / STEPS)
-        velocity = MOMENTUM * velocity + rate * stack_blocks(
-            force, points.shape, np.float32, BLOCK_NODES
-        )
+        velocity = MOMENTUM * velocity + rate * forces
         points = unit_rows(points + velocity)
     return points
 
 
-def embedded_codes(
-    graph: sparse.csr_array, values: np.ndarray, clusters: Clusters, rng: np.random.Generator
-) -> np.ndarray:
-    """Real-valued (m, n_bits) codes of the nodes, from the solver's codes averaged at each node.
-
-    ITQ turns the embedding toward the corners of the cube. Among many clusters that overlap, the
-    solver's codes separate neighbours better. There they set the rotation, and join the result.
-    """
-    n_bits = values.shape[1]
-    least, most = DIMENSIONS
-    start = values
-    if n_bits > most:
-        start = values @ linalg.eigh(values.T @ values)[1][:, -most:]
-    spare = rng.normal(0, 0.1, (len(values), max(least - n_bits, 0)))
-    points = neighbor_embedding(graph, np.hstack([start, spare]), clusters, rng)
-    points -= np.average(points, axis=0, weights=graph.sum(axis=1))
-    points = unit_rows(points)
-
-    if clusters.crowding * (1 - clusters.distinctness) > 0.5:
-        directions = unit_rows(values).astype(np.float32)
-        return rotated_onto(points, directions) + SOLVER_WEIGHT * directions
-    rotation = nearest_orthogonal(rng.standard_normal((points.shape[1], n_bits), np.float32))
-    return points @ itq_rotation(points, rotation, ROTATION_STEPS)
-
-
-def warm_codes(
-    graph: sparse.csr_array, old_values: np.ndarray, clusters: Clusters, rng: np.random.Generator
-) -> np.ndarray:
-    """The same in the space of an earlier model, given its (m, n_bits) values at the nodes."""
-    return rotated_onto(neighbor_embedding(graph, old_values, clusters, rng, WARM_PULL), old_values)
-
-
-def rotated_onto(values: np.ndarray, old_values: np.ndarray) -> np.ndarray:
-    """The values under the rotation that brings them nearest to the old: orthogonal Procrustes."""
-    return values @ nearest_orthogonal(values.T @ old_values).astype(np.float32)
-
-
-def unit_rows(rows: np.ndarray) -> np.ndarray:
-    """The rows at unit length. A zero row stays zero."""
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-20)
-
-
 def _strongest_links(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:
-    """The (m, LINKS) other ends and weights. These sum to what of a node's degree leaves it."""
-    ends = np.zeros((graph.shape[0], LINKS), np.intp)
+    """The other ends and the weights of each node's strongest links, both (m, N_LINKS).
+
+    A node's weights sum to the fraction of its degree that is not a loop.
+    """
+    ends = np.zeros((graph.shape[0], N_LINKS), np.intp)
     weights = np.zeros(ends.shape, np.float32)
     for node, (first, last) in enumerate(pairwise(graph.indptr)):
-        outward = graph.data[first:last] * (graph.indices[first:last] != node)
+        own_weights = graph.data[first:last]
+        outward = own_weights * (graph.indices[first:last] != node)
         if outward.any():
-            kept = np.argsort(-outward, kind="stable")[:LINKS]
+            kept = np.argsort(-outward, kind="stable")[:N_LINKS]
+            scale = outward.sum() / own_weights.sum() / outward[kept].sum()
             ends[node, : len(kept)] = graph.indices[first + kept]
-            scale = outward.sum() / graph.data[first:last].sum() / outward[kept].sum()
             weights[node, : len(kept)] = outward[kept] * scale
     return ends, weights

@@ -4,12 +4,11 @@ import numpy as np
 from scipy.special import ndtri
 
 from mgbo_hash.encoders.contrastive import tune_on_hard_negatives, tune_on_pairs
-from mgbo_hash.encoders.embedding import rotated_onto
-from mgbo_hash.encoders.ridge import blockwise_ridge
+from mgbo_hash.encoders.ridge import plain_ridge
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
 from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.metrics import neighbor_recall
-from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal
+from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal, rotated_onto
 
 # Hard negatives are sought among this many rows. All else is done on a part of them.
 SAMPLE_ROWS, PART_ROWS = 65_536, 16_384
@@ -59,17 +58,13 @@ def warm_hyperplanes(
     points: np.ndarray, old_values: np.ndarray, rng: np.random.Generator
 ) -> LinearHash:
     """Planes near an earlier model's, given its (m, n_bits) values at the m points."""
-
-    def regress(values: np.ndarray) -> LinearHash:
-        return blockwise_ridge(
-            lambda rows: points[rows].copy(), values.__getitem__, len(values), 1e-3
-        )
-
     old_values = old_values / (old_values.std(axis=0) + 1e-20)
+    old_planes = plain_ridge(points, old_values)
     if len(points) < MIN_ROWS:
-        return regress(old_values)
-    tuned = tune_on_pairs(points, regress(old_values), rng)(points)
-    return regress(old_values + WARM_STEP * (rotated_onto(tuned, old_values) - old_values))
+        return old_planes
+    tuned_planes = tune_on_pairs(points, old_planes, rng)
+    tuned_values = rotated_onto(tuned_planes(points), old_values)
+    return plain_ridge(points, old_values + WARM_STEP * (tuned_values - old_values))
 
 
 def planes_from_codes(

@@ -9,6 +9,7 @@ from scipy import linalg, sparse
 from sklearn.linear_model import Ridge
 
 from mgbo_hash._support.blocks import BLOCK_ROWS, map_blocks, row_blocks, sum_blocks
+from mgbo_hash._support.containers import as_dense
 from mgbo_hash._support.filters import steady_warnings
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
 
@@ -75,23 +76,44 @@ def selective_ridge(features: Rows, targets: Rows, order: np.ndarray, ridge: flo
     return _solve(totals, shift, ridge)
 
 
+def plain_ridge(features: np.ndarray, targets: np.ndarray) -> LinearHash:
+    """Least squares of (n, r) targets on (n, d) features, with a ridge that only steadies it."""
+    return blockwise_ridge(
+        features=lambda rows: features[rows].copy(),
+        targets=lambda rows: targets[rows],
+        n_rows=len(features),
+        ridge=1e-3,
+    )
+
+
+@steady_warnings
+def dual_ridge(
+    features: np.ndarray, targets: np.ndarray, ridge: float, sample_weight: np.ndarray | None
+) -> LinearHash:
+    """For fewer rows than features, where scikit-learn solves the smaller, n x n system."""
+    return _as_hash(Ridge(max(ridge, 1e-6)).fit(features, targets, sample_weight))
+
+
 @steady_warnings
 def sparse_ridge(
     features: sparse.csr_array, targets: Any, ridge: float, sample_weight: np.ndarray | None
 ) -> LinearHash:
-    """Solve by conjugate gradients, a few targets at a time, with a free intercept."""
+    """For sparse features, by scikit-learn's conjugate gradients. Threads share the targets."""
     features = features.astype(np.float64)
 
-    def fit(columns: slice) -> tuple[np.ndarray, np.ndarray]:
-        wanted = targets[:, columns]
-        wanted = wanted.toarray() if sparse.issparse(wanted) else wanted
+    def fit(columns: slice) -> LinearHash:
+        wanted = as_dense(targets[:, columns]).astype(np.float64)
         model = Ridge(max(ridge, 1e-6), solver="sparse_cg", tol=SPARSE_TOLERANCE, copy_X=False)
-        model.fit(features, wanted.astype(np.float64), sample_weight)
-        return np.atleast_2d(model.coef_).T.astype(np.float32), np.atleast_1d(model.intercept_)
+        return _as_hash(model.fit(features, wanted, sample_weight))
 
-    weights, intercepts = zip(*map_blocks(fit, row_blocks(targets.shape[1], 8)), strict=True)
-    weights = np.ascontiguousarray(np.hstack(weights))
-    return LinearHash(weights, np.hstack(intercepts).astype(np.float32))
+    parts = map_blocks(fit, row_blocks(targets.shape[1], 8))
+    weights = np.hstack([part.weights for part in parts])
+    return LinearHash(weights, np.hstack([part.intercept for part in parts]))
+
+
+def _as_hash(model: Ridge) -> LinearHash:
+    weights = np.ascontiguousarray(np.atleast_2d(model.coef_).T, np.float32)
+    return LinearHash(weights, np.atleast_1d(model.intercept_).astype(np.float32))
 
 
 def _moments(

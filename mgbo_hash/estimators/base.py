@@ -1,7 +1,7 @@
 """What the estimators share: checks, the call to the solver, and encoding."""
 
 from abc import ABC, abstractmethod
-from dataclasses import replace
+from functools import partial
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -28,14 +28,16 @@ from mgbo_hash._support.checks import (
 from mgbo_hash._support.labels import Labels
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import StoredModel
+from mgbo_hash.encoders.rbf import RBF_DIMENSIONS
 from mgbo_hash.encoders.stored.hash_functions import HashFunction, encode
+from mgbo_hash.encoders.training import TrainingRows
 from mgbo_hash.estimators.records import Inputs, Learned, Solution
 from mgbo_hash.features.reading import check_all_finite, read_rows
 from mgbo_hash.features.reduction import Dimensions, Reduced, fit_reduction, reduce_all
-from mgbo_hash.features.sampling import training_rows
+from mgbo_hash.features.sampling import random_rows, rows_of_every_class
 from mgbo_hash.features.scaling import ScaledRows, Scaler, scale
 from mgbo_hash.features.survey import survey
-from mgbo_hash.metrics import constraint_violation, map_scorer
+from mgbo_hash.metrics import map_scorer
 from mgbo_hash.metrics.constraints import Violation
 from mgbo_hash.optimize import solve
 from mgbo_hash.optimize.descent import check_settings
@@ -45,7 +47,8 @@ from mgbo_hash.optimize.solver import check_size, check_stages
 # A fit is first checked for collapse on about this many rows.
 PROBE_ROWS = 32
 # Limits far above real use. Time grows as the square of each.
-MAX_BITS, MAX_COMPONENTS = 4096, 8192
+MAX_BITS = 4096
+MAX_COMPONENTS = 8192
 
 
 class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel, ABC):
@@ -62,6 +65,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
 
     def __init__(
         self,
+        *,
         n_bits: int,
         rho: float,
         gamma: float,
@@ -176,13 +180,15 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
             )
 
     def _check_same_columns(self, previous: Any, reason: str) -> None:
-        names = [list(getattr(one, "feature_names_in_", [])) for one in (previous, self)]
-        if previous.n_features_in_ != self.n_features_in_ or (all(names) and names[0] != names[1]):
+        old_names = list(getattr(previous, "feature_names_in_", []))
+        new_names = list(getattr(self, "feature_names_in_", []))
+        are_renamed = old_names and new_names and old_names != new_names
+        if previous.n_features_in_ != self.n_features_in_ or are_renamed:
             raise ValueError(
                 f"{reason}, warm_start needs the same columns, in the same order. The model has "
-                f"{previous.n_features_in_} features {names[0][:5]}, and X has "
-                f"{self.n_features_in_} features {names[1][:5]}. Set warm_start=False, and encode "
-                "afresh."
+                f"{previous.n_features_in_} features {old_names[:5]}, and X has "
+                f"{self.n_features_in_} features {new_names[:5]}. Set warm_start=False, and "
+                "encode afresh."
             )
 
     def _geometry(self) -> str:
@@ -193,35 +199,52 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         """All fitted attributes. This runs on a draft, where `read_rows` notes the columns."""
         self._check_params()
         rng = as_generator(self.random_state)
-        given, X = X, read_rows(self, X, reset=True, min_rows=2)
+        given_X = X
+        X = read_rows(self, X, reset=True, min_rows=2)
         labels = self._read_labels(y, X.shape[0])
         if previous is not None:
             self._check_warm_start(previous)
-        size = self._sample_size(X)
-        check_size(
-            self._solver_size(size), self.n_bits, np.float32, "Set max_samples, or lower n_bits."
-        )
+        sample_size = self._sample_size(X)
+        n_solved = self._solver_size(sample_size)
+        check_size(n_solved, self.n_bits, np.float32, "Set max_samples, or lower n_bits.")
 
         with stage("reading the data", self.verbose):
             check_all_finite(X)
-            rows = training_rows(X.shape[0], size, labels and labels.indicator, rng)
-            if rows is not None:
-                X, labels = X[rows], labels and replace(labels, indicator=labels.indicator[rows])
-            scaled = scale(survey(X, self._geometry(), rng), labels and labels.indicator, rng)
-        solution, hash_function, others, solved = self._learn(
-            Inputs(scaled, labels, given, y, rows, previous), rng
-        )
-        _check_collapse(scaled, hash_function, self.n_bits)
-        if solved is not None:
-            rows = solved if rows is None else rows[solved]
-        encoder = {"scaler_": scaled.scaler, "hash_function_": hash_function}
+            sample = self._choose_sample(X.shape[0], sample_size, labels, rng)
+            if sample is not None:
+                X = X[sample]
+                labels = None if labels is None else labels.take(sample)
+            indicator = None if labels is None else labels.indicator
+            scaled = scale(survey(X, self._geometry(), rng), indicator, rng)
+
+        learned = self._learn(Inputs(scaled, labels, given_X, y, sample, previous), rng)
+        _check_collapse(scaled, learned.hash_function, self.n_bits)
+        solved = learned.solved_rows
+        if sample is not None:
+            solved = sample if solved is None else sample[solved]
         return {
             **vars(self),
-            **solution._asdict(),
-            **encoder,
-            **(others or {}),
-            "training_indices_": rows,
+            **learned.solution._asdict(),
+            **learned.attributes,
+            "scaler_": scaled.scaler,
+            "hash_function_": learned.hash_function,
+            "training_indices_": solved,
         }
+
+    def _choose_sample(
+        self, n_rows: int, size: int, labels: Labels | None, rng: np.random.Generator
+    ) -> np.ndarray | None:
+        """The sorted numbers of the rows to fit on, or None if that is all of them."""
+        if size >= n_rows:
+            return None
+        if labels is None:
+            return random_rows(n_rows, size, rng)
+        return rows_of_every_class(labels.indicator, size, rng)
+
+    def _training_rows(self, scaled: ScaledRows, rng: np.random.Generator) -> TrainingRows:
+        """The rows, ready to be reduced if an RBF hash function or another step needs that."""
+        reduce = partial(self._reduce, scaled, RBF_DIMENSIONS, rng, for_anchors=True)
+        return TrainingRows(scaled, reduce)
 
     def _reduce(
         self,
@@ -246,33 +269,45 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
     def _solve(
         self,
         objective: Objective,
-        n: int,
+        n_rows: int,
         rng: np.random.Generator,
-        start: np.ndarray | None = None,
         *,
+        start: np.ndarray | None = None,
         balance: bool = True,
         offset: float = 1.0,
     ) -> Solution:
-        """The codes of n rows. ``offset`` is added to the objective for each bit."""
-        if n <= self.n_bits:
+        """The codes of the rows, from an (n_rows, n_bits) start if there is one.
+
+        ``offset`` is added to the objective for each bit.
+        """
+        max_bits = n_rows - 1
+        if self.n_bits > max_bits:
             warn(
-                f"{n} rows allow at most {n - 1} balanced, uncorrelated bits, so the {self.n_bits} "
-                "bits are solved in independent groups. Lower n_bits or fit on more rows.",
+                f"{n_rows} rows allow at most {max_bits} balanced, uncorrelated bits, so the "
+                f"{self.n_bits} bits are solved in independent groups. Lower n_bits or fit on "
+                "more rows.",
             )
-        names = "rho", "gamma", "tol", "max_iter", "init", "continuation", "repair", "verbose"
-        settings = {name: getattr(self, name) for name in names}
-        if start is not None and n > self.n_bits and self.init != "random":
-            settings["x0"] = start if start.dtype.kind == "f" else _jittered(start, rng)
+        x0 = None
+        if start is not None and self.n_bits <= max_bits and self.init != "random":
+            x0 = start if start.dtype.kind == "f" else _jittered(start, rng)
         results = [
             solve(
                 objective,
-                n,
-                group.stop - group.start,
+                n_rows,
+                bits.stop - bits.start,
                 balance=balance,
+                rho=self.rho,
+                gamma=self.gamma,
+                tol=self.tol,
+                max_iter=self.max_iter,
+                init=self.init,
+                x0=x0,
+                continuation=self.continuation,
+                repair=self.repair,
                 random_state=rng,
-                **settings,
+                verbose=self.verbose,
             )
-            for group in row_blocks(self.n_bits, n - 1)
+            for bits in row_blocks(self.n_bits, max_bits)
         ]
         # Algorithm 1 alone seldom meets its tolerance, and is meant to end at max_iter.
         if self.continuation and any(result.stop_reason == "max_iter" for result in results):
@@ -280,13 +315,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
                 f"The codes had not settled after max_iter={self.max_iter} iterations.",
                 ConvergenceWarning,
             )
-        codes = np.hstack([result.codes for result in results])
-        history = {
-            name: np.concatenate([result.history[name] for result in results])
-            for name in results[0].history
-        }
-        value = offset + sum(result.objective for result in results) / self.n_bits
-        return Solution(codes, constraint_violation(codes), value, len(history["value"]), history)
+        return Solution.of(results, offset)
 
     def _encode(self, X: Any, *, as_codes: bool) -> np.ndarray:
         check_is_fitted(self)

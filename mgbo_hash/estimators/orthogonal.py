@@ -10,14 +10,13 @@ from mgbo_hash._support.checks import check_flag, check_real
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
 from mgbo_hash.encoders.affinity import neighbor_graph, normalized
-from mgbo_hash.encoders.labels.rbf import RBF_DIMENSIONS, fit_rbf_hash
-from mgbo_hash.encoders.labels.training import TrainingSet
-from mgbo_hash.encoders.regression import fit_estimator, fit_linear
-from mgbo_hash.encoders.stored.hash_functions import HashFunction
+from mgbo_hash.encoders.extension import fit_hash_function
+from mgbo_hash.encoders.training import TrainingRows
 from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.estimators.parameters import check_anchors, check_hash_function, rbf_anchor_count
 from mgbo_hash.estimators.records import Inputs, Learned
 from mgbo_hash.optimize import LowRank, Quadratic
+from mgbo_hash.optimize.objectives import Objective
 
 # The neighbours of each row in the default objective's graph.
 N_NEIGHBORS = 10
@@ -111,19 +110,19 @@ class BinaryOrthogonalHashing(BaseHashing):
         verbose: bool = False,
     ) -> None:
         super().__init__(
-            n_bits,
-            rho,
-            gamma,
-            max_iter,
-            tol,
-            init,
-            continuation,
-            repair,
-            n_components,
-            metric,
-            max_samples,
-            random_state,
-            verbose,
+            n_bits=n_bits,
+            rho=rho,
+            gamma=gamma,
+            max_iter=max_iter,
+            tol=tol,
+            init=init,
+            continuation=continuation,
+            repair=repair,
+            n_components=n_components,
+            metric=metric,
+            max_samples=max_samples,
+            random_state=random_state,
+            verbose=verbose,
         )
         self.objective = objective
         self.balance = balance
@@ -132,33 +131,32 @@ class BinaryOrthogonalHashing(BaseHashing):
         self.n_anchors = n_anchors
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
-        scaled, reduced = inputs.scaled, None
-        if self.objective is None:
-            reduced = self._reduce(scaled, RBF_DIMENSIONS, rng, for_anchors=True)
-            affinity = normalized(neighbor_graph(reduced.points, N_NEIGHBORS))
-            objective = Quadratic(
-                (sparse.eye_array(len(scaled), dtype=np.float32) - affinity) * 0.5
+        rows = self._training_rows(inputs.scaled, rng)
+        objective = self._build_objective(inputs, rows)
+        solution = self._solve(objective, len(rows), rng, balance=self.balance, offset=0.0)
+        with stage("hash function", self.verbose):
+            hash_function = fit_hash_function(
+                self.hash_function,
+                rows,
+                solution.training_codes_,
+                n_anchors=rbf_anchor_count(self.n_anchors, len(rows)),
+                alpha=self.alpha,
+                rng=rng,
             )
-        elif not callable(objective := self.objective(inputs.given_X(), inputs.given_y())):
+        return Learned(solution, hash_function)
+
+    def _build_objective(self, inputs: Inputs, rows: TrainingRows) -> Objective:
+        if self.objective is None:
+            affinity = normalized(neighbor_graph(rows.reduced.points, N_NEIGHBORS))
+            laplacian = sparse.eye_array(len(rows), dtype=np.float32) - affinity
+            return Quadratic(laplacian * 0.5)
+        objective = self.objective(inputs.given_X(), inputs.given_y())
+        if not callable(objective):
             raise TypeError(
                 "objective(X, y) must return a callable X -> (value, gradient), such as "
                 f"Quadratic(A) or LowRank(F); got {type(objective).__name__}."
             )
-        solution = self._solve(objective, len(scaled), rng, balance=self.balance, offset=0.0)
-        codes = solution.training_codes_
-        with stage("hash function", self.verbose):
-            hash_function: HashFunction
-            if self.hash_function == "rbf":
-                reduced = reduced or self._reduce(scaled, RBF_DIMENSIONS, rng, for_anchors=True)
-                settings = rbf_anchor_count(self.n_anchors, len(scaled)), self.alpha, rng
-                hash_function = fit_rbf_hash(
-                    TrainingSet.unlabelled(scaled), reduced, codes, *settings
-                )
-            elif self.hash_function == "linear":
-                hash_function = fit_linear(scaled, codes, self.alpha)
-            else:
-                hash_function = fit_estimator(self.hash_function, scaled, codes, rng)
-        return Learned(solution, hash_function)
+        return objective
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -166,9 +164,10 @@ class BinaryOrthogonalHashing(BaseHashing):
         check_hash_function(self.hash_function, "rbf", "linear")
         check_flag("balance", self.balance)
         check_real("alpha", self.alpha, allow_zero=True)
-        if not (self.objective is None or callable(self.objective)) or isinstance(
+        is_builder = callable(self.objective) and not isinstance(
             self.objective, Quadratic | LowRank
-        ):
+        )
+        if self.objective is not None and not is_builder:
             raise TypeError(
                 "objective must be None, or a function of (X, y) that returns the objective for "
                 f"those rows; got {self.objective!r}."

@@ -29,15 +29,18 @@ def rbf_anchor_count(n_anchors: int | str, n_rows: int) -> int:
 
 def check_hash_function(given: Any, *names: str) -> None:
     """Require one of the names, or a scikit-learn regressor or classifier."""
-    is_estimator = not isinstance(given, type) and all(
-        hasattr(given, m) for m in ("fit", "get_params")
+    is_name = isinstance(given, str)
+    if (is_name and given in names) or _is_predictor(given):
+        return
+    error = ValueError if is_name else TypeError
+    raise error(
+        f"hash_function must be {', '.join(map(repr, names))} or a scikit-learn regressor "
+        f"or classifier; got {given!r}."
     )
+
+
+def _is_predictor(given: Any) -> bool:
+    if isinstance(given, type) or not (hasattr(given, "fit") and hasattr(given, "get_params")):
+        return False
     # Some, such as a stack of estimators, have no `predict` until they are fitted.
-    is_estimator = is_estimator and (
-        hasattr(given, "predict") or is_regressor(given) or is_classifier(given)
-    )
-    if not (is_estimator or (isinstance(given, str) and given in names)):
-        raise (ValueError if isinstance(given, str) else TypeError)(
-            f"hash_function must be {', '.join(map(repr, names))} or a scikit-learn regressor "
-            f"or classifier; got {given!r}."
-        )
+    return hasattr(given, "predict") or is_regressor(given) or is_classifier(given)

@@ -8,6 +8,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash._support.checks import check_memory
+from mgbo_hash._support.containers import as_dense
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
 from mgbo_hash.codes.packing import Codes, check_bit_order, pack_codes
@@ -24,10 +25,14 @@ from mgbo_hash.optimize import LowRank
 from mgbo_hash.quantization.decoder import Decoder, Frame
 from mgbo_hash.quantization.fitting import fit_decoder
 
-# With max_samples="auto", the decoder sees this many rows, holding at most this many values.
-DECODER_ROWS, DECODER_VALUES = 65_536, 2**26
-# The solver, which costs far more a row, sees this many of them for each bit, within two bounds.
-SOLVER_ROWS_PER_BIT, SOLVER_ROWS = 32, (8192, 32_768)
+# With max_samples="auto", the decoder sees this many rows, beyond which it hardly improves.
+DECODER_ROWS = 65_536
+# Those rows are held in memory, so they have at most this many values.
+DECODER_VALUES = 2**26
+# The solver costs far more a row, and only gives a start. It sees this many rows for each bit.
+SOLVER_ROWS_PER_BIT = 32
+# The least and the most rows that it sees.
+SOLVER_ROWS = (8192, 32_768)
 # The solver is given this many directions beyond one for each bit.
 SPARE_DIMENSIONS = 64
 
@@ -111,19 +116,19 @@ class ReconstructiveHashing(BaseHashing):
         verbose: bool = False,
     ) -> None:
         super().__init__(
-            n_bits,
-            rho,
-            gamma,
-            max_iter,
-            tol,
-            init,
-            continuation,
-            repair,
-            n_components,
-            metric,
-            max_samples,
-            random_state,
-            verbose,
+            n_bits=n_bits,
+            rho=rho,
+            gamma=gamma,
+            max_iter=max_iter,
+            tol=tol,
+            init=init,
+            continuation=continuation,
+            repair=repair,
+            n_components=n_components,
+            metric=metric,
+            max_samples=max_samples,
+            random_state=random_state,
+            verbose=verbose,
         )
 
     def inverse_transform(self, codes: Any) -> Any:
@@ -152,8 +157,7 @@ class ReconstructiveHashing(BaseHashing):
         )
 
         def decode(rows: slice) -> np.ndarray:
-            decoded = self.decoder_(checked.packed[rows])
-            return decoded.toarray() if sparse.issparse(decoded) else decoded
+            return as_dense(self.decoder_(checked.packed[rows]))
 
         return stack_blocks(decode, shape, np.float64, block_rows(self.decoder_.weights))
 
@@ -183,13 +187,13 @@ class ReconstructiveHashing(BaseHashing):
         rows = scaled.take(np.arange(len(scaled)))
         sample_weight = duplicate_weights(rows, rng)
         chosen = random_rows(len(scaled), self._solver_size(len(scaled)), rng)
+
         width = self.n_bits + SPARE_DIMENSIONS
-        points = self._reduce(
-            scaled.subset(chosen), Dimensions(width, width), rng, for_anchors=False
-        )[1]
-        solution = self._solve(
-            LowRank(linear_factor(points, distinct_rows(points, rng)[1])), len(points), rng
-        )
+        dimensions = Dimensions(least=width, most=width)
+        _, points = self._reduce(scaled.subset(chosen), dimensions, rng, for_anchors=False)
+        _, copies = distinct_rows(points, rng)
+        solution = self._solve(LowRank(linear_factor(points, copies)), len(points), rng)
+
         with stage("encoder and decoder", self.verbose):
             fit, codes = refine(rows, sample_weight, chosen, solution.training_codes_)
             frame = Frame.of(scaled.scaler, self.n_features_in_)
@@ -204,8 +208,9 @@ class ReconstructiveHashing(BaseHashing):
     def _sample_size(self, X: Any) -> int:
         if self.max_samples != "auto":
             return super()._sample_size(X)
-        most = DECODER_ROWS if sparse.issparse(X) else DECODER_VALUES // X.shape[1]
-        return min(X.shape[0], max(min(most, DECODER_ROWS), self._solver_size(X.shape[0])))
+        n_rows, width = X.shape
+        size = DECODER_ROWS if sparse.issparse(X) else min(DECODER_VALUES // width, DECODER_ROWS)
+        return min(n_rows, max(size, self._solver_size(n_rows)))
 
     def _solver_size(self, n_sampled: int) -> int:
         if self.max_samples != "auto":

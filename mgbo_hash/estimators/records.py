@@ -1,6 +1,6 @@
 """What goes into a hasher's `_learn`, and what comes out."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -8,22 +8,20 @@ import numpy as np
 from mgbo_hash._support.containers import take_rows
 from mgbo_hash.encoders.stored.hash_functions import HashFunction
 from mgbo_hash.features.scaling import ScaledRows
-from mgbo_hash.metrics.constraints import Violation
+from mgbo_hash.metrics.constraints import Violation, constraint_violation
+from mgbo_hash.optimize import Result
 
 
 @dataclass(frozen=True)
 class Inputs:
-    """The training rows and their labels; and X and y as given, of which they are ``rows``.
+    """What `BaseHashing._learn` is given."""
 
-    ``previous`` is the fitted estimator, under a warm start.
-    """
-
-    scaled: ScaledRows
-    labels: Any
-    X: Any
+    scaled: ScaledRows  # The training rows.
+    labels: Any  # Their `Labels`, or None.
+    X: Any  # X and y as the user gave them.
     y: Any
-    rows: np.ndarray | None
-    previous: Any
+    rows: np.ndarray | None  # Which rows of those are the training rows; None for all.
+    previous: Any  # The fitted estimator under a warm start, or None.
 
     def as_before(self) -> ScaledRows:
         """The training rows under the previous model's scaler."""
@@ -47,11 +45,30 @@ class Solution(NamedTuple):
     n_iter_: int
     history_: dict[str, np.ndarray]
 
+    @classmethod
+    def of(cls, results: list[Result], offset: float) -> "Solution":
+        """From the runs for groups of bits. ``offset`` is added to the objective for each bit."""
+        codes = np.hstack([result.codes for result in results])
+        history = {
+            name: np.concatenate([result.history[name] for result in results])
+            for name in results[0].history
+        }
+        return cls(
+            training_codes_=codes,
+            violation_=constraint_violation(codes),
+            objective_=offset + sum(result.objective for result in results) / codes.shape[1],
+            n_iter_=len(history["value"]),
+            history_=history,
+        )
 
-class Learned(NamedTuple):
-    """What `BaseHashing._learn` makes. ``solved_rows`` are the solver's, if it saw only some."""
+
+@dataclass(frozen=True)
+class Learned:
+    """What `BaseHashing._learn` makes."""
 
     solution: Solution
     hash_function: HashFunction
-    attributes: dict[str, Any] | None = None
+    # Further fitted attributes, by name.
+    attributes: dict[str, Any] = field(default_factory=dict)
+    # The training rows that the solver saw, if it saw only some.
     solved_rows: np.ndarray | None = None

@@ -10,14 +10,14 @@ from sklearn.utils.validation import check_is_fitted
 from mgbo_hash._support.checks import as_generator, check_flag, check_integer, warn
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
-from mgbo_hash.encoders.affinity import diffuse, graph_codes, normalized, read_affinity
+from mgbo_hash.encoders.affinity import normalized, read_affinity
 from mgbo_hash.encoders.anchors import find_anchors
+from mgbo_hash.encoders.extension import fit_hash_function
 from mgbo_hash.encoders.factors import linear_factor
 from mgbo_hash.encoders.graph import AnchorGraph
 from mgbo_hash.encoders.hyperplanes import PART_ROWS, SAMPLE_ROWS, fit_hyperplanes, warm_hyperplanes
-from mgbo_hash.encoders.labels.rbf import RBF_DIMENSIONS, fit_rbf_hash
-from mgbo_hash.encoders.labels.training import TrainingSet
 from mgbo_hash.encoders.regression import fit_estimator
+from mgbo_hash.encoders.smoothing import diffuse, smooth_codes
 from mgbo_hash.encoders.stored.hash_functions import AnchorHash, HashFunction, encode
 from mgbo_hash.encoders.stored.links import LinkHash
 from mgbo_hash.estimators.base import BaseHashing
@@ -47,9 +47,15 @@ MAX_LINEAR_DIMENSIONS = 512
 SPARE_DIMENSIONS = 32
 # A warm start asks the old model for the codes of this many rows for each anchor.
 WARM_ROWS_PER_ANCHOR = 8
-# It is refused if, on this many rows, it keeps fewer than this fraction of the old bits.
-AGREEMENT_ROWS, MIN_AGREEMENT = 512, 0.75
-MAX_NEIGHBORS, MAX_DIFFUSION = 256, 100_000
+# Unrelated codes agree on half of their bits, and a sound warm start on 0.87 or more.
+MIN_BIT_AGREEMENT = 0.75
+# Enough rows to measure that agreement.
+AGREEMENT_ROWS = 512
+# An embedding of single rows is slow to join the parts of a large cluster, so diffusion starts it.
+START_DIFFUSION = 4
+# Limits far above real use.
+MAX_NEIGHBORS = 256
+MAX_DIFFUSION = 100_000
 # On a graph, the codes of a sound fit keep 0.7 or more of the last iterate's objective.
 MIN_KEPT_OBJECTIVE = 0.6
 # With fewer nodes than this for each bit, it is the constraints that cost the objective, not rho.
@@ -202,19 +208,19 @@ class SpectralHashing(BaseHashing):
         verbose: bool = False,
     ) -> None:
         super().__init__(
-            n_bits,
-            rho,
-            gamma,
-            max_iter,
-            tol,
-            init,
-            continuation,
-            repair,
-            n_components,
-            metric,
-            max_samples,
-            random_state,
-            verbose,
+            n_bits=n_bits,
+            rho=rho,
+            gamma=gamma,
+            max_iter=max_iter,
+            tol=tol,
+            init=init,
+            continuation=continuation,
+            repair=repair,
+            n_components=n_components,
+            metric=metric,
+            max_samples=max_samples,
+            random_state=random_state,
+            verbose=verbose,
         )
         self.affinity = affinity
         self.n_neighbors = n_neighbors
@@ -317,86 +323,120 @@ class SpectralHashing(BaseHashing):
         return super()._encode(X, as_codes=as_codes)
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
-        scaled = inputs.scaled
         if callable(self.affinity):
             solution, hash_function = self._learn_given(inputs, rng)
+        elif self.affinity == "anchors":
+            solution, hash_function = self._learn_anchors(inputs, rng)
         else:
-            learn = self._learn_anchors if self.affinity == "anchors" else self._learn_linear
-            solution, hash_function = learn(inputs, rng)
-            if not isinstance(self.hash_function, str):
-                with stage("estimator", self.verbose):
-                    targets = encode(scaled, hash_function, self.n_bits, as_codes=True)
-                    hash_function = fit_estimator(self.hash_function, scaled, targets, rng)
+            solution, hash_function = self._learn_linear(inputs, rng)
         if inputs.previous is not None:
             self._check_code_space(inputs, hash_function, rng)
-        return Learned(solution, hash_function, {"landmarks_": fit_landmarks(scaled)})
+        return Learned(solution, hash_function, {"landmarks_": fit_landmarks(inputs.scaled)})
 
     def _learn_anchors(
         self, inputs: Inputs, rng: np.random.Generator
     ) -> tuple[Solution, HashFunction]:
+        """Anchor graph hashing: solve on the anchor graph, and give the anchors smoothed codes."""
+        n_rows = len(inputs.scaled)
         dimensions = SPARSE_DIMENSIONS if inputs.scaled.is_sparse else DENSE_DIMENSIONS
         reduction, points = self._reduce(inputs.scaled, dimensions, rng, for_anchors=True)
         with stage("anchors", self.verbose):
             weights = duplicate_weights(points, rng)
-            count = anchor_count(self.n_anchors, max(round(weights.sum()) // 3, 16))
-            graph = AnchorGraph.build(
-                points, weights, find_anchors(points, count, rng), self.n_neighbors
-            )
+            n_distinct = round(weights.sum())
+            n_anchors = anchor_count(self.n_anchors, automatic=max(n_distinct // 3, 16))
+            anchors = find_anchors(points, n_anchors, rng)
+            graph = AnchorGraph.build(points, weights, anchors, self.n_neighbors)
         del points  # The solver needs the memory.
-        old = start = None
+
+        old_codes = None
+        start = None
         if inputs.previous is not None:
-            rows = random_rows(len(weights), WARM_ROWS_PER_ANCHOR * count, rng)
-            old = graph.mean_codes(signs(self._old_values(inputs, rows)), rows)
-            start = signs(graph.Z @ old.astype(np.float32))
-        solution = self._solve(LowRank(graph.factor()), len(weights), rng, start)
+            rows = random_rows(n_rows, WARM_ROWS_PER_ANCHOR * n_anchors, rng)
+            old_codes = graph.mean_codes(signs(self._old_values(inputs, rows)), rows)
+            start = signs(graph.Z @ old_codes.astype(np.float32))
+        solution = self._solve(LowRank(graph.factor()), n_rows, rng, start=start)
+
         with stage("hash function", self.verbose):
-            codes = graph.anchor_codes(solution.training_codes_, self.diffusion, rng, old)
-        return solution, AnchorHash(
-            reduction, graph.anchors, graph.n_neighbors, graph.bandwidth, codes
-        )
+            anchor_codes = smooth_codes(
+                graph.mean_codes(solution.training_codes_),
+                graph.affinity(),
+                self.diffusion,
+                rng,
+                old_codes=old_codes,
+                links=graph.links(),
+            )
+        own = AnchorHash(reduction, graph.anchors, graph.n_neighbors, graph.bandwidth, anchor_codes)
+        return solution, self._distilled(own, inputs, rng)
 
     def _learn_given(
         self, inputs: Inputs, rng: np.random.Generator
     ) -> tuple[Solution, HashFunction]:
-        scaled, affinity = inputs.scaled, cast(Callable[[Any], Any], self.affinity)
-        graph = read_affinity(affinity(inputs.given_X()), len(scaled))
-        old = None if inputs.previous is None else signs(self._old_values(inputs, slice(None)))
-        solution = self._solve(Quadratic(-normalized(graph)), len(scaled), rng, old)
+        """Solve on the user's graph of the rows, and regress the smoothed codes on the rows."""
+        rows = self._training_rows(inputs.scaled, rng)
+        affinity = cast(Callable[[Any], Any], self.affinity)
+        graph = read_affinity(affinity(inputs.given_X()), len(rows))
+        old_codes = None
+        if inputs.previous is not None:
+            old_codes = signs(self._old_values(inputs, slice(None)))
+        solution = self._solve(Quadratic(-normalized(graph)), len(rows), rng, start=old_codes)
+
         with stage("hash function", self.verbose):
-            targets = graph_codes(graph, solution.training_codes_, self.diffusion, rng, old)
-            if not isinstance(self.hash_function, str):
-                return solution, fit_estimator(self.hash_function, scaled, signs(targets), rng)
-            reduced = self._reduce(scaled, RBF_DIMENSIONS, rng, for_anchors=True)
-            settings = rbf_anchor_count(self.n_anchors, len(scaled)), 1.0, rng
-            return solution, fit_rbf_hash(
-                TrainingSet.unlabelled(scaled), reduced, targets, *settings
+            targets = smooth_codes(
+                solution.training_codes_,
+                graph,
+                self.diffusion,
+                rng,
+                old_codes=old_codes,
+                n_start_steps=START_DIFFUSION,
             )
+            kind = "rbf" if isinstance(self.hash_function, str) else self.hash_function
+            n_anchors = rbf_anchor_count(self.n_anchors, len(rows))
+            hash_function = fit_hash_function(
+                kind, rows, targets, n_anchors=n_anchors, alpha=1.0, rng=rng
+            )
+        return solution, hash_function
 
     def _learn_linear(
         self, inputs: Inputs, rng: np.random.Generator
     ) -> tuple[Solution, HashFunction]:
+        """Solve on the inner products of the rows, and fit a hyperplane to each bit."""
         scaled = inputs.scaled
-        least = (SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS).most
-        width = min(max(2 * self.n_bits, least), MAX_LINEAR_DIMENSIONS)
+        usual_width = (SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS).most
+        width = min(max(2 * self.n_bits, usual_width), MAX_LINEAR_DIMENSIONS)
         reduction, points = self._reduce(scaled, Dimensions(width, width), rng, for_anchors=False)
         distinct, copies = distinct_rows(points, rng)
         rows = rng.permutation(distinct)[:SAMPLE_ROWS]
-        sample, planes, start = points[rows], None, None
+        sample = points[rows]
+
+        planes = None
+        start = None
         if inputs.previous is not None:
-            planes = warm_hyperplanes(
-                sample[:PART_ROWS], self._old_values(inputs, rows[:PART_ROWS]), rng
-            )
+            old_values = self._old_values(inputs, rows[:PART_ROWS])
+            planes = warm_hyperplanes(sample[:PART_ROWS], old_values, rng)
             start = signs(planes(points))
-        F = linear_factor(np.ascontiguousarray(points[:, : self.n_bits + SPARE_DIMENSIONS]), copies)
-        solution = self._solve(LowRank(F), len(points), rng, start)
-        with stage("hash function", self.verbose):
-            planes = planes or fit_hyperplanes(sample, solution.training_codes_[rows], rng)
-        return solution, planes.after(reduction)
+        leading = np.ascontiguousarray(points[:, : self.n_bits + SPARE_DIMENSIONS])
+        objective = LowRank(linear_factor(leading, copies))
+        solution = self._solve(objective, len(points), rng, start=start)
+
+        if planes is None:
+            with stage("hash function", self.verbose):
+                planes = fit_hyperplanes(sample, solution.training_codes_[rows], rng)
+        return solution, self._distilled(planes.after(reduction), inputs, rng)
+
+    def _distilled(
+        self, own: HashFunction, inputs: Inputs, rng: np.random.Generator
+    ) -> HashFunction:
+        """Our own hash function, or the user's estimator once it has learned to imitate that."""
+        if isinstance(self.hash_function, str):
+            return own
+        with stage("estimator", self.verbose):
+            targets = encode(inputs.scaled, own, self.n_bits, as_codes=True)
+            return fit_estimator(self.hash_function, inputs.scaled, targets, rng)
 
     def _old_values(self, inputs: Inputs, rows: np.ndarray | slice) -> np.ndarray:
         """The previous model's decision values of some training rows."""
-        scaled, old = inputs.as_before().subset(rows), inputs.previous.hash_function_
-        return encode(scaled, old, self.n_bits, as_codes=False)
+        scaled = inputs.as_before().subset(rows)
+        return encode(scaled, inputs.previous.hash_function_, self.n_bits, as_codes=False)
 
     def _check_warm_start(self, previous: Any) -> None:
         super()._check_warm_start(previous)
@@ -413,14 +453,16 @@ class SpectralHashing(BaseHashing):
         """Warn of rows that are unlike the previous model's; else refuse codes that are."""
         landmarks = getattr(inputs.previous, "landmarks_", None)
         if landmarks and are_unlike(landmarks, inputs.as_before()):
-            return warn(
+            warn(
                 "These rows are unlike those of the model that warm_start continues, so its stored "
                 "codes may not match the new ones. If an earlier step of a Pipeline was fitted "
                 "again, wrap that step in sklearn.frozen.FrozenEstimator."
             )
+            return
         rows = random_rows(len(inputs.scaled), AGREEMENT_ROWS, rng)
         codes = encode(inputs.scaled.subset(rows), hash_function, self.n_bits, as_codes=True)
-        if (agreement := np.mean(codes == signs(self._old_values(inputs, rows)))) < MIN_AGREEMENT:
+        agreement = np.mean(codes == signs(self._old_values(inputs, rows)))
+        if agreement < MIN_BIT_AGREEMENT:
             raise ValueError(
                 "warm_start cannot keep the code space: under these settings only "
                 f"{agreement:.0%} of the bits agree with the old model's. Keep its affinity, "

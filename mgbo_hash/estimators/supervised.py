@@ -1,7 +1,6 @@
 """Hashing with labels."""
 
 from collections.abc import Hashable
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -9,31 +8,33 @@ from sklearn.utils import Tags
 
 from mgbo_hash._support.checks import check_flag, check_option, check_real, warn
 from mgbo_hash._support.class_names import near_match, places_among, plain_values, sorted_classes
-from mgbo_hash._support.labels import Labels, class_sizes
+from mgbo_hash._support.labels import Labels, class_sizes, labels_per_row
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
+from mgbo_hash.encoders.extension import fit_hash_function
 from mgbo_hash.encoders.factors import label_factor, linear_factor
-from mgbo_hash.encoders.hyperplanes import PART_ROWS, planes_from_codes
+from mgbo_hash.encoders.hyperplanes import PART_ROWS
 from mgbo_hash.encoders.labels.centers import start_from_centers
 from mgbo_hash.encoders.labels.detail import Description
 from mgbo_hash.encoders.labels.prototypes import label_prototypes
-from mgbo_hash.encoders.labels.rbf import RBF_DIMENSIONS, fit_rbf_hash
+from mgbo_hash.encoders.labels.rbf import fit_class_hash
 from mgbo_hash.encoders.labels.spreading import predicted_labels, spread_labels
 from mgbo_hash.encoders.labels.training import Codebook, TrainingSet
-from mgbo_hash.encoders.labels.warm import detail_codebook, extended_prototypes
-from mgbo_hash.encoders.labels.weights import check_class_weight, resampled_rows, sample_weights
-from mgbo_hash.encoders.regression import fit_estimator, fit_linear, match_bit_rates
-from mgbo_hash.encoders.stored.hash_functions import HashFunction, RBFHash
+from mgbo_hash.encoders.labels.warm import continued_planes, continued_prototypes
+from mgbo_hash.encoders.labels.weights import check_class_weight, sample_weights
+from mgbo_hash.encoders.regression import match_bit_rates
+from mgbo_hash.encoders.stored.hash_functions import HashFunction, LinearHash, RBFHash
 from mgbo_hash.estimators.base import BaseHashing
 from mgbo_hash.estimators.parameters import check_anchors, check_hash_function, rbf_anchor_count
 from mgbo_hash.estimators.records import Inputs, Learned, Solution
-from mgbo_hash.features.reduction import Reduced
 from mgbo_hash.features.sampling import random_rows
 from mgbo_hash.optimize import LowRank
 from mgbo_hash.optimize.result import signs
 
-# If more than this fraction of this many rows or more have a class to themselves, y is suspect.
-SINGLETON_FRACTION, MIN_SUSPECT_ROWS = 0.8, 30
+# If more than this fraction of the rows have a class to themselves, y is likely no set of classes.
+SINGLETON_FRACTION = 0.8
+# Among fewer rows than this, that can happen by chance.
+MIN_SUSPECT_ROWS = 30
 
 
 @stored
@@ -183,19 +184,19 @@ class SupervisedDiscreteHashing(BaseHashing):
         verbose: bool = False,
     ) -> None:
         super().__init__(
-            n_bits,
-            rho,
-            gamma,
-            max_iter,
-            tol,
-            init,
-            continuation,
-            repair,
-            n_components,
-            metric,
-            max_samples,
-            random_state,
-            verbose,
+            n_bits=n_bits,
+            rho=rho,
+            gamma=gamma,
+            max_iter=max_iter,
+            tol=tol,
+            init=init,
+            continuation=continuation,
+            repair=repair,
+            n_components=n_components,
+            metric=metric,
+            max_samples=max_samples,
+            random_state=random_state,
+            verbose=verbose,
         )
         self.hash_function = hash_function
         self.targets = targets
@@ -208,122 +209,107 @@ class SupervisedDiscreteHashing(BaseHashing):
         self.warm_start = warm_start
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
-        scaled, labels, previous = inputs.scaled, inputs.labels.indicator, inputs.previous
-        data, reduced, keys = TrainingSet(scaled, labels, labels), None, inputs.labels.keys()
-        has_guesses = self.unlabeled is not None and not np.diff(labels.indptr).all()
-        has_many_classes = labels.shape[1] > self.n_bits and previous is None
-        # The solver needs the memory, so the rows are reduced before it only if they must be.
-        if has_guesses or has_many_classes or self.detail:
-            reduced = self._reduce(scaled, RBF_DIMENSIONS, rng, for_anchors=True)
-        if reduced and has_guesses:
-            with stage("spreading the labels", self.verbose):
-                n_anchors = rbf_anchor_count(self.n_anchors, len(scaled))
-                probabilities = spread_labels(reduced.points, labels, n_anchors, rng)
-            data = TrainingSet(scaled, predicted_labels(probabilities, labels), probabilities)
-        data = replace(
-            data, sample_weight=sample_weights(self.class_weight, inputs.labels, data.labels)
-        )
+        data = self._training_set(inputs, rng)
+        description = None
+        if self.detail:
+            description = Description.fit(data.points, data.labels, float(self.detail))
 
-        if previous is not None:
-            keys, prototypes, places = _joined_classes(previous, keys, rng)
-            solution, codebook = self._solve_warm(inputs, data, reduced, prototypes[places], rng)
+        solution = self._solve_rows(data, description, rng)
+        codes = solution.training_codes_
+        if inputs.previous is None:
+            codebook = self._new_codebook(data, description, codes, rng)
         else:
-            if reduced and self.detail:
-                solution, codebook = self._solve_detail(data, reduced.points, rng)
-            else:
-                solution, codebook = self._solve_classes(
-                    data, reduced if has_many_classes else None, rng
-                )
-            prototypes = codebook.class_codes
+            codebook = _continued_codebook(inputs, data, description, rng)
+
         with stage("hash function", self.verbose):
-            targets = solution.training_codes_ if self.targets == "codes" else codebook
-            hash_function = self._fit_hash_function(data, reduced, targets, rng)
+            hash_function = self._fit_hash_function(data, codebook, codes, rng)
+        return Learned(solution, hash_function, self._class_attributes(inputs, codebook))
+
+    def _training_set(self, inputs: Inputs, rng: np.random.Generator) -> TrainingSet:
+        """The rows with their weights, and with a guess for each label that is missing."""
+        rows = self._training_rows(inputs.scaled, rng)
+        labels = inputs.labels.indicator
+        probabilities = labels
+        if self.unlabeled is not None and not labels_per_row(labels).all():
+            points = rows.reduced.points
+            with stage("spreading the labels", self.verbose):
+                n_anchors = rbf_anchor_count(self.n_anchors, len(rows))
+                probabilities = spread_labels(points, labels, n_anchors, rng)
+            labels = predicted_labels(probabilities, labels)
+        weights = sample_weights(self.class_weight, inputs.labels.keys(), labels)
+        return TrainingSet(rows.weighted(weights), labels, probabilities)
+
+    def _solve_rows(
+        self, data: TrainingSet, description: Description | None, rng: np.random.Generator
+    ) -> Solution:
+        """Codes from which a linear map best recovers the labels, or else the descriptions."""
+        n_rows, n_classes = data.labels.shape
+        if description is not None:
+            described = description(data.points, data.probabilities)
+            objective = LowRank(linear_factor(described, copies=np.ones(n_rows)))
+            return self._solve(objective, n_rows, rng)
+        start = None
+        if n_classes > self.n_bits:
+            start = start_from_centers(data.points, data.labels, self.n_bits, rng)
+        return self._solve(LowRank(label_factor(data.labels)), n_rows, rng, start=start)
+
+    def _new_codebook(
+        self,
+        data: TrainingSet,
+        description: Description | None,
+        codes: np.ndarray,
+        rng: np.random.Generator,
+    ) -> Codebook:
+        """The part of the solver's (n, n_bits) codes that the labels, or descriptions, explain."""
+        if description is not None:
+            return description.codebook(data, codes, rng)
+        rows = data.labelled
+        return Codebook(label_prototypes(data.labels[rows], codes[rows], self.delta, rng))
+
+    def _fit_hash_function(
+        self, data: TrainingSet, codebook: Codebook, codes: np.ndarray, rng: np.random.Generator
+    ) -> HashFunction:
+        """Learn to predict the codebook's codes or, with ``targets="codes"``, the solver's."""
+        n_anchors = rbf_anchor_count(self.n_anchors, len(data.rows))
+        codes = codes[data.labelled]
+        data = data.subset(data.labelled)
+        if self.targets == "prototypes":
+            if self.hash_function == "rbf":
+                return fit_class_hash(
+                    data, codebook, n_anchors=n_anchors, alpha=self.alpha, rng=rng
+                )
+            codes = signs(codebook.values(data))
+
+        hash_function = fit_hash_function(
+            self.hash_function,
+            data.rows,
+            codes,
+            n_anchors=n_anchors,
+            alpha=self.alpha,
+            rng=rng,
+            classes=data.rarest_labels(),
+        )
+        if self.targets == "prototypes" and isinstance(hash_function, LinearHash):
+            drawn = data.rows.resampled()
+            return match_bit_rates(hash_function, data.rows.scaled.subset(drawn), codes[drawn], rng)
+        return hash_function
+
+    def _class_attributes(self, inputs: Inputs, codebook: Codebook) -> dict[str, Any]:
+        """The fitted attributes of the classes. After a warm start they keep all earlier ones."""
+        keys = inputs.labels.keys()
+        prototypes = codebook.class_codes
+        previous = inputs.previous
+        if previous is not None:
+            new = np.flatnonzero(places_among(keys, previous.classes_) < 0)
+            keys = plain_values(previous.classes_) + [keys[place] for place in new]
+            prototypes = np.vstack([previous.prototypes_, prototypes[new]])
 
         classes, order = sorted_classes(keys)
         attributes: dict[str, Any] = {"classes_": classes, "detail_": float(self.detail)}
         if self.targets == "prototypes":
-            attributes |= {
-                "prototypes_": prototypes[order],
-                "class_codes_": signs(prototypes[order]),
-            }
-        return Learned(solution, hash_function, attributes)
-
-    def _solve_classes(
-        self, data: TrainingSet, reduced: Reduced | None, rng: np.random.Generator
-    ) -> tuple[Solution, Codebook]:
-        """One code for each class; given the reduced rows, from a layout of their centres."""
-        start = reduced and start_from_centers(reduced.points, data.labels, self.n_bits, rng)
-        solution, rows = (
-            self._solve(LowRank(label_factor(data.labels)), len(data.scaled), rng, start),
-            data.labelled,
-        )
-        codes = solution.training_codes_[rows]
-        return solution, Codebook(label_prototypes(data.labels[rows], codes, self.delta, rng))
-
-    def _solve_detail(
-        self, data: TrainingSet, points: np.ndarray, rng: np.random.Generator
-    ) -> tuple[Solution, Codebook]:
-        """Codes for a description of each row: itself, and its class."""
-        description = Description.fit(points, data.labels, float(self.detail))
-        described = description(points, data.probabilities)
-        rows = rng.permutation(len(points))[:PART_ROWS]
-        sample = described[rows]
-        solution = self._solve(
-            LowRank(linear_factor(described, np.ones(len(points)))), len(points), rng
-        )
-        planes = planes_from_codes(sample, solution.training_codes_[rows], rng)
-        return solution, description.codebook(points[rows], planes)
-
-    def _solve_warm(
-        self,
-        inputs: Inputs,
-        data: TrainingSet,
-        reduced: Reduced | None,
-        prototypes: np.ndarray,
-        rng: np.random.Generator,
-    ) -> tuple[Solution, Codebook]:
-        """The codebook of given prototypes. The training codes do not shape it."""
-        codebook, F = Codebook(prototypes), label_factor(data.labels)
-        if reduced and self.detail:
-            rows, old = (
-                random_rows(len(data.scaled), PART_ROWS, rng),
-                inputs.previous.hash_function_,
-            )
-            own_values = old.own_planes(old.own(old.reduction(inputs.as_before().take(rows))))
-            description = Description.fit(reduced.points, data.labels, float(self.detail))
-            codebook = detail_codebook(prototypes, description, reduced.points[rows], own_values)
-            F = linear_factor(description(reduced.points, data.probabilities), np.ones(F.shape[0]))
-        return self._solve(LowRank(F), F.shape[0], rng), codebook
-
-    def _fit_hash_function(
-        self,
-        data: TrainingSet,
-        reduced: Reduced | None,
-        targets: np.ndarray | Codebook,
-        rng: np.random.Generator,
-    ) -> HashFunction:
-        """Learn to predict the (n, n_bits) training codes, or the codes that a codebook gives."""
-        rows = data.labelled
-        if self.hash_function == "rbf":
-            reduction, points = reduced or self._reduce(
-                data.scaled, RBF_DIMENSIONS, rng, for_anchors=True
-            )
-            targets = targets if isinstance(targets, Codebook) else targets[rows]
-            settings = rbf_anchor_count(self.n_anchors, len(data.scaled)), self.alpha, rng
-            return fit_rbf_hash(
-                data.subset(rows), Reduced(reduction, points[rows]), targets, *settings
-            )
-        if isinstance(targets, Codebook):
-            targets = signs(targets(data.probabilities, reduced))
-        data, bits = data.subset(rows), targets[rows]
-        weights = data.sample_weight
-        drawn = slice(None) if weights is None else resampled_rows(weights, len(bits))
-        if self.hash_function != "linear":
-            return fit_estimator(self.hash_function, data.scaled.subset(drawn), bits[drawn], rng)
-        linear = fit_linear(data.scaled, bits, self.alpha, weights)
-        if self.targets == "codes":
-            return linear
-        return match_bit_rates(linear, data.scaled.subset(drawn), bits[drawn], rng)
+            attributes["prototypes_"] = prototypes[order]
+            attributes["class_codes_"] = signs(prototypes[order])
+        return attributes
 
     def _read_labels(self, y: Any, n_rows: int) -> Labels:
         if y is None:
@@ -331,42 +317,46 @@ class SupervisedDiscreteHashing(BaseHashing):
                 f"{type(self).__name__} requires y to be passed, but the target y is None. "
                 "Without labels, use SpectralHashing."
             )
-        read = Labels.read(y, "y", n_rows, self.unlabeled)
-        labels, sizes = read.indicator, class_sizes(read.indicator)
-        if not labels.nnz:
+        labels = Labels.read(y, "y", n_rows, self.unlabeled)
+        sizes = class_sizes(labels.indicator)
+        n_labelled = np.count_nonzero(labels_per_row(labels.indicator))
+        if n_labelled == 0:
             raise ValueError("No row of y has a label. Without labels, use SpectralHashing.")
-        if not ((sizes > 0) & (sizes < np.count_nonzero(np.diff(labels.indptr)))).any():
+        if not ((sizes > 0) & (sizes < n_labelled)).any():
             raise ValueError("y has only one class: all labelled rows have the same labels.")
-        if read.seems_marked():
+        if labels.seems_marked():
             warn(
                 "y holds -1, which is taken as a class. If it means that a row has no label, pass "
                 "unlabeled=-1; if it is a class, renumber it to silence this warning.",
             )
-        if (
-            np.count_nonzero(sizes == 1) > SINGLETON_FRACTION * max(labels.nnz, MIN_SUSPECT_ROWS)
-            and self.unlabeled is None
-        ):
+        max_singletons = SINGLETON_FRACTION * max(labels.indicator.nnz, MIN_SUSPECT_ROWS)
+        if np.count_nonzero(sizes == 1) > max_singletons and self.unlabeled is None:
             warn(
                 f"Nearly each row of y has a class to itself ({len(sizes)} classes), so the labels "
                 "link no rows. If y is continuous or holds identifiers, it cannot serve as classes."
             )
-        return read.without_empty_columns()
+        return labels.without_empty_columns()
 
     def _check_warm_start(self, previous: Any) -> None:
         super()._check_warm_start(previous)
-        if not hasattr(previous, "classes_"):
-            reason = "the model is of an older format, which did not keep the names of its classes"
-        elif self.targets == "codes" or not hasattr(previous, "prototypes_"):
-            reason = "with targets='codes' a class has no code of its own to keep"
-        elif self.detail != previous.detail_:
-            reason = f"detail has changed from {previous.detail_} to {self.detail}"
-        elif self.detail and not isinstance(previous.hash_function_, RBFHash):
-            reason = (
-                "with detail, only hash_function='rbf' keeps the row's own part of its code apart"
+        obstacle = self._warm_start_obstacle(previous)
+        if obstacle is not None:
+            raise ValueError(
+                f"warm_start cannot keep the code space: {obstacle}. Set warm_start=False."
             )
-        else:
-            return self._check_same_columns(previous, "With detail") if self.detail else None
-        raise ValueError(f"warm_start cannot keep the code space: {reason}. Set warm_start=False.")
+        if self.detail:
+            self._check_same_columns(previous, "With detail")
+
+    def _warm_start_obstacle(self, previous: Any) -> str | None:
+        if not hasattr(previous, "classes_"):
+            return "the model is of an older format, which did not keep the names of its classes"
+        if self.targets == "codes" or not hasattr(previous, "prototypes_"):
+            return "with targets='codes' a class has no code of its own to keep"
+        if self.detail != previous.detail_:
+            return f"detail has changed from {previous.detail_} to {self.detail}"
+        if self.detail and not isinstance(previous.hash_function_, RBFHash):
+            return "with detail, only hash_function='rbf' keeps a row's own part of its code apart"
+        return None
 
     def _check_params(self) -> None:
         super()._check_params()
@@ -389,13 +379,23 @@ class SupervisedDiscreteHashing(BaseHashing):
         return tags
 
 
-def _joined_classes(
-    previous: SupervisedDiscreteHashing, keys: list[Any], rng: np.random.Generator
-) -> tuple[list[Any], np.ndarray, np.ndarray]:
-    """The old classes and then the new, their prototypes, and the place of each key among them."""
-    known, places = plain_values(previous.classes_), places_among(keys, previous.classes_)
-    new = [key for key, place in zip(keys, places, strict=True) if place < 0]
-    if near := near_match(new, known):
+def _continued_codebook(
+    inputs: Inputs, data: TrainingSet, description: Description | None, rng: np.random.Generator
+) -> Codebook:
+    """A codebook in the previous model's code space. The solver's codes do not shape it."""
+    previous = inputs.previous
+    keys = inputs.labels.keys()
+    old_places = places_among(keys, previous.classes_)
+    new_keys = [keys[place] for place in np.flatnonzero(old_places < 0)]
+    if near := near_match(new_keys, plain_values(previous.classes_)):
         warn(f"y holds {near[0]!r}, which is taken as a new class beside the model's {near[1]!r}.")
-    places[places < 0] = len(known) + np.arange(len(new))
-    return known + new, extended_prototypes(previous.prototypes_, len(new), rng), places
+    prototypes = continued_prototypes(previous.prototypes_, old_places, rng)
+    if description is None:
+        return Codebook(prototypes)
+
+    old = previous.hash_function_
+    rows = random_rows(len(data.rows), PART_ROWS, rng)
+    old_points = old.reduction(inputs.as_before().take(rows))
+    old_values = old.own_planes(old.own(old_points))
+    planes = continued_planes(description.own, data.points[rows], old_values)
+    return Codebook(prototypes, description.own, planes)

@@ -44,6 +44,12 @@ def nearest_rows(
     return indices, distances
 
 
+def neighbor_matrix(weights: np.ndarray, indices: np.ndarray, n_columns: int) -> sparse.csr_array:
+    """The matrix that has (n, k) weights in the (n, k) columns. It shares their memory."""
+    starts = np.arange(0, indices.size + 1, indices.shape[1])
+    return sparse.csr_array((weights.ravel(), indices.ravel(), starts), (len(indices), n_columns))
+
+
 def kmeans(points: np.ndarray, start: np.ndarray, n_steps: int) -> tuple[np.ndarray, np.ndarray]:
     """Lloyd's algorithm on (n, d) points, from (k, d) centres: the centres, and each point's.
 

@@ -66,6 +66,11 @@ def polar_form(rows: Any) -> tuple[Any, np.ndarray]:
         return rows, np.log2(peaks) + np.log2(norms)
 
 
+def unit_rows(rows: np.ndarray) -> np.ndarray:
+    """The rows at unit length. A zero row stays zero."""
+    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-20)
+
+
 def as_canonical_csr(X: Any) -> sparse.csr_array:
     """A finite float64 copy with sorted columns, and without repeated entries or stored zeros."""
     rows = sparse.csr_array(X if sparse.issparse(X) else X.astype(float), dtype=float, copy=True)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.blocks import map_blocks, row_blocks
+from mgbo_hash._support.labels import labels_per_row
 
 # A block of dense input holds about this many values, and at most this many rows.
 BLOCK_VALUES, MAX_BLOCK_ROWS = 2**18, 512
@@ -22,32 +23,29 @@ def random_rows(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
     return np.arange(n) if n <= size else np.sort(rng.choice(n, size, replace=False))
 
 
-def training_rows(
-    n: int, size: int, labels: sparse.csr_array | None, rng: np.random.Generator
-) -> np.ndarray | None:
-    """The ``size`` rows to fit on, or None if that is all n of them."""
-    if size >= n:
-        return None
-    return random_rows(n, size, rng) if labels is None else _rows_of_every_class(labels, size, rng)
-
-
-def _rows_of_every_class(
+def rows_of_every_class(
     labels: sparse.csr_array, size: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """``size`` random rows, among which each label of the indicator matrix appears."""
+    """``size`` sorted random rows, among which each of the (n, n_classes) labels appears."""
     order = rng.permutation(labels.shape[0])
-    # Where labels are scarce, they fill up to half of the sample before chance does.
-    favored = np.flatnonzero(np.diff(labels.indptr)[order])[: size // 2]
-    order = np.append(order[favored], np.delete(order, favored))
+    # Where labels are scarce, labelled rows fill up to half of the sample before chance does.
+    labelled = np.flatnonzero(labels_per_row(labels)[order])[: size // 2]
+    order = _moved_to_front(order, labelled)
+
     by_class = labels[order].tocsc()
     by_class.sort_indices()
-    firsts = np.unique(by_class.indices[by_class.indptr[:-1][np.diff(by_class.indptr) > 0]])
+    has_rows = np.diff(by_class.indptr) > 0
+    firsts = np.unique(by_class.indices[by_class.indptr[:-1][has_rows]])
     if len(firsts) > size:
         raise ValueError(
             f"max_samples gives {size} rows, but it takes {len(firsts)} to keep every class. "
             "Raise max_samples."
         )
-    return np.sort(np.append(order[firsts], np.delete(order, firsts)[: size - len(firsts)]))
+    return np.sort(_moved_to_front(order, firsts)[:size])
+
+
+def _moved_to_front(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    return np.append(values[places], np.delete(values, places))
 
 
 def distinct_rows(rows: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

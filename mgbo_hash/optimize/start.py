@@ -123,6 +123,11 @@ def nearest_orthogonal(matrix: np.ndarray) -> np.ndarray:
     return left @ right
 
 
+def rotated_onto(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
+    """Orthogonal Procrustes: (n, d) values, rotated to be nearest to (n, r) targets."""
+    return values @ nearest_orthogonal(values.T @ targets).astype(np.float32)
+
+
 def add_noise(x: np.ndarray, manifold: Geometry, rng: np.random.Generator) -> np.ndarray:
     """A point of the manifold near ``x``, in which no two rows are equal."""
     noisy = rng.random(x.shape, dtype=x.dtype)

@@ -8,6 +8,7 @@ from sklearn.datasets import make_blobs
 from mgbo_hash.encoders.affinity import neighbor_graph
 from mgbo_hash.encoders.embedding import neighbor_embedding
 from mgbo_hash.encoders.graph import AnchorGraph
+from mgbo_hash.encoders.smoothing import smooth_codes
 from mgbo_hash.encoders.spectrum import Clusters, eigenvalue, gap_ratio
 
 
@@ -25,7 +26,8 @@ def test_anchor_graph_against_its_dense_definition():
     A, F = Z / Z.sum(axis=0) @ Z.T, graph.factor().toarray()
     assert_allclose(F @ F.T, A, atol=1e-5)
     B = rng.permutation(np.resize([1, -1], (80, 1)))
-    smoothed, expected = Z @ graph.anchor_codes(B, 2, rng), A @ A @ A @ B
+    smoothed = Z @ smooth_codes(graph.mean_codes(B), graph.affinity(), 2, rng)
+    expected = A @ A @ A @ B
     assert_allclose(
         smoothed / np.linalg.norm(smoothed), expected / np.linalg.norm(expected), atol=1e-4
     )

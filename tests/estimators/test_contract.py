@@ -124,7 +124,7 @@ def test_a_failed_fit_leaves_the_estimator_as_it_was(hasher, digits, monkeypatch
     X, y = digits[0][:150], digits[1][:150]
     unfitted, codes = clone(hasher), hasher.fit_transform(X, y)
     training_codes = hasher.training_codes_
-    monkeypatch.setattr(base, "constraint_violation", fail)
+    monkeypatch.setattr(base, "_check_collapse", fail)
     for estimator in (hasher, unfitted):
         with pytest.raises(failure):
             estimator.fit(X[:102, :20], y[:102])

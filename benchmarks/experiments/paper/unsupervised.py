@@ -25,6 +25,7 @@ from benchmarks.harness.scoring import (
 from mgbo_hash import SpectralHashing
 from mgbo_hash.encoders.anchors import find_anchors
 from mgbo_hash.encoders.graph import AnchorGraph
+from mgbo_hash.encoders.smoothing import smooth_codes
 from mgbo_hash.encoders.stored.similarities import anchor_weights
 from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.metrics import neighbor_recall
@@ -68,7 +69,10 @@ class SharedGraph:
         for name, solver in solvers.items():
             codes, seconds = timed(solver)
             for label, diffusion in [(name, 0), (f"{name} + embedding", "auto")]:
-                P = self.graph.anchor_codes(codes, diffusion, self.rng)
+                at_anchors = self.graph.mean_codes(codes)
+                P = smooth_codes(
+                    at_anchors, self.graph.affinity(), diffusion, self.rng, links=self.graph.links()
+                )
                 yield label, sign(self.query_weights @ P), sign(self.graph.Z @ P), codes, seconds
 
 

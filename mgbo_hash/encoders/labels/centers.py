@@ -6,7 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mgbo_hash._support.blocks import gram, row_blocks, sum_blocks
-from mgbo_hash._support.labels import class_sizes
+from mgbo_hash._support.labels import class_sizes, labels_per_row
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
 from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.optimize.start import turn_toward_corners
@@ -25,44 +25,54 @@ def class_centers(rows: Any, labels: sparse.csr_array) -> Any:
 def within_class_whitening(
     points: np.ndarray, labels: sparse.csr_array, shrinkage: float
 ) -> np.ndarray:
-    """The symmetric matrix that makes the shrunk spread within classes round."""
-    centers = class_centers(points, labels)
-    shares = sparse.csr_array(labels / np.maximum(np.diff(labels.indptr), 1)[:, None])
+    """The symmetric (d, d) matrix that makes the spread of (n, d) points within classes round.
 
-    def scatter(rows: slice) -> tuple[np.ndarray]:
+    That spread is first taken the fraction ``shrinkage`` of the way to a round one.
+    """
+    centers = class_centers(points, labels)
+    shares = sparse.csr_array(labels / np.maximum(labels_per_row(labels), 1)[:, None])
+
+    def scatter_of(rows: slice) -> tuple[np.ndarray]:
         deviations = points[rows] - shares[rows] @ centers
         return (deviations.T @ deviations,)
 
-    variances, axes = linalg.eigh(sum_blocks(scatter, row_blocks(len(points)))[0])
+    (scatter,) = sum_blocks(scatter_of, row_blocks(len(points)))
+    variances, axes = linalg.eigh(scatter)
     # With few rows to a class, the measured spread is mostly chance.
-    freedom = max(len(points) - labels.shape[1], 0)
-    trust = (1 - shrinkage) * freedom / (freedom + len(variances))
+    degrees_of_freedom = max(len(points) - labels.shape[1], 0)
+    trust = (1 - shrinkage) * degrees_of_freedom / (degrees_of_freedom + len(variances))
     variances = trust * variances.clip(0) / max(variances.mean(), 1e-30) + 1 - trust
     return (axes / np.sqrt(variances) @ axes.T).astype(np.float32)
 
 
 def center_scores(scaled: ScaledRows, points: np.ndarray, labels: sparse.csr_array) -> LinearHash:
-    """How near each class's centre is: to a reduced row or, for sparse X, to a scaled one."""
+    """How near each class's centre c is: ``x . c - |c|^2 / 2``.
+
+    For dense X, x is a whitened point. For sparse X it is the scaled row, and for text the score
+    is the product with the centre's direction under TF-IDF, as in Rocchio's classifier.
+    """
     if not scaled.is_sparse:
         whitening = within_class_whitening(points, labels, SHRINKAGE)
         centers = class_centers(points, labels) @ whitening
         return LinearHash(whitening @ centers.T, np.square(centers).sum(axis=1) / -2)
+
     rows = scaled.block(slice(None))
     centers = class_centers(rows, labels)
     if not scaled.scaler.cosine:
         return LinearHash(sparse.csr_array(centers.T), centers.power(2).sum(axis=1) / -2)
-    rarity = np.log((len(scaled) + 2) / (np.bincount(rows.indices, minlength=rows.shape[1]) + 1))
-    centers = centers * rarity
-    centers = centers * rarity / np.sqrt(centers.power(2).sum(axis=1) + 1e-30)[:, None]
-    return LinearHash(
-        sparse.csr_array(centers.T, dtype=np.float32), np.zeros(centers.shape[0], np.float32)
-    )
+
+    document_counts = np.bincount(rows.indices, minlength=rows.shape[1])
+    idf = np.log((len(scaled) + 2) / (document_counts + 1))
+    centers = centers * idf
+    lengths = np.sqrt(centers.power(2).sum(axis=1) + 1e-30)
+    weights = sparse.csr_array((centers * idf / lengths[:, None]).T, dtype=np.float32)
+    return LinearHash(weights, np.zeros(len(lengths), np.float32))
 
 
 def start_from_centers(
     points: np.ndarray, labels: sparse.csr_array, n_bits: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """A start for the solver, with more classes than bits, in which near classes are near.
+    """For more classes than bits, an (n, n_bits) start in which near classes are near.
 
     The labels alone prefer no layout of the classes to another, and one that follows the data is
     far easier to predict. It counts for more as the classes grow in number.
@@ -70,11 +80,14 @@ def start_from_centers(
     n_classes = labels.shape[1]
     centers = class_centers(points, labels)
     centers -= centers.mean(axis=0)
-    values, axes = linalg.eigh(gram(centers))
-    kept = np.flatnonzero(values > 1e-6 * values[-1])[-n_bits:]
-    layout = rng.standard_normal((n_classes, n_bits))
+    variances, axes = linalg.eigh(gram(centers))
+    kept = np.flatnonzero(variances > 1e-6 * variances[-1])[-n_bits:]
+
+    # The layout is noise, mixed with the centres' whitened principal components.
     fraction = min(n_classes / n_bits - 1, 1) * LAYOUT_FRACTION
+    components = centers @ axes[:, kept] * np.sqrt(fraction * n_classes / variances[kept])
+    layout = rng.standard_normal((n_classes, n_bits))
     layout[:, : len(kept)] *= (1 - fraction) ** 0.5
-    layout[:, : len(kept)] += centers @ axes[:, kept] * np.sqrt(fraction * n_classes / values[kept])
+    layout[:, : len(kept)] += components
     layout = turn_toward_corners(layout, rng)
     return labels @ layout.astype(np.float32)

@@ -6,10 +6,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mgbo_hash._support.blocks import stack_blocks
+from mgbo_hash._support.labels import labels_per_row
+from mgbo_hash.encoders.hyperplanes import PART_ROWS, planes_from_codes
 from mgbo_hash.encoders.labels.centers import class_centers, within_class_whitening
-from mgbo_hash.encoders.labels.training import Codebook
+from mgbo_hash.encoders.labels.prototypes import equidistant
+from mgbo_hash.encoders.labels.training import Codebook, TrainingSet
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
 from mgbo_hash.features.reduction import Reduction
+from mgbo_hash.features.rows import unit_rows
 
 # Whitening within the known classes also suits new ones, if it stops this far short.
 SHRINKAGE = 0.4
@@ -29,37 +33,42 @@ class Description:
 
     @classmethod
     def fit(cls, points: np.ndarray, labels: sparse.csr_array, detail: float) -> "Description":
-        """Whiten within the classes, and spread their centres evenly apart."""
-        known = np.flatnonzero(np.diff(labels.indptr))
-        points, labels = points[known], labels[known]
+        """From (n, d) points and their labels: whiten within classes, and part those evenly."""
+        labelled = np.flatnonzero(labels_per_row(labels))
+        points = points[labelled]
+        labels = labels[labelled]
         whitening = within_class_whitening(points, labels, SHRINKAGE)
-        own = Reduction(whitening, points.mean(axis=0) @ whitening, normalize=True)
-        centers = class_centers(points, labels) @ whitening
-        left, _, right = linalg.svd(centers - centers.mean(axis=0), full_matrices=False)
-        vectors = left[:, : len(centers) - 1] @ right[: len(centers) - 1]
-        vectors /= np.maximum(np.linalg.norm(vectors, axis=1, keepdims=True), 1e-12)
-        return cls(own, (CLASS_WEIGHT * (1 - detail) * vectors).astype(np.float32), detail)
+        own = Reduction(whitening, offset=points.mean(axis=0) @ whitening, normalize=True)
+        directions = unit_rows(equidistant(class_centers(points, labels) @ whitening))
+        class_vectors = (CLASS_WEIGHT * (1 - detail) * directions).astype(np.float32)
+        return cls(own, class_vectors, detail)
 
-    def __call__(self, points: np.ndarray, weights: sparse.csr_array) -> np.ndarray:
-        """The descriptions of some points, given the weight of each class in each."""
-        return stack_blocks(
-            lambda rows: self.detail * self.own(points[rows]) + weights[rows] @ self.class_vectors,
-            points.shape,
-            np.float32,
-        )
+    def __call__(self, points: np.ndarray, probabilities: sparse.csr_array) -> np.ndarray:
+        """The (n, d) descriptions of (n, d) points, given their (n, n_classes) probabilities."""
 
-    def codebook(self, points: np.ndarray, planes: LinearHash) -> Codebook:
-        """Planes of the descriptions, as a part for the classes and a part for the row.
+        def describe(rows: slice) -> np.ndarray:
+            return self.detail * self.own(points[rows]) + probabilities[rows] @ self.class_vectors
 
-        They are leaned toward the directions in which the points vary most, where new classes lie.
+        return stack_blocks(describe, points.shape, np.float32)
+
+    def codebook(self, data: TrainingSet, codes: np.ndarray, rng: np.random.Generator) -> Codebook:
+        """Planes that give the described rows about their (n, n_bits) codes.
+
+        A description is a sum, so its planes split into a part for the class and one for the row.
         """
-        own = self.own(points)
+        sample = rng.permutation(len(codes))[:PART_ROWS]
+        points = data.points[sample]
+        planes = planes_from_codes(self(points, data.probabilities[sample]), codes[sample], rng)
+        weights = self._leaned(planes.weights, self.own(points))
+        own_planes = LinearHash(np.float32(self.detail) * weights, planes.intercept)
+        return Codebook(self.class_vectors @ weights, self.own, own_planes)
+
+    def _leaned(self, weights: np.ndarray, own: np.ndarray) -> np.ndarray:
+        """The (d, n_bits) planes, leaned to where (m, d) rows vary most. New classes lie there."""
         variances, axes = linalg.eigh(own.T @ own)
-        gains = (variances / max(variances[-1], 1e-30)).clip(1e-6) ** min(self.detail, LEANING)
-        leaned = axes * gains @ axes.T @ planes.weights
-        leaned *= ((own @ planes.weights).std(axis=0) + 1e-12) / (
-            (own @ leaned).std(axis=0) + 1e-12
-        )
-        leaned = leaned.astype(np.float32)
-        own_planes = LinearHash(np.float32(self.detail) * leaned, planes.intercept)
-        return Codebook(self.class_vectors @ leaned, self.own, own_planes)
+        relative_variances = (variances / max(variances[-1], 1e-30)).clip(1e-6)
+        gains = relative_variances ** min(self.detail, LEANING)
+        leaned = axes * gains @ axes.T @ weights
+        old_spreads = (own @ weights).std(axis=0) + 1e-12
+        new_spreads = (own @ leaned).std(axis=0) + 1e-12
+        return (leaned * (old_spreads / new_spreads)).astype(np.float32)

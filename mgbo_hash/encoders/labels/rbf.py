@@ -1,128 +1,117 @@
-"""The one place where an `RBFHash` is put together."""
+"""An `RBFHash` that scores each class, and blends the classes' codes by those scores."""
 
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
-from scipy import sparse
 
 from mgbo_hash._support.blocks import map_blocks, row_blocks
-from mgbo_hash._support.labels import class_sizes
-from mgbo_hash.encoders.anchors import find_anchors
+from mgbo_hash._support.labels import class_sizes, labels_per_row
 from mgbo_hash.encoders.labels.centers import center_scores
 from mgbo_hash.encoders.labels.training import Codebook, TrainingSet
-from mgbo_hash.encoders.regression import KernelRidge, fit_kernel_ridge, rbf_bandwidth
+from mgbo_hash.encoders.rbf import fit_rbf_hash
 from mgbo_hash.encoders.stored.hash_functions import LinearHash, RBFHash
-from mgbo_hash.encoders.stored.similarities import rbf_features
-from mgbo_hash.features.reduction import Dimensions, Reduced
 from mgbo_hash.features.sampling import random_rows
 
-RBF_DIMENSIONS = Dimensions(least=64, most=256, fraction=0.9)
 # In sparse data each class is a whole solve on all columns, which is affordable up to this many.
 MAX_SPARSE_CLASSES = 512
-# A label that scores this much is taken as certain, so that it does not drown a row's others.
-CERTAIN_SCORE = 0.6
-# That matters once the labels outnumber the rows by this factor.
+# Labels count as multilabel once they outnumber the rows by this factor.
 MULTILABEL_EXCESS = 1.02
-# Under weights, a row may give an anchor with this many times its weight as the probability, and
-# the kernel is up to this many times wider. Together they add 0.015 to the rare classes' MAP.
-ANCHOR_ODDS, MAX_WIDENING = 20, 3.0
-# A rare class's scores are raised until this quantile of other classes' rows scores this much:
-# with no weights, and with. It is judged on this many rows.
-CAUTIOUS, WEIGHTED, CALIBRATION_ROWS = (1.0, 0.7), (0.99, 0.45), 8192
-# A smaller gain than this is not worth that pass.
+# A label that scores this much is then taken as certain, so that it does not drown a row's others.
+CERTAIN_SCORE = 0.6
+
+# A rare class's scores are raised until the best row of another class scores this much.
+CAUTIOUS_SCORE = 0.7
+# Class weights ask for more: this quantile of the other classes' rows may reach the next score.
+WEIGHTED_QUANTILE = 0.99
+WEIGHTED_SCORE = 0.45
+# Enough rows to find that quantile.
+CALIBRATION_ROWS = 8192
+# If no class may be raised by this factor, the pass over those rows is not worth its time.
 MIN_GAIN = 1.2
 
 
-def fit_rbf_hash(
-    data: TrainingSet,
-    reduced: Reduced,
-    targets: np.ndarray | Codebook,
-    n_anchors: int,
-    alpha: float,
-    rng: np.random.Generator,
+def fit_class_hash(
+    data: TrainingSet, codebook: Codebook, *, n_anchors: int, alpha: float, rng: np.random.Generator
 ) -> RBFHash:
-    """Predict (n, n_bits) values; or else a score for each class, to blend a codebook's codes by.
+    """Learn to score the classes, by kernel ridge regression and by the nearest class centres."""
+    center_share = _center_share(data, n_anchors)
+    if center_share < 1:
+        scorer = fit_rbf_hash(
+            data.rows,
+            data.probabilities,
+            n_anchors=n_anchors,
+            alpha=alpha,
+            rng=rng,
+            classes=data.rarest_labels(),
+        )
+    else:
+        no_anchors = data.points[:0].copy()
+        reduction = data.rows.reduced.reduction
+        scorer = RBFHash(reduction, no_anchors, 1.0, readout=None, direct=None, class_codes=None)
 
-    A regression needs an anchor or two for each class, and the nearest centroid needs none. So as
+    # A square silences the unlikely classes. But guessed labels are rightly spread over several.
+    is_guessed = labels_per_row(data.probabilities) > labels_per_row(data.labels)
+    power = 2 - float(is_guessed.mean())
+    if codebook.own is not None:
+        scorer = replace(scorer, ceiling=1.0, power=1)
+    elif data.labels.nnz > MULTILABEL_EXCESS * len(data.rows):
+        scorer = replace(scorer, ceiling=CERTAIN_SCORE, power=power)
+    else:
+        scorer = replace(_calibrated(scorer, data, rng), power=power)
+
+    if center_share > 0:
+        centers = center_scores(data.rows.scaled, data.points, data.labels)
+        scorer = replace(scorer, centers=centers, center_share=center_share)
+    return replace(
+        scorer, class_codes=codebook.class_codes, own=codebook.own, own_planes=codebook.own_planes
+    )
+
+
+def _center_share(data: TrainingSet, n_anchors: int) -> float:
+    """The say of the class centres in a code, from 0 to 1.
+
+    A regression needs an anchor or two for each class, and the nearest centre needs none. So as
     the classes grow from half of the anchors to all of them, the centres gradually take over.
     """
-    reduction, points = reduced
-    if not isinstance(targets, Codebook):
-        return RBFHash(reduction, *_regress(data, points, targets, n_anchors, alpha, rng), None)
-    room = min(n_anchors, MAX_SPARSE_CLASSES) if data.scaled.is_sparse else n_anchors
-    fraction = float(np.clip(2 * data.labels.shape[1] / room - 1, 0, 1))
-    ridge = KernelRidge(points[:0].copy())
-    if fraction < 1:
-        ridge = _regress(data, points, data.probabilities, n_anchors, alpha, rng)
-    is_multilabel = data.labels.nnz > MULTILABEL_EXCESS * len(points)
-    # Scores are squared to silence unlikely classes, but a guess should keep its doubt.
-    guessed = float(np.mean(np.diff(data.probabilities.indptr) > np.diff(data.labels.indptr)))
-    return RBFHash(
-        reduction,
-        *(ridge if is_multilabel or targets.own else _calibrated(ridge, data, points, rng)),
-        targets.class_codes,
-        ceiling=1.0 if targets.own else CERTAIN_SCORE if is_multilabel else np.inf,
-        power=1 if targets.own else 2 - guessed,
-        centers=center_scores(data.scaled, points, data.labels) if fraction else None,
-        center_share=fraction,
-        own=targets.own,
-        own_planes=targets.own_planes,
-    )
+    capacity = min(n_anchors, MAX_SPARSE_CLASSES) if data.rows.scaled.is_sparse else n_anchors
+    n_classes = data.labels.shape[1]
+    return float(np.clip(2 * n_classes / capacity - 1, 0, 1))
 
 
-def _regress(
-    data: TrainingSet,
-    points: np.ndarray,
-    targets: Any,
-    n_anchors: int,
-    alpha: float,
-    rng: np.random.Generator,
-) -> KernelRidge:
-    """Kernel ridge regression, on anchors that are placed by the labels and the weights."""
-    rows: np.ndarray | slice = slice(None)
-    widening, weights = 1.0, data.sample_weight
-    if weights is not None:
-        rows = np.flatnonzero(rng.random(len(points)) < ANCHOR_ODDS * weights)
-        widening = min(float(weights[weights > 0].min()) ** -0.25, MAX_WIDENING)
-    classes = _rarest_labels(data.labels[rows]) if data.labels.nnz else None
-    anchors = find_anchors(points[rows], n_anchors, rng, classes)
-    kernel = KernelRidge(anchors, widening * rbf_bandwidth(points, anchors, rng))
-    return fit_kernel_ridge(data.scaled, points, kernel, targets, alpha, weights, rng)
-
-
-def _calibrated(
-    ridge: KernelRidge, data: TrainingSet, points: np.ndarray, rng: np.random.Generator
-) -> KernelRidge:
+def _calibrated(scorer: RBFHash, data: TrainingSet, rng: np.random.Generator) -> RBFHash:
     """Threshold moving: raise the scores of rare classes, as far as other rows stay clear of them.
 
-    Regression shrinks a rare class's scores on new rows, however far apart it lies. With classes of
-    5,000 down to 10 MNIST rows, this raises the MAP of the rarest third by 0.2.
+    Regression shrinks a rare class's scores on new rows, however far apart that class lies.
     """
-    sizes, (quantile, score) = np.maximum(class_sizes(data.labels), 1), CAUTIOUS
-    limits = np.sqrt(sizes.max() / sizes)
-    if data.sample_weight is not None:
-        weights, (quantile, score) = data.sample_weight @ data.labels / sizes, WEIGHTED
-        limits = np.sqrt(np.maximum(weights / weights[weights > 0].min(), 1))
-    if (readout := ridge.readout) is None or limits.max() < MIN_GAIN:
-        return ridge
-    rows = random_rows(len(points), CALIBRATION_ROWS, rng)
+    max_gains = _max_gains(data)
+    if scorer.readout is None or max_gains.max() < MIN_GAIN:
+        return scorer
+    sample = random_rows(len(data.rows), CALIBRATION_ROWS, rng)
 
-    def other_scores(part: slice) -> np.ndarray:
-        scores = readout(rbf_features(points[rows[part]], ridge.anchors, ridge.bandwidth))
-        if ridge.direct is not None:
-            scores += ridge.direct(data.scaled.take(rows[part]))
-        return scores * (data.labels[rows[part]].toarray() == 0)
+    def scores_for_other_classes(block: slice) -> np.ndarray:
+        rows = sample[block]
+        scaled = None if scorer.direct is None else data.rows.scaled.take(rows)
+        is_other_class = data.labels[rows].toarray() == 0
+        return scorer.regress(scaled, data.points[rows]) * is_other_class
 
-    others = np.quantile(
-        np.vstack(map_blocks(other_scores, row_blocks(len(rows), 1024))), quantile, axis=0
-    )
-    gains = np.clip(score / np.maximum(others, 1e-6), 1, limits).astype(np.float32)
-    readouts = (one and LinearHash(one.weights * gains, one.intercept * gains) for one in ridge[2:])
-    return KernelRidge(ridge.anchors, ridge.bandwidth, *readouts)
+    scores = np.vstack(map_blocks(scores_for_other_classes, row_blocks(len(sample), 1024)))
+    if data.rows.sample_weight is None:
+        gains = CAUTIOUS_SCORE / np.maximum(scores.max(axis=0), 1e-6)
+    else:
+        gains = WEIGHTED_SCORE / np.maximum(np.quantile(scores, WEIGHTED_QUANTILE, axis=0), 1e-6)
+    gains = np.clip(gains, 1, max_gains).astype(np.float32)
+
+    def raised(linear: LinearHash) -> LinearHash:
+        return LinearHash(linear.weights * gains, linear.intercept * gains)
+
+    direct = None if scorer.direct is None else raised(scorer.direct)
+    return replace(scorer, readout=raised(scorer.readout), direct=direct)
 
 
-def _rarest_labels(labels: sparse.csr_array) -> np.ndarray:
-    """One label for each row, numbered without gaps."""
-    order = np.argsort(class_sizes(labels), kind="stable")
-    ranks = np.minimum.reduceat(np.argsort(order)[labels.indices], labels.indptr[:-1])
-    return np.unique(order[ranks], return_inverse=True)[1]
+def _max_gains(data: TrainingSet) -> np.ndarray:
+    """How far each class may be raised: the root of how much rarer, or heavier, it is."""
+    sizes = np.maximum(class_sizes(data.labels), 1)
+    if data.rows.sample_weight is None:
+        return np.sqrt(sizes.max() / sizes)
+    weights = data.rows.sample_weight @ data.labels / sizes
+    return np.sqrt(np.maximum(weights / weights[weights > 0].min(), 1))

@@ -22,8 +22,10 @@ from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.optimize.result import signs
 
-# The classes' scores that are held at a time, and the centres that have a say in a row's code.
-BLOCK_SCORES, NEAREST_CENTERS = 2**21, 4
+# The classes' scores that are held at a time.
+BLOCK_SCORES = 2**21
+# The centres that have a say in a row's code. This is part of the stored format.
+NEAREST_CENTERS = 4
 
 
 @stored
@@ -52,7 +54,7 @@ class RBFHash:
 
     For sparse data, ``direct`` adds a linear function of all columns, which hears the rare words
     that no reduction keeps. With ``class_codes`` the sum is a score for each class, and the result
-    is a blend of the classes' codes. The classes' nearest ``centers`` may have a fraction in that
+    is a blend of the classes' codes. The classes' nearest ``centers`` may have a share in that
     blend, and the row's ``own`` description may add to it.
     """
 
@@ -73,16 +75,17 @@ class RBFHash:
     def __call__(self, rows: Any) -> np.ndarray:
         points = self.reduction(rows)
         if self.class_codes is None:
-            return self._regress(rows, points)
-        parts = row_blocks(len(points), BLOCK_SCORES // len(self.class_codes))
-        values = np.vstack(
-            [self._weigh(rows[part], points[part]) @ self.class_codes for part in parts]
-        )
+            return self.regress(rows, points)
+        blends = []
+        for block in row_blocks(len(points), BLOCK_SCORES // len(self.class_codes)):
+            blends.append(self._class_weights(rows[block], points[block]) @ self.class_codes)
+        values = np.vstack(blends)
         if self.own is not None and self.own_planes is not None:
             values += self.own_planes(self.own(points))
         return values
 
-    def _regress(self, rows: Any, points: np.ndarray) -> np.ndarray:
+    def regress(self, rows: Any, points: np.ndarray) -> np.ndarray:
+        """The regression's output for some scaled rows, and their reduced points."""
         if self.readout is None:
             return np.zeros((len(points), 1))
         values = self.readout(rbf_features(points, self.anchors, self.bandwidth))
@@ -90,16 +93,17 @@ class RBFHash:
             values += self.direct(rows)
         return values
 
-    def _weigh(self, rows: Any, points: np.ndarray) -> np.ndarray:
+    def _class_weights(self, rows: Any, points: np.ndarray) -> np.ndarray:
         """The weight of each class in each row."""
         # A power silences the many unlikely classes, yet leaves a doubtful row between two codes.
-        weights = self._regress(rows, points).clip(0, self.ceiling) ** self.power
+        weights = self.regress(rows, points).clip(0, self.ceiling) ** self.power
         if self.centers is None:
             return weights
         if sparse.issparse(self.centers.weights):
             scores = (rows @ self.centers.weights).toarray() + self.centers.intercept
         else:
             scores = self.centers(points)
+        # Each of the nearest centres weighs the square of its lead over the next nearest.
         rank = max(scores.shape[1] - 1 - NEAREST_CENTERS, 0)
         leads = np.maximum(scores - np.partition(scores, rank)[:, rank, None], 0)
         leads = np.square(leads, out=leads)

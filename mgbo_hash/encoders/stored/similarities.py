@@ -3,7 +3,7 @@
 import numpy as np
 from scipy import sparse
 
-from mgbo_hash.features.nearest import negative_distances
+from mgbo_hash.features.nearest import negative_distances, neighbor_matrix
 
 
 def rbf_features(points: np.ndarray, anchors: np.ndarray, bandwidth: float) -> np.ndarray:
@@ -24,5 +24,4 @@ def anchor_weights(
     # The kernel widens for a remote row. Tied to one anchor alone, it would cut that anchor off.
     weights = np.exp(-excess / np.maximum(excess[:, -1:], bandwidth))
     weights /= weights.sum(axis=1, keepdims=True)
-    starts = np.arange(0, weights.size + 1, weights.shape[1])
-    return sparse.csr_array((weights.ravel(), indices.ravel(), starts), (len(weights), n_anchors))
+    return neighbor_matrix(weights, indices, n_anchors)
