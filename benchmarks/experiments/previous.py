@@ -67,8 +67,8 @@ def indexes(n_rows: int) -> list[Row]:
     rng = np.random.default_rng(0)
     X = rng.standard_normal((n_rows + N_CALLS + 1, 64), np.float32)
     queries, X = np.split(X, [N_CALLS + 1])
-    hamming = HammingNeighbors().fit(pack_codes(np.sign(X)))
-    rows = index_operations("Hamming", hamming, pack_codes(np.sign(queries)))
+    hamming = HammingNeighbors().fit(pack_codes(X > 0))
+    rows = index_operations("Hamming", hamming, pack_codes(queries > 0))
     for name, n_cells in [("flat", None), ("cells", int(n_rows**0.5))]:
         hasher = ReconstructiveHashing(64, repair=False, max_samples=5000, random_state=0)
         index = CompressedNeighbors(hasher, n_cells=n_cells, n_probes=8).fit(X)

@@ -21,13 +21,16 @@ def check_integer(
     """Require an integer from ``low`` to ``high``, or one of the special values in ``also``."""
     if isinstance(value, str | None) and value in also:
         return
+    is_integer = isinstance(value, int | Integral) and not isinstance(value, bool)
+    if is_integer and low <= int(value) <= high:
+        return
     allowed = f"from {low} to {high:,}" if high < math.inf else f"of at least {low}"
     others = "".join(f" or {option!r}" for option in also)
     message = f"{name} must be an integer {allowed}{others}; got {value!r}."
-    if isinstance(value, bool) or not isinstance(value, Integral):
-        raise (ValueError if isinstance(value, str) and also else TypeError)(message)
-    if not low <= int(value) <= high:
+    is_wrong_option = isinstance(value, str) and also
+    if is_integer or is_wrong_option:
         raise ValueError(message)
+    raise TypeError(message)
 
 
 def check_radius(name: str, value: Any) -> None:

@@ -1,4 +1,4 @@
-"""What the kernels share: compiling, a bit count and a prefetch. Importing this imports numba."""
+"""What the kernels share: compiling, and a few machine operations. Importing this imports numba."""
 
 import hashlib
 from collections.abc import Callable
@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numpy as np
 from llvmlite import ir
 from numba import types
 from numba.core import cgutils
@@ -53,22 +54,43 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., None]], Callable[..., Non
     return compiled
 
 
+@numba.njit(nogil=True, inline="always")
+def address(values: np.ndarray) -> int:
+    """Where an array begins in memory."""
+    return np.intp(values.ctypes.data)
+
+
+def vector_at(builder: Any, kind: Any, start: Any, place: Any = None) -> Any:
+    """In an intrinsic, load a value of an LLVM type: the one at an address, or a later one."""
+    pointer = builder.inttoptr(start, kind.as_pointer())
+    if place is not None:
+        pointer = builder.gep(pointer, [place])
+    return builder.load(pointer, align=1)
+
+
 @intrinsic
 def count_bits(typing_context: Any, word: Any) -> Any:
     """The number of set bits in a word."""
-    return types.int64(types.uint64), lambda _, builder, __, values: builder.ctpop(values[0])
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.ctpop(values[0])
+
+    return types.int64(types.uint64), generate
 
 
 @intrinsic
-def prefetch(typing_context: Any, address: Any, n_bytes: Any) -> Any:
+def prefetch(typing_context: Any, start: Any, n_bytes: Any) -> Any:
     """Ask for some bytes to be brought into cache. It reads nothing, so any address is safe."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        pointer, number = ir.IntType(8).as_pointer(), ir.IntType(32)
+        start, n_bytes = values
+        pointer = ir.IntType(8).as_pointer()
+        number = ir.IntType(32)
         kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        start, line = values[0], values[0].type(CACHE_LINE)
-        with cgutils.for_range_slice(builder, start, builder.add(*values), line) as (at, _):
-            builder.call(function, [builder.inttoptr(at, pointer), number(0), number(2), number(1)])
+        options = [number(0), number(2), number(1)]  # To read; into the second level; of data.
+        stop = builder.add(start, n_bytes)
+        with cgutils.for_range_slice(builder, start, stop, start.type(CACHE_LINE)) as (line, _):
+            builder.call(function, [builder.inttoptr(line, pointer), *options])
 
     return types.void(types.intp, types.intp), generate

@@ -14,6 +14,9 @@ from mgbo_hash.neighbors.filters import RowFilter
 from mgbo_hash.neighbors.rows import ALL_ROWS, LiveRows, Removals
 from mgbo_hash.neighbors.state import IndexState
 
+# Python checks this many row numbers in the time that numpy takes to begin.
+FEW_INDICES = 64
+
 State = TypeVar("State", bound=IndexState)
 
 
@@ -181,19 +184,18 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
 def read_indices(indices: Any, n_rows: int) -> np.ndarray:
     """A checked int64 copy of some row numbers, in the shape that they came in."""
     rows = np.asarray(list(indices) if isinstance(indices, set) else unmasked(indices))
-    if rows.dtype == object:
+    if rows.dtype.kind == "O":
         rows = np.array(rows.tolist())
     if rows.size and rows.dtype.kind not in "iu":
         raise TypeError(
             f"indices must be integers; got dtype {rows.dtype}. For a mask, pass "
             "np.flatnonzero(mask)."
         )
-    numbers = rows.astype(np.int64)
-    # Read as unsigned, a negative number is out of range too.
-    is_stray = numbers.view(np.uint64) >= n_rows
-    if np.count_nonzero(is_stray):
-        raise ValueError(
-            f"indices holds {rows[is_stray][0]}, which is out of range for an index of "
-            f"{n_rows} rows."
-        )
-    return numbers
+    # For a few numbers, numpy's reductions would be most of the time of a removal.
+    suspects = rows.ravel().tolist() if rows.size <= FEW_INDICES else [rows.min(), rows.max()]
+    for row in suspects:
+        if not 0 <= row < n_rows:
+            raise ValueError(
+                f"indices holds {row}, which is out of range for an index of {n_rows} rows."
+            )
+    return rows.astype(np.int64)

@@ -26,10 +26,9 @@ class Best(NamedTuple):
         """Before any row is seen."""
         return cls(np.full((n_queries, k), np.inf), np.full((n_queries, k), NO_ROW), row_filter)
 
-    def of_query(self, query: int) -> "Best":
-        """A view of one query's entries."""
-        one = slice(query, query + 1)
-        return Best(self.keys[one], self.rows[one], self.filter.of_queries(one))
+    def of_queries(self, queries: slice) -> "Best":
+        """A view of some queries' entries."""
+        return Best(self.keys[queries], self.rows[queries], self.filter.of_queries(queries))
 
     def admit(self, keys: np.ndarray, rows: np.ndarray) -> None:
         """Let in the best of m rows, given their (n_queries, m) keys and (m,) numbers."""

@@ -34,9 +34,12 @@ class IndexState(ABC):
         """The number of rows, with the removed ones."""
         return self.live.n_rows
 
+    @abstractmethod
     def remove(self, rows: np.ndarray) -> Self:
-        """The state in which these rows are never found."""
-        return replace(self, live=self.live.without(rows))
+        """The state in which these rows are never found.
+
+        It calls the constructor, since `dataclasses.replace` would be a third of its time.
+        """
 
     @abstractmethod
     def take(self, rows: np.ndarray) -> Self:
@@ -97,6 +100,10 @@ class HammingState(IndexState):
             words=self.words.extended(codes.words()),
             n_bits=self.n_bits or codes.n_bits,
         )
+
+    def remove(self, rows: np.ndarray) -> Self:
+        live = self.live.without(rows)
+        return type(self)(live, self.words, self.n_bits, self.n_bytes, self.bit_names)
 
     def take(self, rows: np.ndarray) -> Self:
         words = AppendOnlyArray(self.words.values[rows])
@@ -165,6 +172,9 @@ class CompressedState(IndexState):
             lists=_extended_lists(self.lists, self.model, rows),
             side=self.side.extended(rows.side),
         )
+
+    def remove(self, rows: np.ndarray) -> Self:
+        return type(self)(self.live.without(rows), self.model, self.lists, self.side, self.recent)
 
     def take(self, rows: np.ndarray) -> Self:
         side = self.side.values[rows]

@@ -4,6 +4,7 @@ import numpy as np
 from numba import njit, types
 
 from mgbo_hash._support.jit import bundle
+from mgbo_hash.codes.kernels import FAR
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.filters import RowFilter
 
@@ -15,6 +16,13 @@ BEST = bundle(Best, types.float64[:, ::1], types.int64[:, ::1], FILTER)
 def follows(key: float, row: int, other_key: float, other_row: int) -> bool:
     """Whether one entry ranks after another."""
     return (key > other_key) | ((key == other_key) & (row > other_row))
+
+
+@njit(nogil=True, inline="always")
+def distance_bound(best: Best, query: int, row: int) -> int:
+    """The whole distance that this row and all later ones must stay below, to get in."""
+    wins_ties = row < best.rows[query, 0]
+    return int(min(best.keys[query, 0], FAR)) + int(wins_ties)
 
 
 @njit(nogil=True, inline="always")

@@ -1,8 +1,10 @@
-"""Sums of table entries for many queries at once. Importing this imports numba.
+"""Hamming search for many queries at once, by table look-ups.
 
-A distance or a product is a sum over the half bytes of a code, each of which picks one of 16
-entries. With the entries of many queries side by side, in the lanes of one cache line, a vector
-addition does that step for all of them. The vectors are LLVM's, and so suit any processor.
+A distance is a sum over the half bytes of a code, each of which picks one of 16 table entries. The
+entries of 64 queries lie side by side, as the byte lanes of one cache line. So one vector addition
+does that step for all of them. The vectors are LLVM's, and suit any processor.
+
+A sum wraps around at 256. It is then too low, which only lets a code through to be measured.
 """
 
 from typing import Any
@@ -12,60 +14,114 @@ from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
-# The bytes of a line; the bytes of a code whose tables fit the nearest cache; rows at a time.
-LINE, GROUP, TILE = 64, 8, 128
+from mgbo_hash._support.jit import CACHE_LINE, address, array, count_bits, kernel, vector_at
+from mgbo_hash.codes.kernels import WORDS
+from mgbo_hash.neighbors.best import Best
+from mgbo_hash.neighbors.kernels.heap import BEST, distance_bound, offer
+
+N_LANES = CACHE_LINE
+# The tables of one word of the codes: 16 half bytes, each with 16 lines.
+WORD_TABLE_BYTES = 16 * 16 * N_LANES
+# One word's tables, and the sums of this many codes, fit the nearest cache together.
+TILE = 128
+MAX_BYTE = 255
+
+LINE = ir.VectorType(ir.IntType(8), N_LANES)
 
 
-def side_by_side(tables: np.ndarray) -> np.ndarray:
-    """From (query, half byte, entry) to (batch, line, lane), aligned to the cache's lines."""
-    n_lanes = LINE // tables.itemsize
-    padded = np.pad(tables, [(0, -len(tables) % n_lanes), (0, 0), (0, 0)])
-    room = np.empty(padded.size + n_lanes, tables.dtype)
-    lanes = room[-room.ctypes.data % LINE // tables.itemsize :][: padded.size]
-    lanes = lanes.reshape(len(padded) // n_lanes, -1, n_lanes)
-    lanes[:] = padded.reshape(len(lanes), n_lanes, -1).transpose(0, 2, 1)
-    return lanes
+def scan(queries: np.ndarray, items: np.ndarray, first_row: int, best: Best) -> None:
+    """As `kernels.hamming.scan`."""
+    for first in range(0, len(queries), N_LANES):
+        some = slice(first, first + N_LANES)
+        _scan(_tables(queries[some]), queries[some], items, first_row, best.of_queries(some))
 
 
-@intrinsic
-def _add_group(typing_context: Any, lane: Any, sums: Any, table: Any, code: Any) -> Any:
-    """At three addresses: add to a row's sums the lines that `GROUP` bytes of its code pick."""
+def _tables(queries: np.ndarray) -> np.ndarray:
+    """The (n_half_bytes, 16, N_LANES) distances of each query's half bytes from each value."""
+    high, low = np.divmod(queries.view(np.uint8), 16)
+    half_bytes = np.stack([high, low], axis=2).reshape(len(queries), -1)
+    distances = np.bitwise_count(half_bytes.T[:, None] ^ np.arange(16, dtype=np.uint8)[:, None])
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        vector = ir.VectorType(values[0].type, 8 * LINE // lane.bitwidth)
-        sums, table = (builder.inttoptr(one, vector.as_pointer()) for one in values[1:3])
-        code, index = builder.inttoptr(values[3], ir.IntType(8).as_pointer()), ir.IntType(64)
-        total = builder.load(sums, align=1)
-        for place in range(GROUP):
-            byte = builder.zext(builder.load(builder.gep(code, [index(place)])), index)
-            halves = builder.lshr(byte, index(4)), builder.and_(byte, index(15))
-            for half, entry in enumerate(halves, 2 * place):
-                line = builder.gep(builder.gep(table, [entry]), [index(16 * half)])
-                total = builder.add(total, builder.load(line, align=1))
-        builder.store(total, sums, align=1)
-
-    return types.void(lane, types.intp, types.intp, types.intp), generate
-
-
-@njit(nogil=True)
-def sum_lanes(lines: np.ndarray, codes: np.ndarray, sums: np.ndarray) -> None:
-    """Write the sums of a tile of codes, whose bytes are read in whole groups. A sum may wrap."""
-    sums[:] = 0
-    at_sums, at_codes, width = np.intp(sums.ctypes.data), np.intp(codes.ctypes.data), codes.shape[1]
-    for place in range(0, width, GROUP):
-        at_table, lane = np.intp(lines.ctypes.data) + 32 * LINE * place, sums[0, 0]
-        for row in range(len(codes)):
-            _add_group(lane, at_sums + LINE * row, at_table, at_codes + width * row + place)
+    n_bytes = queries.shape[1] * WORD_TABLE_BYTES
+    memory = np.zeros(n_bytes + CACHE_LINE, np.uint8)
+    aligned = memory[-memory.ctypes.data % CACHE_LINE :]
+    tables = aligned[:n_bytes].reshape(-1, 16, N_LANES)
+    tables[..., : len(queries)] = distances
+    return tables
 
 
 @intrinsic
-def any_below(typing_context: Any, first: Any, second: Any) -> Any:
+def _add_word(typing_context: Any, at_sums: Any, at_tables: Any, at_word: Any) -> Any:
+    """At three addresses: add to a line of sums the lines that a word's 16 half bytes pick."""
+
+    def generate(context: Any, builder: Any, signature: Any, addresses: Any) -> None:
+        at_sums, at_tables, at_word = addresses
+        number = at_word.type
+        total = vector_at(builder, LINE, at_sums)
+        for place in range(8):
+            byte = vector_at(builder, ir.IntType(8), at_word, number(place))
+            byte = builder.zext(byte, number)
+            high = builder.lshr(byte, number(4))
+            low = builder.and_(byte, number(15))
+            for half, entry in [(2 * place, high), (2 * place + 1, low)]:
+                line = builder.add(entry, number(16 * half))
+                total = builder.add(total, vector_at(builder, LINE, at_tables, line))
+        builder.store(total, builder.inttoptr(at_sums, LINE.as_pointer()), align=1)
+
+    return types.void(types.intp, types.intp, types.intp), generate
+
+
+@intrinsic
+def _any_below(typing_context: Any, at_first: Any, at_second: Any) -> Any:
     """At two addresses: whether any byte of one line is below that of the other."""
 
     def generate(context: Any, builder: Any, signature: Any, addresses: Any) -> Any:
-        pointer, mask = ir.VectorType(ir.IntType(8), LINE).as_pointer(), ir.IntType(LINE)
-        lines = [builder.load(builder.inttoptr(one, pointer), align=1) for one in addresses]
-        is_below = builder.bitcast(builder.icmp_unsigned("<", *lines), mask)
+        first, second = (vector_at(builder, LINE, one) for one in addresses)
+        mask = ir.IntType(N_LANES)
+        is_below = builder.bitcast(builder.icmp_unsigned("<", first, second), mask)
         return builder.icmp_unsigned("!=", is_below, mask(0))
 
     return types.boolean(types.intp, types.intp), generate
+
+
+@njit(nogil=True)
+def _sum_tile(tables: np.ndarray, items: np.ndarray, sums: np.ndarray) -> None:
+    """Write the (TILE, N_LANES) wrapped distances from some items to the tables' queries."""
+    sums[:] = 0
+    n_words = items.shape[1]
+    for word in range(n_words):
+        at_tables = address(tables) + word * WORD_TABLE_BYTES
+        for item in range(len(items)):
+            at_word = address(items) + 8 * (item * n_words + word)
+            _add_word(address(sums) + item * N_LANES, at_tables, at_word)
+
+
+@kernel(array(types.uint8, 3), WORDS, WORDS, types.int64, BEST)
+def _scan(
+    tables: np.ndarray, queries: np.ndarray, items: np.ndarray, first_row: int, best: Best
+) -> None:
+    sums = np.empty((TILE, N_LANES), np.uint8)
+    bounds = np.zeros(N_LANES, np.uint8)
+    are_bounds_clipped = True  # While some bound is more than a byte holds, no item is ruled out.
+    for start in range(0, len(items), TILE):
+        if are_bounds_clipped:
+            are_bounds_clipped = False
+            for query in range(len(queries)):
+                bound = distance_bound(best, query, first_row + start)
+                bounds[query] = min(bound, MAX_BYTE)
+                are_bounds_clipped |= bound > MAX_BYTE
+
+        tile = items[start : start + TILE]
+        _sum_tile(tables, tile, sums)
+        for item in range(len(tile)):
+            at_sums = address(sums) + item * N_LANES
+            if not are_bounds_clipped and not _any_below(at_sums, address(bounds)):
+                continue
+            row = first_row + start + item
+            for query in range(len(queries)):
+                if are_bounds_clipped or sums[item, query] < bounds[query]:
+                    distance = 0
+                    for word in range(items.shape[1]):
+                        distance += count_bits(queries[query, word] ^ tile[item, word])
+                    offer(best, query, float(distance), row)
+                    bounds[query] = min(distance_bound(best, query, row), MAX_BYTE)

@@ -130,7 +130,7 @@ def _scan_by_tables(queries: Queries, segment: Segment, start: int, stop: int, b
         table = (tables[query].reshape(-1, 8) @ BYTE_BITS).ravel()
         probes = np.repeat(np.arange(len(count)), count)
         numbers = np.arange(len(probes)) + (lows[query] // BLOCK + count - count.cumsum())[probes]
-        own = best.of_query(query)
+        own = best.of_queries(slice(query, query + 1))
         for tile in row_blocks(len(probes), 2 * TILE_BITS // (BLOCK * n_bytes)):
             probe, places = probes[tile, None], BLOCK * numbers[tile, None] + np.arange(BLOCK)
             products = table.take(segment.blocks[numbers[tile]] + shifts, mode="clip").sum(axis=1)
