@@ -4,14 +4,13 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.pipeline import Pipeline
 from sklearn.utils.validation import check_is_fitted
 
 from mgbo_hash._support.checks import check_option
 from mgbo_hash._support.labels import Labels
 from mgbo_hash.metrics import precision_at_k, precision_recall_curve
 from mgbo_hash.metrics.constraints import bit_moments
-from mgbo_hash.metrics.folds import hasher_attribute
+from mgbo_hash.metrics.folds import hasher_attribute, last_step
 from mgbo_hash.optimize import Result
 
 __all__ = ["BitCorrelationDisplay", "ConvergenceDisplay", "PrecisionDisplay"]
@@ -42,8 +41,10 @@ class PrecisionDisplay:
         self, x: ArrayLike, precision: ArrayLike, *, against: str = "k", name: str | None = None
     ) -> None:
         check_option("against", against, ("k", "recall"))
-        self.x, self.precision = np.asarray(x), np.asarray(precision)
-        self.against, self.name = against, name
+        self.x = np.asarray(x)
+        self.precision = np.asarray(precision)
+        self.against = against
+        self.name = name
 
     @classmethod
     def from_estimator(
@@ -237,7 +238,8 @@ class ConvergenceDisplay:
 
 
 def _labelled_codes(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
-    codes, marker = estimator.transform(X), hasher_attribute(estimator, "unlabeled")
+    codes = estimator.transform(X)
+    marker = hasher_attribute(estimator, "unlabeled")
     if marker is None:
         return codes, y
     read = Labels.read(y, "The labels", len(codes), marker)
@@ -271,7 +273,6 @@ def _line(ax: Any, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> Any:
 
 
 def _hasher(estimator: Any) -> Any:
-    estimator = getattr(estimator, "best_estimator_", estimator)
-    hasher = estimator[-1] if isinstance(estimator, Pipeline) else estimator
+    hasher = last_step(estimator)
     check_is_fitted(hasher, "history_")
     return hasher

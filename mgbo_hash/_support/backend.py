@@ -9,9 +9,10 @@ from types import ModuleType
 from mgbo_hash._support.checks import check_option
 
 SETTING = "MGBO_HASH_BACKEND"
-# Seconds in numpy. A job under the first never waits for a compile; larger ones bring it on once
-# they add up to the second.
-SMALL_JOB, WORTH_COMPILING = 1e-3, 0.1
+# A job that takes numpy fewer seconds than this never waits for a compile.
+SMALL_JOB = 1e-3
+# Larger jobs bring the compile on, once they add up to this many seconds.
+WORTH_COMPILING = 0.1
 
 _lock = threading.RLock()
 
@@ -20,7 +21,9 @@ class Kernels:
     """A module of kernels, which is imported, and so compiled, once that pays."""
 
     def __init__(self, name: str) -> None:
-        self._name, self._seconds, self._was_tried = name, 0.0, False
+        self._name = name
+        self._seconds = 0.0
+        self._was_tried = False
         self._module: ModuleType | None = None
         _ALL.append(self)
 
@@ -30,15 +33,22 @@ class Kernels:
         check_option(SETTING, setting, ("auto", "numpy", "numba"))
         if setting == "numpy":
             return None
-        if not self._was_tried and (setting == "numba" or seconds >= SMALL_JOB):
-            self._seconds += seconds
-            must_wait = setting == "numba" or seconds >= WORTH_COMPILING
-            if (must_wait or self._seconds >= WORTH_COMPILING) and _lock.acquire(must_wait):
-                try:
-                    self._load()
-                finally:
-                    _lock.release()
+        if setting == "numba":
+            seconds = WORTH_COMPILING
+        if self._was_tried or seconds < SMALL_JOB:
+            return self._module
+        self._seconds += seconds
+        # If another thread is compiling, only a large job waits for it.
+        if self._seconds >= WORTH_COMPILING and _lock.acquire(blocking=seconds >= WORTH_COMPILING):
+            try:
+                self._load()
+            finally:
+                _lock.release()
         return self._module
+
+    def if_loaded(self) -> ModuleType | None:
+        """The same for a part of a job that `for_job` has already been told of."""
+        return self.for_job(0)
 
     def _load(self) -> None:
         if self._was_tried:
@@ -46,14 +56,15 @@ class Kernels:
         try:
             self._module = importlib.import_module(self._name)
         except Exception as error:  # A broken numba or LLVM can raise anything.
-            if not (isinstance(error, ModuleNotFoundError) and error.name == "numba"):
-                message = (
+            is_absent = isinstance(error, ModuleNotFoundError) and error.name == "numba"
+            if not is_absent:
+                for kernels in _ALL:
+                    kernels._was_tried = True
+                warnings.warn(
                     f"numba failed, so search runs on numpy: {error!r}. If its import was "
-                    "interrupted, restart Python."
+                    "interrupted, restart Python.",
+                    stacklevel=2,
                 )
-                for one in _ALL:
-                    one._was_tried = True
-                warnings.warn(message, UserWarning, stacklevel=2)
         self._was_tried = True
 
 

@@ -44,7 +44,8 @@ class _SerialBlas(ContextDecorator):
                 with self._lock:
                     found = [library.num_threads or 1 for library in libraries]
                     if not self._found:
-                        self._original, self._n_threads = found, None
+                        self._original = found
+                        self._n_threads = None
                     self._found[own] = found
                     self._is_serial = all([_set_limit(library, 1) for library in libraries])
         except BaseException:

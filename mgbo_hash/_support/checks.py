@@ -12,7 +12,8 @@ from sklearn.utils import check_random_state
 
 # Far above real use, and well below the 24 GB or so at which a workstation starts to swap.
 MAX_ARRAY_BYTES = 16 * 2**30
-INNER_PACKAGES = "mgbo_hash", "sklearn", "contextlib"
+# A warning points past these, at the user's own line.
+INNER_PACKAGES = ("mgbo_hash", "sklearn", "contextlib")
 
 
 def check_integer(
@@ -93,7 +94,9 @@ def as_generator(random_state: Any) -> np.random.Generator:
 
 def warn(message: str, category: type[Warning] = UserWarning) -> None:
     """Warn, pointing at the first caller outside this package and scikit-learn."""
-    level, frame = 1, inspect.currentframe()
+    level = 1
+    frame = inspect.currentframe()
     while frame and frame.f_globals.get("__name__", "").partition(".")[0] in INNER_PACKAGES:
-        level, frame = level + 1, frame.f_back
+        level = level + 1
+        frame = frame.f_back
     warnings.warn(message, category, stacklevel=level)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-TIMES = np.datetime64, np.timedelta64
+TIMES = (np.datetime64, np.timedelta64)
 
 
 def sorted_classes(keys: list[Any]) -> tuple[np.ndarray, list[int]]:
@@ -15,9 +15,7 @@ def sorted_classes(keys: list[Any]) -> tuple[np.ndarray, list[int]]:
     try:
         order = sorted(range(len(keys)), key=keys.__getitem__)
     except TypeError:
-        return np.array(
-            [str(key) if isinstance(key, TIMES) else key for key in keys], object
-        ), list(range(len(keys)))
+        return np.array([_comparable(key) for key in keys], object), list(range(len(keys)))
     ordered = [keys[place] for place in order]
     classes = np.array(ordered)
     # numpy would round very large integers, and drop the trailing zeros of bytes.
@@ -27,12 +25,14 @@ def sorted_classes(keys: list[Any]) -> tuple[np.ndarray, list[int]]:
 
 def places_among(keys: list[Any], classes: Iterable[Any]) -> np.ndarray:
     """The place of each label among `Labels.keys`, or in what `sorted_classes` gave; or -1."""
+    place_of = {_comparable(key): place for place, key in enumerate(classes)}
+    return np.array([place_of.get(_comparable(key), -1) for key in keys], np.intp)
 
-    def name(key: Any) -> Any:
-        return str(key) if isinstance(key := _plain(in_one_unit(key)), TIMES) else key
 
-    place_of = {name(key): place for place, key in enumerate(classes)}
-    return np.array([place_of.get(name(key), -1) for key in keys], np.intp)
+def _comparable(label: Any) -> Any:
+    """A plain value; but a time as text, which equals itself beside labels of any type."""
+    label = _plain(in_one_unit(label))
+    return str(label) if isinstance(label, TIMES) else label
 
 
 def plain_values(labels: Iterable[Any]) -> list[Any]:
@@ -63,9 +63,14 @@ def in_one_unit(label: Any) -> Any:
 
 def near_match(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | None:
     """A label and another that differ only in type, case or surrounding space."""
-    by_text = {as_text(other).strip().casefold(): other for other in others} if labels else {}
-    pairs = ((label, by_text.get(as_text(label).strip().casefold())) for label in labels)
-    return next((pair for pair in pairs if pair[1] is not None), None)
+    if not labels:
+        return None
+    by_text = {as_text(other).strip().casefold(): other for other in others}
+    for label in labels:
+        other = by_text.get(as_text(label).strip().casefold())
+        if other is not None:
+            return label, other
+    return None
 
 
 def as_text(label: Any) -> str:

@@ -14,10 +14,14 @@ def is_real(dtype: np.dtype) -> bool:
     return dtype.kind in "biuf" or np.can_cast(dtype, np.float32)
 
 
+def is_foreign(dtype: Any) -> bool:
+    """Whether another library has added this type to numpy, as ml_dtypes adds bfloat16."""
+    return getattr(dtype, "isbuiltin", 0) == 2
+
+
 def widen(X: Any) -> Any:
     """X in one of numpy's own types: bfloat16 and its kin become float32."""
-    is_foreign = X.dtype.isbuiltin == 2 and is_real(X.dtype)
-    return X.astype(np.float32) if is_foreign else X
+    return X.astype(np.float32) if is_foreign(X.dtype) and is_real(X.dtype) else X
 
 
 def as_dense(X: Any) -> np.ndarray:
@@ -27,8 +31,19 @@ def as_dense(X: Any) -> np.ndarray:
 
 def is_missing(value: Any) -> bool:
     """Whether a single value is None, NaN or one of their kin."""
+    if value is None:
+        return True
     # NaN and NaT differ from themselves; pandas' NA answers with neither True nor False.
-    return value is None or not (isinstance(same := value == value, bool | np.bool_) and same)
+    equals_itself = value == value
+    return not (isinstance(equals_itself, bool | np.bool_) and equals_itself)
+
+
+def as_list(values: Any) -> list[Any]:
+    """A column's values as Python objects, which no conversion has rounded or cut."""
+    for method in ("to_pylist", "to_list", "tolist"):
+        if hasattr(values, method):
+            return getattr(values, method)()
+    return list(values)
 
 
 def as_floats(objects: np.ndarray) -> np.ndarray:
@@ -59,22 +74,26 @@ def as_matrix(X: Any, name: str) -> Any:
         return _stack(X, name) if any(map(_is_vector, X)) else X
     if type(X).__name__ == "RecordBatch":  # scikit-learn would not see its column names.
         X = sys.modules["pyarrow"].Table.from_batches([X])
-    shape = getattr(X, "shape", None) or (None,)
-    if len(shape) > 2 or shape[1:] not in ((), (1,)) or not hasattr(X, "__array__"):
+    shape = getattr(X, "shape", None) or ()
+    is_one_column = shape[1:] in ((), (1,))
+    if not is_one_column or not hasattr(X, "__array__"):
         return X
+
     column = only_column(X)
-    if isinstance(nulls := getattr(column, "null_count", 0), int) and nulls:  # Arrow's.
-        return as_matrix(column.to_pylist(), name)
+    if _has_nulls(column):  # Through numpy, a missing vector would pass for one of NaN.
+        return as_matrix(as_list(column), name)
     values = np.asarray(column)
-    if (
-        values.ndim == 2 and len(getattr(column, "shape", ())) == 1
-    ):  # polars' Array, whose missing rows become NaN.
-        if getattr(column, "null_count", lambda: 0)():
-            return _stack(column.to_list(), name)
+    if values.ndim == 2 and len(getattr(column, "shape", ())) == 1:  # polars' Array.
         return values
     if values.dtype == object and any(map(_is_vector, values.flat)):
         return _stack(values.ravel(), name)
     return X
+
+
+def _has_nulls(column: Any) -> bool:
+    """Arrow has a number of them, and polars a method that gives one."""
+    count = getattr(column, "null_count", 0)
+    return bool(count() if callable(count) else count)
 
 
 def take_rows(X: Any, rows: np.ndarray | slice | None) -> Any:
@@ -104,8 +123,9 @@ def only_column(X: Any) -> Any:
 
 def column_names(X: Any) -> list[Any]:
     """The names of a table's columns; none for an array."""
-    is_arrow = hasattr(type(X), "column_names")  # Its `columns` are the data.
-    return list(X.column_names if is_arrow else X.columns if hasattr(type(X), "columns") else [])
+    if hasattr(type(X), "column_names"):  # Arrow's, whose `columns` are the data.
+        return list(X.column_names)
+    return list(X.columns) if hasattr(type(X), "columns") else []
 
 
 def check_no_vector_column(X: Any, name: str) -> None:
@@ -123,8 +143,10 @@ def column_order(own: list[Any], names: list[Any], name: str, other: str) -> lis
     """Where each of another table's columns is among a table's own."""
     if own == names:
         return list(range(len(own)))
-    own_counts, counts = Counter(own), Counter(names)
-    if strays := [one for one in own_counts | counts if not own_counts[one] == counts[one] == 1]:
+    own_counts = Counter(own)
+    counts = Counter(names)
+    strays = [one for one in own_counts | counts if own_counts[one] != 1 or counts[one] != 1]
+    if strays:
         raise ValueError(
             f"The column names of {name} and of {other} must be the same, each once; "
             f"they differ in {strays[:5]}."
@@ -152,9 +174,10 @@ def _stack(vectors: Sequence[Any] | np.ndarray, name: str) -> np.ndarray:
         check_unmasked(vectors[number], name)
         if row.ndim == 0:
             raise ValueError(f"Row {number} of {name} is missing or no vector: it is {row}.")
-    shapes, counts = np.unique([row.size for row in rows], return_counts=True)
+    sizes, counts = np.unique([row.size for row in rows], return_counts=True)
+    usual = sizes[counts.argmax()]
     for number, row in enumerate(rows):
-        if row.size != (usual := shapes[counts.argmax()]):
+        if row.size != usual:
             raise ValueError(
                 f"{name} is ragged: row {number} has {row.size} values, where others have {usual}."
             )

@@ -55,7 +55,7 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., None]], Callable[..., Non
 
 
 @numba.njit(nogil=True, inline="always")
-def address(values: np.ndarray) -> int:
+def address(values: np.ndarray) -> np.intp:
     """Where an array begins in memory."""
     return np.intp(values.ctypes.data)
 

@@ -10,12 +10,14 @@ from scipy import sparse
 from mgbo_hash._support.checks import warn
 from mgbo_hash._support.class_names import as_text, in_one_unit, near_match, plain_values
 from mgbo_hash._support.containers import (
+    as_list,
     column_names,
     column_order,
     is_missing,
     only_column,
     unmasked,
 )
+from mgbo_hash._support.ranges import entry_rows
 
 NESTED = "{} holds collections of labels; make them a matrix with MultiLabelBinarizer."
 
@@ -51,11 +53,13 @@ class Labels:
             return cls(_indicator(y, name, marker), None, names)
         classes, columns = _factorize(y.ravel(), name)
         kept = [i for i, label in enumerate(classes) if not _is_marker(label, marker)]
-        if marker is not None and (near := near_match([marker], [classes[i] for i in kept])):
+        indicator = _one_hot(columns, len(classes))[:, kept]
+        classes = [classes[i] for i in kept]
+        near = None if marker is None else near_match([marker], classes)
+        if near is not None:
             warn(
                 f"unlabeled is {marker!r}, but {name} holds {near[1]!r}, which is taken as a class."
             )
-        indicator, classes = _one_hot(columns, len(classes))[:, kept], [classes[i] for i in kept]
         _check_classes(classes, name)
         return cls(indicator, classes, [])
 
@@ -71,7 +75,8 @@ class Labels:
         """The labels that some row has. The columns of a matrix keep their numbers, as names."""
         if self.classes is not None:
             return self
-        used, keys = np.flatnonzero(class_sizes(self.indicator)), self.keys()
+        used = np.flatnonzero(class_sizes(self.indicator))
+        keys = self.keys()
         return Labels(self.indicator[:, used], None, [keys[column] for column in used])
 
     def seems_marked(self) -> bool:
@@ -87,21 +92,17 @@ class Labels:
     def in_columns_of(self, other: "Labels") -> sparse.csr_array:
         """These query labels in the database's columns; a label that it lacks is dropped."""
         if self.names and other.names and not self._is_unrelated(other):
-            return self.indicator[
-                :, column_order(self.names, other.names, "query_labels", "database_labels")
-            ]
+            order = column_order(self.names, other.names, "query_labels", "database_labels")
+            return self.indicator[:, order]
         if self.classes is None or other.classes is None:
-            if (
-                self.classes is not other.classes
-                or self.indicator.shape[1] != other.indicator.shape[1]
-            ):
+            are_both_matrices = self.classes is None and other.classes is None
+            if not are_both_matrices or self.indicator.shape[1] != other.indicator.shape[1]:
                 raise ValueError(
                     "query_labels and database_labels must both be 1-D, or indicator matrices of "
                     f"one width; got {self._describe()} and {other._describe()}."
                 )
             return self.indicator
-        kinds = [{_kind(label) for label in classes} for classes in (self.classes, other.classes)]
-        if kinds[0].isdisjoint(kinds[1]):
+        if set(map(_kind, self.classes)).isdisjoint(map(_kind, other.classes)):
             raise TypeError(
                 "query_labels and database_labels must be of one type; "
                 f"got {self.classes[0]!r} and {other.classes[0]!r}."
@@ -145,8 +146,10 @@ def _kind(label: Any) -> type:
 
 
 def _is_marker(label: Any, marker: Any) -> bool:
-    if marker is None or is_missing(marker) or is_missing(label):
-        return marker is not None and is_missing(marker) and is_missing(label)
+    if marker is None:
+        return False
+    if is_missing(marker) or is_missing(label):
+        return is_missing(marker) and is_missing(label)
     return bool(label == marker) or as_text(label) == as_text(marker)
 
 
@@ -158,18 +161,11 @@ def _as_array(y: Any, name: str) -> np.ndarray:
         array = np.asarray(y)
     except ValueError:
         raise ValueError(NESTED.format(name)) from None
-    if (
-        array.dtype.kind == "f"
-        and not isinstance(y, np.ndarray)
-        and (np.abs(array) >= 2.0**53).any()
-    ):
-        return np.array(y.to_list() if hasattr(y, "to_list") else list(y), object)  # Not rounded.
-    # numpy would turn a NaN in a list of strings into the label "nan".
-    return (
-        np.asarray(y, dtype=object)
-        if array.dtype.kind == "U" and isinstance(y, list | tuple)
-        else array
-    )
+    if array.dtype.kind == "f" and not isinstance(y, np.ndarray) and (abs(array) >= 2.0**53).any():
+        return np.array(as_list(y), object)  # The floats may be large integers, rounded.
+    if array.dtype.kind == "U" and isinstance(y, list | tuple):
+        return np.asarray(y, dtype=object)  # Or a NaN among strings would be the label "nan".
+    return array
 
 
 def _one_hot(columns: np.ndarray, n_classes: int) -> sparse.csr_array:
@@ -199,11 +195,8 @@ def _check_classes(classes: list[Any], name: str) -> None:
                 f"{name} contains a missing label ({label}; NaN or None). To fit on rows that have "
                 "no label, pass unlabeled=float('nan') to SupervisedDiscreteHashing."
             )
-        if (
-            isinstance(label, Real)
-            and not isinstance(label, Integral)
-            and not float(label).is_integer()
-        ):
+        is_float = isinstance(label, Real) and not isinstance(label, Integral)
+        if is_float and not float(label).is_integer():
             raise ValueError(
                 f"Unknown label type: {name} is continuous (it holds {label}). "
                 "Pass class labels or a multilabel indicator matrix."
@@ -222,11 +215,13 @@ def _indicator(y: Any, name: str, marker: Any) -> sparse.csr_array:
         raise ValueError(f"{allowed}; got dtype {y.dtype}.{advice}") from None
     matrix.sum_duplicates()
     if marker is not None and (is_missing(marker) or isinstance(marker, Real)):
-        marks = np.isnan(matrix.data) if is_missing(marker) else matrix.data == marker
-        owners = np.repeat(np.arange(matrix.shape[0]), np.diff(matrix.indptr))
-        matrix.data[(np.bincount(owners, marks) == matrix.shape[1])[owners]] = 0
+        is_mark = np.isnan(matrix.data) if is_missing(marker) else matrix.data == marker
+        rows = entry_rows(matrix.indptr)
+        is_unlabelled = np.bincount(rows, is_mark) == matrix.shape[1]
+        matrix.data[is_unlabelled[rows]] = 0
     matrix.eliminate_zeros()
-    if len(strays := matrix.data[matrix.data != 1]):
+    strays = matrix.data[matrix.data != 1]
+    if len(strays):
         kind = "" if float(strays[0]).is_integer() else ", and looks continuous"
         raise ValueError(f"{allowed}; it holds {strays[0]}{kind}.{advice}")
     return matrix.astype(np.float32)

@@ -45,7 +45,8 @@ def hamming_distances(
         f"A {shape[0]:,} x {shape[1]:,} matrix of distances",
         "Use HammingNeighbors, or pass fewer queries at a time.",
     )
-    query_words, words = queries.words(), database.words()
+    query_words = queries.words()
+    words = database.words()
     KERNELS.for_job(numpy_seconds(len(queries), words))
     return stack_blocks(
         lambda rows: word_distances(query_words[rows], words),
@@ -71,18 +72,28 @@ def wide(words: np.ndarray) -> np.ndarray:
 
 
 def word_distances(queries: np.ndarray, items: np.ndarray) -> np.ndarray:
-    """The distances between two `Codes.words` arrays, in an integer type that holds them."""
-    (n_queries, n_words), n_items = queries.shape, len(items)
-    if kernels := KERNELS.for_job(0):
-        distances = np.empty((n_queries, n_items), np.int32)
-        kernels.distances(wide(queries), wide(items), distances)
-        return distances
-    distances = np.empty((n_queries, n_items), np.min_scalar_type(8 * items.itemsize * n_words))
-    width = min(max(TILE_WORDS // min(n_words, 8), 1), max(n_items, 1))
-    scratch = np.empty((min(TILE_WORDS // width, n_queries), width), items.dtype)
-    for columns in row_blocks(n_items, width):
-        by_word = items[columns].T if n_queries < 4 else np.ascontiguousarray(items[columns].T)
-        for rows in row_blocks(n_queries, len(scratch)):
+    """The (n, m) distances between (n, n_words) and (m, n_words) `Codes.words`, as integers."""
+    kernels = KERNELS.if_loaded()
+    if kernels is None:
+        return _numpy_distances(queries, items)
+    distances = np.empty((len(queries), len(items)), np.int32)
+    kernels.distances(wide(queries), wide(items), distances)
+    return distances
+
+
+def _numpy_distances(queries: np.ndarray, items: np.ndarray) -> np.ndarray:
+    """An XOR and a count for each word, in tiles that stay in cache."""
+    n_queries, n_words = queries.shape
+    max_distance = 8 * items.itemsize * n_words
+    distances = np.empty((n_queries, len(items)), np.min_scalar_type(max_distance))
+    tile_items = min(TILE_WORDS // min(n_words, 8), len(items)) or 1
+    tile_queries = min(TILE_WORDS // tile_items, n_queries)
+    scratch = np.empty((tile_queries, tile_items), items.dtype)
+    for columns in row_blocks(len(items), tile_items):
+        by_word = items[columns].T
+        if n_queries >= 4:  # A copy in the order of reading is then repaid.
+            by_word = np.ascontiguousarray(by_word)
+        for rows in row_blocks(n_queries, tile_queries):
             tile = distances[rows, columns]
             differing = scratch[: tile.shape[0], : tile.shape[1]]
             for word in range(n_words):
@@ -97,13 +108,17 @@ def word_distances(queries: np.ndarray, items: np.ndarray) -> np.ndarray:
 def histograms(
     queries: np.ndarray, items: np.ndarray, flags: np.ndarray, n_bins: int
 ) -> np.ndarray:
-    """The items counted by query, distance and flag; each query has a packed bit for each item."""
+    """The (n, n_bins, 2) counts of m items by query, distance and flag.
+
+    ``flags`` has a row of m packed bits for each of the n queries.
+    """
     counts = np.zeros((len(queries), n_bins, 2), np.int64)
-    if kernels := KERNELS.for_job(0):
+    kernels = KERNELS.if_loaded()
+    if kernels is not None:
         kernels.histograms(wide(queries), wide(items), flags, counts)
         return counts
     bins = word_distances(queries, items).astype(np.min_scalar_type(2 * n_bins), copy=False)
-    bins += bins
+    bins += bins  # A bin is 2 * distance + flag.
     bins += np.unpackbits(flags, axis=1, count=len(items), bitorder="little")
     for count, row in zip(counts, bins, strict=True):
         count.flat[:] = np.bincount(row, minlength=2 * n_bins)

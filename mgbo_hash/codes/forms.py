@@ -9,7 +9,14 @@ from typing import Any
 import numpy as np
 
 from mgbo_hash._support.checks import check_option
-from mgbo_hash._support.containers import as_matrix, column_names, is_missing, only_column, unmasked
+from mgbo_hash._support.containers import (
+    as_list,
+    as_matrix,
+    column_names,
+    is_missing,
+    only_column,
+    unmasked,
+)
 from mgbo_hash.codes.packing import Codes
 
 # The least value of each form that is an array of bytes.
@@ -17,6 +24,9 @@ LEAST_BYTES = {"uint8": 0, "int8": -128, "offset": -128}
 # What may not stand in each form that is text.
 STRAY_DIGITS = {"hex": re.compile("[^0-9a-fA-F]"), "bits": re.compile("[^01]")}
 FORMS = (*LEAST_BYTES, "bytes", "hex", "integer", "bits")
+# To flip this bit turns a byte into that byte minus 128, as two's complement.
+SIGN_BIT = np.uint8(128)
+# Each byte with its bits in the other order.
 REVERSED_BYTES = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little"))
 
 
@@ -45,12 +55,12 @@ def import_codes(values: Any, form: str, *, bitorder: str = "big") -> np.ndarray
     _check_form(form, bitorder)
     if form in LEAST_BYTES:
         packed = _read_byte_array(values, form)
+    elif form == "integer":
+        packed = _read_integers(_read_rows(values, form))
+    elif form == "bytes":
+        packed = _read_bytes(_read_rows(values, form))
     else:
-        rows = _read_rows(values, form)
-        if form == "integer":
-            packed = _read_integers(rows)
-        else:
-            packed = _read_bytes(rows) if form == "bytes" else _read_digits(rows, form, bitorder)
+        packed = _read_digits(_read_rows(values, form), form, bitorder)
     return REVERSED_BYTES[packed] if bitorder == "little" else np.array(packed, order="C")
 
 
@@ -79,12 +89,12 @@ def export_codes(codes: Any, form: str, *, bitorder: str = "big") -> Any:
     checked = Codes.read(codes, "codes")
     packed = REVERSED_BYTES[checked.packed] if bitorder == "little" else checked.packed
     packed = np.array(packed, order="C")
-    if form in LEAST_BYTES:
-        return (
-            packed
-            if form == "uint8"
-            else (packed ^ np.uint8(128 * (form == "offset"))).view(np.int8)
-        )
+    if form == "uint8":
+        return packed
+    if form == "int8":
+        return packed.view(np.int8)
+    if form == "offset":
+        return (packed ^ SIGN_BIT).view(np.int8)
     if form == "integer":
         if packed.shape[1] != 8:
             raise ValueError(
@@ -116,7 +126,8 @@ def _read_byte_array(values: Any, form: str) -> np.ndarray:
             f"The form {form!r} is a 2-D array of integers with one code a row; "
             f"got shape {array.shape} and dtype {array.dtype}."
         )
-    numbers, least = array, LEAST_BYTES[form]
+    numbers = array
+    least = LEAST_BYTES[form]
     if array.dtype == object:
         as_number = np.frompyfunc(lambda one: one if isinstance(one, Real) else np.nan, 1, 1)
         numbers = as_number(array).astype(np.float64)
@@ -124,13 +135,14 @@ def _read_byte_array(values: Any, form: str) -> np.ndarray:
     if numbers.dtype.kind == "f":
         is_valid &= numbers == np.rint(numbers)
     if not is_valid.all():
-        row, stray = is_valid.argmin() // array.shape[1], array.flat[is_valid.argmin()]
+        row = is_valid.argmin() // array.shape[1]
+        stray = array.flat[is_valid.argmin()]
         raise ValueError(
             f"Row {row} of values holds {'a missing value' if is_missing(stray) else stray}, but "
             f"the form {form!r} has whole numbers in the range {least} to {least + 255}."
         )
     packed = numbers.astype(np.int8 if least else np.uint8, copy=False).view(np.uint8)
-    return packed ^ np.uint8(128) if form == "offset" else packed
+    return packed ^ SIGN_BIT if form == "offset" else packed
 
 
 def _read_rows(values: Any, form: str) -> Sequence[Any]:
@@ -146,10 +158,7 @@ def _read_rows(values: Any, form: str) -> Sequence[Any]:
         )
     if form == "bytes" and isinstance(values, np.ndarray) and values.dtype.kind == "S":
         values = values.view(f"V{values.itemsize}")  # Or trailing zeros would be dropped.
-    lister = next(
-        (name for name in ("to_pylist", "to_list", "tolist") if hasattr(values, name)), ""
-    )
-    rows = getattr(values, lister)() if lister else list(values)
+    rows = as_list(values)
     for number, row in enumerate(rows):
         if not np.iterable(row) and is_missing(row):
             raise ValueError(f"Row {number} of values is missing ({row}).")
@@ -187,13 +196,15 @@ def _read_bytes(rows: Sequence[Any], unit: str = "bytes") -> np.ndarray:
 
 
 def _read_digits(rows: Sequence[Any], form: str, bitorder: str) -> np.ndarray:
-    texts, is_number = [], False
+    texts = []
+    is_number = False
     for number, row in enumerate(rows):
         text = row.decode("latin-1") if isinstance(row, bytes) else row
         if not isinstance(text, str):
             raise ValueError(f"Row {number} of values must be a string; got {type(row).__name__}.")
         if form == "hex" and text[:2] in ("0x", "0X", "\\x"):  # Python's and PostgreSQL's prefixes.
-            text, is_number = text[2:], is_number or text[0] == "0"
+            is_number |= text[0] == "0"
+            text = text[2:]
         if stray := STRAY_DIGITS[form].search(text):
             raise ValueError(f"Row {number} of values holds {stray[0]!r}, no digit of {form!r}.")
         texts.append(text.lower().encode())
@@ -203,9 +214,8 @@ def _read_digits(rows: Sequence[Any], form: str, bitorder: str) -> np.ndarray:
             f"values has numbers of {digits.shape[1]} hex digits, which is ambiguous: hex() drops "
             "leading zeros. Pad them to their full width, as f'{code:016x}' does, or use 'integer'."
         )
-    digits = np.where(
-        digits >= ord("a"), digits - np.uint8(ord("a") - 10), digits - np.uint8(ord("0"))
-    )
+    is_letter = digits >= ord("a")
+    digits = digits - np.where(is_letter, ord("a") - 10, ord("0")).astype(np.uint8)
     _check_whole_bytes(digits.shape[1] * (4 if form == "hex" else 1), bitorder)
     if form == "bits":
         return np.packbits(digits, axis=1)

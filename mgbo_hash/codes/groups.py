@@ -4,8 +4,12 @@ from dataclasses import dataclass
 
 import numpy as np
 
-# Codes are worth grouping if at most this fraction of a sample of this many are distinct.
-DISTINCT_FRACTION, SAMPLE_ROWS = 0.5, 2048
+from mgbo_hash._support.ranges import concatenated_ranges
+
+# Codes are worth grouping if at most this fraction of a sample are distinct.
+DISTINCT_FRACTION = 0.5
+# Enough codes for that sample, and few enough to sort at no cost.
+SAMPLE_ROWS = 2048
 # Sorting a row costs about as much as scanning this many.
 SORTING_COST = 100
 
@@ -21,7 +25,7 @@ class Groups:
 
     @classmethod
     def of(cls, words: np.ndarray) -> "Groups | None":
-        """The groups, or None if too few codes repeat for them to pay."""
+        """The groups of (n, n_words) codes, or None if too few codes repeat for them to pay."""
         sample = _keys(words[:: len(words) // SAMPLE_ROWS + 1])
         if len(np.unique(sample)) > DISTINCT_FRACTION * len(sample):
             return None
@@ -39,27 +43,35 @@ class Groups:
         ``keys`` and ``found`` are the same for its nearest distinct codes, nearest first. None
         means that so many large groups tie that a plain scan is quicker.
         """
-        sizes = np.diff(self.starts)[found]
-        places = np.arange(sizes.shape[1])
-        is_new = np.diff(keys, prepend=-1) > 0
-        first_tied = np.maximum.accumulate(places * is_new, axis=1)
-        # Ahead of a group are all nearer rows, and the first row of each earlier tied group.
-        ahead = (
-            np.take_along_axis(sizes.cumsum(axis=1) - sizes, first_tied, 1) + places - first_tied
-        )
-        counts = np.clip(k - ahead, 0, sizes)
-        totals, counts = counts.sum(axis=1), counts.ravel()
+        counts = _rows_within_reach(keys, np.diff(self.starts)[found], k)
+        totals = counts.sum(axis=1)
         if totals.mean() > max(len(self.members) / SORTING_COST, 4 * k):
             return None
-        offsets = self.starts[found.ravel()] - (counts.cumsum() - counts)
-        rows = self.members[np.repeat(offsets, counts) + np.arange(counts.sum())]
-        keys = np.repeat(keys.ravel(), counts)
-        order = np.lexsort((rows, keys, np.repeat(np.arange(len(totals)), totals)))
-        kept = order[(totals.cumsum() - totals)[:, None] + np.arange(k)]
-        return keys[kept], rows[kept]
+
+        rows = self.members[concatenated_ranges(self.starts[found.ravel()], counts.ravel())]
+        row_keys = np.repeat(keys.ravel(), counts.ravel())
+        queries = np.repeat(np.arange(len(totals)), totals)
+        order = np.lexsort((rows, row_keys, queries))
+        first_of_query = totals.cumsum() - totals
+        kept = order[first_of_query[:, None] + np.arange(k)]
+        return row_keys[kept], rows[kept]
+
+
+def _rows_within_reach(keys: np.ndarray, sizes: np.ndarray, k: int) -> np.ndarray:
+    """How many rows of each group may be among the k nearest. All arrays are (n_queries, m).
+
+    Ahead of a group are all nearer rows, and at least the first row of each earlier tied group.
+    """
+    places = np.arange(keys.shape[1])
+    starts_a_tie = np.diff(keys, prepend=-1) > 0
+    first_tied = np.maximum.accumulate(places * starts_a_tie, axis=1)
+    n_nearer = np.take_along_axis(sizes.cumsum(axis=1) - sizes, first_tied, axis=1)
+    n_ahead = n_nearer + places - first_tied
+    return np.clip(k - n_ahead, 0, sizes)
 
 
 def _keys(words: np.ndarray) -> np.ndarray:
+    """Each of the (n, n_words) codes as one value that numpy can sort."""
     if words.shape[1] == 1:
         return words[:, 0]
     return np.ascontiguousarray(words).view(f"V{words[0].nbytes}").ravel()

@@ -78,7 +78,8 @@ class Codes:
         if sparse.issparse(codes):
             raise TypeError(f"{name} must be a dense array; got a sparse matrix.")
         codes = as_matrix(codes, name)
-        array, names = widen(np.asarray(codes)), column_names(codes)
+        array = widen(np.asarray(codes))
+        names = column_names(codes)
         if array.ndim != 2 or array.shape[1] == 0:
             raise ValueError(
                 f"{name} must be a 2-D array with one code a row; got shape {array.shape}. "
@@ -86,7 +87,7 @@ class Codes:
             )
         if array.dtype != np.uint8 or names:
             return cls(_pack(array, name), array.shape[1], names)
-        if (array[:8] + np.uint8(1) <= 2).all() and _looks_unpacked(array):
+        if _looks_unpacked(array):
             warn(
                 f"{name} is uint8, so it is taken as packed already, but its values look like "
                 "single bits. If they are, cast them to bool first: `codes == 1`.",
@@ -156,6 +157,8 @@ def common_width(queries: Codes, database: Codes) -> int:
 
 def _looks_unpacked(packed: np.ndarray) -> bool:
     """Whether bytes are all 0 and 1, or all 1 and the 255 that a cast makes of -1."""
+    if (packed[:8] + np.uint8(1) > 2).any():  # The first rows nearly always settle it.
+        return False
     is_on = packed == 1
     is_plain = (packed <= 1).all() or (is_on | (packed == 255)).all()
     return bool(is_plain and is_on.any() and packed.size >= 4)
@@ -166,22 +169,26 @@ def _pack(bits: np.ndarray, name: str) -> np.ndarray:
     if bits.dtype.kind not in "biufO":
         raise TypeError(f"{allowed}; got dtype {bits.dtype}. {FOREIGN}")
     packed = np.empty((len(bits), -(-bits.shape[1] // 8)), np.uint8)
+    # The value of a bit that is off is 0 or -1. In a signed type, the first such bit tells.
     off = 0 if bits.dtype.kind in "bu" else None
     for rows in row_blocks(len(bits)):
         block = bits[rows]
-        if block.dtype == object and not all(
-            isinstance(one, Real | np.bool_) for one in block.flat
-        ):
+        if block.dtype == object and not all(map(_is_number, block.flat)):
             raise ValueError(f"{allowed}; got a missing value, or one that is no number. {FOREIGN}")
         on = block == 1
         if off is None and not on.all():
             off = 0 if block.flat[on.argmin()] == 0 else -1
-        if not (valid := on | (block == off)).all():
-            stray = block.flat[valid.argmin()]
+        is_valid = on | (block == off)
+        if not is_valid.all():
+            stray = block.flat[is_valid.argmin()]
             found = "both -1 and 0" if stray in (-1, 0) else stray
             raise ValueError(f"{allowed}; got {found}. {_likely_cause(bits.dtype)}")
         packed[rows] = np.packbits(on, axis=1)
     return packed
+
+
+def _is_number(value: Any) -> bool:
+    return isinstance(value, Real | np.bool_)
 
 
 def _likely_cause(dtype: np.dtype) -> str:

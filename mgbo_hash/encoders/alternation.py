@@ -10,11 +10,17 @@ from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.optimize.result import signs
 from mgbo_hash.quantization.fitting import Fit, least_squares
 
-# A fit has this many rounds of encoding and least squares, times rows / bits^2, within two bounds.
-# Short codes on many rows have the most to gain by them, and cost the least.
-ROUNDS, ROUND_BOUNDS = 5, (3, 24)
-# The steps that are enough in a round; how far it overshoots, and how much of it carries over.
-TRAINING_STEPS, OVERSHOOT, MOMENTUM = 12, 1.5, 0.7
+# The rounds of encoding and least squares are this many times rows / bits^2. Short codes on many
+# rows have the most to gain by them, and cost the least.
+ROUNDS = 5
+# The least and the most rounds.
+ROUND_BOUNDS = (3, 24)
+# In a round, the encoder gets by with this many steps.
+TRAINING_STEPS = 12
+# Alternation creeps, so the weights move this many times as far as least squares says.
+OVERSHOOT = 1.5
+# This fraction of a round's move carries over to the next.
+MOMENTUM = 0.7
 
 
 def refine(
@@ -22,12 +28,16 @@ def refine(
 ) -> tuple[Fit, np.ndarray]:
     """A linear decoder and the codes that it is fitted to, from the solver's codes of some rows.
 
+    ``rows`` are (n, d), with (n,) weights. ``solved`` numbers those that have ``codes``.
+
     The constraints make the solver's codes a good start, but no encoder gives just those. So the
     weights are fitted again, to the codes that they lead to.
     """
     fit = least_squares(rows[solved], codes, sample_weight[solved])
-    weights, move = fit.weights, np.zeros_like(fit.weights)
-    for _ in range(int(np.clip(ROUNDS * sample_weight.sum() / len(weights) ** 2, *ROUND_BOUNDS))):
+    weights = fit.weights
+    move = np.zeros_like(fit.weights)
+    n_rounds = int(np.clip(ROUNDS * sample_weight.sum() / len(weights) ** 2, *ROUND_BOUNDS))
+    for _ in range(n_rounds):
         codes = _encode(rows, PursuitHash.for_decoder(weights, fit.intercept, TRAINING_STEPS))
         fit = least_squares(rows, codes, sample_weight)
         move = MOMENTUM * move + OVERSHOOT * (fit.weights - weights)

@@ -28,7 +28,8 @@ Loss = Callable[[np.ndarray], np.ndarray]
 
 def tune_on_pairs(points: np.ndarray, start: LinearHash, rng: np.random.Generator) -> LinearHash:
     """Each row must find its neighbour among the neighbours of other, random rows."""
-    n, count = len(points), int(np.clip(len(points) // 100, 1, MAX_NEIGHBORS))
+    n = len(points)
+    count = int(np.clip(len(points) // 100, 1, MAX_NEIGHBORS))
     neighbors = nearest_rows(points, points, count + 1)[0][:, 1:]
 
     def batch() -> tuple[np.ndarray, Loss]:
@@ -46,7 +47,8 @@ def tune_on_hard_negatives(
     This adds 0.018 to recall@10 on BANKING77 at 256 bits, and 0.004 on WordNet at 384.
     """
     centers = points[rng.integers(len(points), size=STEPS * NEIGHBORHOODS)]
-    size, n_bits = min(NEIGHBORHOOD_ROWS, len(points) // 32), len(start.intercept)
+    size = min(NEIGHBORHOOD_ROWS, len(points) // 32)
+    n_bits = len(start.intercept)
     batches = iter(nearest_rows(centers, points, size)[0].reshape(STEPS, -1))
     scale = HARD_NEGATIVE_SCALE / n_bits
 

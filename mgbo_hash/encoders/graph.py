@@ -5,11 +5,12 @@ from dataclasses import dataclass
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.ranges import csr_from_rows
 from mgbo_hash.encoders.affinity import normalized
 from mgbo_hash.encoders.anchors import typical
 from mgbo_hash.encoders.spectrum import Clusters
 from mgbo_hash.encoders.stored.similarities import anchor_weights
-from mgbo_hash.features.nearest import nearest_rows, neighbor_matrix
+from mgbo_hash.features.nearest import nearest_rows
 
 # An anchor with less than this fraction of the mean degree makes eigenvectors that sit on outliers.
 MIN_DEGREE = 0.25
@@ -71,7 +72,7 @@ class AnchorGraph:
         """`affinity` under a kernel that does not widen, so that a remote cluster stays apart."""
         weights = np.exp((self.distances[:, :1] - self.distances) / self.bandwidth)
         weights *= np.sqrt(self.sample_weight)[:, None] / weights.sum(axis=1, keepdims=True)
-        Z = neighbor_matrix(weights, self.indices.copy(), len(self.anchors))
+        Z = csr_from_rows(weights, self.indices.copy(), len(self.anchors))
         return sparse.csr_array(Z.T @ Z)
 
     def clusters(self, rng: np.random.Generator) -> Clusters:

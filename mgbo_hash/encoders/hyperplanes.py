@@ -71,7 +71,8 @@ def planes_from_codes(
     points: np.ndarray, codes: np.ndarray, rng: np.random.Generator
 ) -> LinearHash:
     """Planes that give shuffled points about these codes, before any tuning."""
-    points, codes = points[:PART_ROWS], codes[:PART_ROWS]
+    points = points[:PART_ROWS]
+    codes = codes[:PART_ROWS]
     # Least squares would magnify the weakest directions, and with them the noise.
     planes = nearest_orthogonal(points.T @ codes.astype(np.float32))
     width, n_bits = planes.shape

@@ -57,10 +57,12 @@ def selective_ridge(features: Rows, targets: Rows, order: np.ndarray, ridge: flo
     ends = [len(order) >> k for k in range(max(len(order) // first, 1).bit_length())][::-1]
 
     def unexplained(fitted: LinearHash | None, rows: np.ndarray) -> tuple[Any, ...]:
-        block, wanted = features(rows), targets(rows)
+        block = features(rows)
+        wanted = targets(rows)
         if fitted is not None:
             is_kept = np.abs(fitted(block) - wanted).max(axis=1) > EXPLAINED
-            block, wanted = block[is_kept], wanted[is_kept]
+            block = block[is_kept]
+            wanted = wanted[is_kept]
         return _moments(block, wanted, shift)
 
     def summed(fitted: LinearHash | None, rows: np.ndarray) -> list[Any]:

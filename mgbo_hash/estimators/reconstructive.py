@@ -145,7 +145,8 @@ class ReconstructiveHashing(BaseHashing):
         float64 ndarray of shape (n_samples, n_features)
         """
         check_is_fitted(self)
-        checked, n_bits = Codes.read(codes, "codes"), self._n_features_out
+        checked = Codes.read(codes, "codes")
+        n_bits = self._n_features_out
         if not checked.can_have(n_bits):
             raise ValueError(f"The model has {n_bits} bits; codes has {checked.describe(n_bits)}.")
         check_bit_order(checked.names, self.get_feature_names_out().tolist())
@@ -178,7 +179,8 @@ class ReconstructiveHashing(BaseHashing):
         -------
         float
         """
-        packed, X = pack_codes(self.transform(X)), read_rows(self, X, reset=False)
+        packed = pack_codes(self.transform(X))
+        X = read_rows(self, X, reset=False)
         metric = "cosine" if self.scaler_.cosine else "euclidean"
         return decoded_map(self.decoder_, metric, packed, X, y, sample_weight)
 

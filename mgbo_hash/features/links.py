@@ -9,6 +9,7 @@ from sklearn.utils.validation import validate_data
 
 from mgbo_hash._support.checks import warn
 from mgbo_hash._support.containers import widen
+from mgbo_hash._support.ranges import entry_rows
 from mgbo_hash.features.reading import check_all_finite, read_rows
 
 
@@ -77,7 +78,7 @@ def _looks_like_distances(X: Any) -> bool:
     """Whether a square X is stored as a neighbours transformer stores its distances."""
     if not sparse.issparse(X):
         return False
-    rows = np.repeat(np.arange(X.shape[0]), np.diff(X.indptr))
+    rows = entry_rows(X.indptr)
     on_diagonal = X.data[X.indices == rows]
     if not len(on_diagonal) or on_diagonal.any():
         return False

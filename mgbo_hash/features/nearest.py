@@ -38,16 +38,11 @@ def nearest_rows(
             return
         for place in range(count):
             indices[block, place] = found = scores.argmax(axis=1)
-            distances[block, place], scores[rows, found] = -scores[rows, found], -np.inf
+            distances[block, place] = -scores[rows, found]
+            scores[rows, found] = -np.inf
 
     map_blocks(find, row_blocks(len(queries), min(BLOCK_QUERIES, BLOCK_DISTANCES // len(points))))
     return indices, distances
-
-
-def neighbor_matrix(weights: np.ndarray, indices: np.ndarray, n_columns: int) -> sparse.csr_array:
-    """The matrix that has (n, k) weights in the (n, k) columns. It shares their memory."""
-    starts = np.arange(0, indices.size + 1, indices.shape[1])
-    return sparse.csr_array((weights.ravel(), indices.ravel(), starts), (len(indices), n_columns))
 
 
 def kmeans(points: np.ndarray, start: np.ndarray, n_steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -56,7 +51,9 @@ def kmeans(points: np.ndarray, start: np.ndarray, n_steps: int) -> tuple[np.ndar
     scikit-learn's k-means sets thread limits and warning filters for the whole process, which
     threads that run side by side cannot share.
     """
-    centers, count, numbers = start.copy(), len(start), np.arange(len(points) + 1)
+    centers = start.copy()
+    count = len(start)
+    numbers = np.arange(len(points) + 1)
     for _ in range(n_steps):
         owners = nearest_rows(points, centers, 1)[0].ravel()
         members = sparse.csc_array(

@@ -1,4 +1,4 @@
-"""Step 1: whatever holds the user's rows, as an array or a CSR matrix of real numbers."""
+"""Whatever holds the user's rows, as an array or a CSR matrix of real numbers."""
 
 from typing import Any
 
@@ -7,7 +7,13 @@ from scipy import sparse
 from sklearn.utils.validation import validate_data
 
 from mgbo_hash._support.blocks import row_blocks
-from mgbo_hash._support.containers import as_matrix, check_no_vector_column, is_real, widen
+from mgbo_hash._support.containers import (
+    as_matrix,
+    check_no_vector_column,
+    is_foreign,
+    is_real,
+    widen,
+)
 from mgbo_hash._support.filters import steady_warnings
 from mgbo_hash.features.rows import check_finite
 from mgbo_hash.features.sampling import BLOCK_VALUES
@@ -55,7 +61,7 @@ def _validate(estimator: Any, X: Any, reset: bool, min_rows: int) -> Any:
 
 def _has_foreign_dtype(X: Any) -> bool:
     dtypes = X.dtypes if hasattr(X, "iloc") and X.ndim == 2 else [getattr(X, "dtype", None)]
-    return any(getattr(dtype, "isbuiltin", 0) == 2 for dtype in dtypes)
+    return any(is_foreign(dtype) for dtype in dtypes)
 
 
 def check_all_finite(X: Any) -> None:

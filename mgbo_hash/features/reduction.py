@@ -1,4 +1,4 @@
-"""Step 4: the few principal directions in which the encoders work."""
+"""The few principal directions in which the encoders work."""
 
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -14,16 +14,17 @@ from mgbo_hash._support.storage import stored
 from mgbo_hash.features.sampling import block_rows, distinct_rows, random_rows
 from mgbo_hash.features.scaling import ScaledRows
 
-# Enough rows to find a few hundred directions, and a cap on their values when they are dense.
-SAMPLE_ROWS, SAMPLE_VALUES = 16_384, 2**26
+# Enough rows to find a few hundred directions.
+SAMPLE_ROWS = 16_384
+# Dense rows are held in memory, so the sample has at most this many values.
+SAMPLE_VALUES = 2**26
 # Sparse rows say little each and are cheap, so many more are read.
 SPARSE_SAMPLE_ROWS = 200_000
 # Up to this width the covariance matrix is quicker than a randomized SVD.
 MAX_COVARIANCE_WIDTH = 1500
 # Directions with less than this fraction of the largest variance are rounding error.
 RANK_TOLERANCE = 1e-7
-# This many mean columns are added to each one's weight, so that damping does not blow up rare
-# words.
+# Damping adds the weight of this many mean columns to each, so that it does not blow up rare words.
 COLUMN_PRIOR = 2.0
 
 
@@ -97,10 +98,12 @@ def fit_reduction(
 
 def reduce_all(scaled: ScaledRows, reduction: Reduction) -> np.ndarray:
     """All rows, reduced block by block; in float64, so that equal rows stay equal."""
-    shape, size = (len(scaled), len(reduction.offset)), block_rows(scaled.X)
-    return stack_blocks(
-        lambda rows: reduction(scaled.block(rows, np.float64)), shape, np.float32, size
-    )
+
+    def reduce(rows: slice) -> np.ndarray:
+        return reduction(scaled.block(rows, np.float64))
+
+    shape = (len(scaled), len(reduction.offset))
+    return stack_blocks(reduce, shape, np.float32, block_rows(scaled.X))
 
 
 @steady_warnings

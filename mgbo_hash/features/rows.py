@@ -7,10 +7,13 @@ from scipy import sparse
 from sklearn import config_context
 from sklearn.utils import assert_all_finite
 
+from mgbo_hash._support.ranges import entry_rows
+
 
 def check_finite(values: np.ndarray) -> None:
     """Raise scikit-learn's usual error for NaN or infinity. Its own test can overflow."""
-    if not (is_finite := np.isfinite(values)).all():
+    is_finite = np.isfinite(values)
+    if not is_finite.all():
         with config_context(assume_finite=False):  # We have looked already.
             assert_all_finite(values[~is_finite][:1], input_name="X")
 
@@ -51,7 +54,7 @@ def half_difference(X: Any, center: np.ndarray) -> Any:
 def polar_form(rows: Any) -> tuple[Any, np.ndarray]:
     """Scale float64 rows to unit length in place; also give the log2 of their old lengths."""
     if sparse.issparse(rows):
-        owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
+        owners = entry_rows(rows.indptr)
         peaks = np.zeros(rows.shape[0])
         np.maximum.at(peaks, owners, np.abs(rows.data))
         rows.data /= peaks[owners]

@@ -8,14 +8,20 @@ from scipy import sparse
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash._support.labels import labels_per_row
 
-# A block of dense input holds about this many values, and at most this many rows.
-BLOCK_VALUES, MAX_BLOCK_ROWS = 2**18, 512
+# A block of dense input holds about this many values, which stay in cache.
+BLOCK_VALUES = 2**18
+# A row may grow to thousands of features on its way, so a block has at most this many rows.
+MAX_BLOCK_ROWS = 512
 
 
 def block_rows(X: Any) -> int:
     """How many rows of X to encode at a time."""
-    wanted = MAX_BLOCK_ROWS if sparse.issparse(X) else BLOCK_VALUES // X.shape[1]
-    return max(min(wanted, MAX_BLOCK_ROWS), min(8, 8 * BLOCK_VALUES // X.shape[1] + 1))
+    if sparse.issparse(X):
+        return MAX_BLOCK_ROWS
+    width = X.shape[1]
+    # A product with fewer than eight rows is slow, so wide rows may take eight times the memory.
+    least = min(8, 8 * BLOCK_VALUES // width + 1)
+    return min(max(BLOCK_VALUES // width, least), MAX_BLOCK_ROWS)
 
 
 def random_rows(n: int, size: int, rng: np.random.Generator) -> np.ndarray:

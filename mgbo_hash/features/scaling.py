@@ -1,4 +1,4 @@
-"""Step 3: rows in any dtype, unit or offset, as float32 rows of about unit length."""
+"""Rows in any dtype, unit or offset, as float32 rows of about unit length."""
 
 from dataclasses import dataclass
 from typing import Any
@@ -8,6 +8,7 @@ from scipy import sparse
 
 from mgbo_hash._support.blocks import row_blocks, stack_blocks
 from mgbo_hash._support.containers import widen
+from mgbo_hash._support.labels import labels_per_row
 from mgbo_hash._support.storage import stored
 from mgbo_hash.features.rows import (
     as_canonical_csr,
@@ -70,9 +71,8 @@ class Scaler:
         """The slow way, which nothing finite can overflow."""
         check_finite(X.data if sparse.issparse(X) else X)
         top = self.exponents.max()
-        directions, log_lengths = polar_form(
-            times_powers(half_difference(X, self.center), self.exponents - top)
-        )
+        shrunk = times_powers(half_difference(X, self.center), self.exponents - top)
+        directions, log_lengths = polar_form(shrunk)
         lengths = self._lengths(log_lengths + top + 1)
         if sparse.issparse(X):
             directions.data *= np.repeat(lengths, np.diff(directions.indptr))
@@ -85,6 +85,7 @@ class Scaler:
         if self.cosine:
             return np.ones(len(log_lengths))
         excess = (log_lengths - np.log2(self.limit)) * np.log(2)
+        # Up to the limit, only the first term is left. Past it, the sum rises from 1 toward 2.
         return self.limit * (np.exp(np.minimum(excess, 0)) + 1 - 1 / (1 + np.maximum(excess, 0)))
 
 
@@ -111,7 +112,8 @@ class ScaledRows:
         """Any rows, scaled a block at a time."""
         if self.is_sparse:
             return self.scaler(self.X[rows])
-        shape, size = (len(rows), self.X.shape[1]), block_rows(self.X)
+        shape = (len(rows), self.X.shape[1])
+        size = block_rows(self.X)
         return stack_blocks(lambda part: self.scaler(self.X[rows[part]]), shape, np.float32, size)
 
     def subset(self, rows: np.ndarray | slice) -> "ScaledRows":
@@ -121,12 +123,14 @@ class ScaledRows:
 
 def scale(found: Survey, labels: sparse.csr_array | None, rng: np.random.Generator) -> ScaledRows:
     """The surveyed rows in their first geometry, or in one that clearly suits the labels better."""
-    X, sample = found.X, found.sample
+    X = found.X
+    sample = found.sample
     if labels is None or len(found.geometries) == 1:
         return ScaledRows(X, fit_scaler(X, sample, found.geometries[0]))
     scalers = [fit_scaler(X, sample, geometry) for geometry in found.geometries]
-    if len(known := np.flatnonzero(np.diff(labels.indptr))) < X.shape[0]:
-        sample = known[random_rows(len(known), len(sample), rng)]
+    labelled = np.flatnonzero(labels_per_row(labels))
+    if len(labelled) < X.shape[0]:
+        sample = labelled[random_rows(len(labelled), len(sample), rng)]
     purities = [
         purity(ScaledRows(X, scaler).take(sample), labels[sample], rng) for scaler in scalers
     ]
@@ -137,25 +141,30 @@ def scale(found: Survey, labels: sparse.csr_array | None, rng: np.random.Generat
 def fit_scaler(X: Any, sample: np.ndarray, geometry: Geometry) -> Scaler:
     """Fit on some rows of X, by medians and quantiles that a few wild rows cannot move."""
     cosine = geometry == "cosine"
-    rows, columns = X[sample], None
+    rows = X[sample]
+    columns = None
     if sparse.issparse(X):
         columns = np.unique(X.indices).astype(np.int64) if X.nnz else np.arange(1)
         rows = select_columns(as_canonical_csr(rows), columns)
     center = np.zeros(rows.shape[1], rows.dtype) if cosine else _column_medians(rows)
     exponents = _column_exponents(rows, center) if geometry == "even" else np.zeros(1, np.int32)
-    halves = (
-        half_difference(rows[part], center) for part in row_blocks(len(sample), block_rows(rows))
-    )
-    log_lengths = (
-        np.concatenate([polar_form(times_powers(one, exponents))[1] for one in halves]) + 1
-    )
-    log_lengths = log_lengths[np.isfinite(log_lengths)]  # Copies of the centre say nothing.
-    log_radius = (
-        np.quantile(log_lengths, RADIUS_QUANTILE, method="lower") if len(log_lengths) else 0
-    )
+    log_radius = _log_radius(rows, center, exponents)
     shift = round(log_radius)
-    limit = OUTLIER_RADII * 2.0 ** float(log_radius - shift)
+    limit = OUTLIER_RADII * 2.0 ** (log_radius - shift)
     return Scaler(center, columns, exponents - shift, float(np.float32(limit)), cosine)
+
+
+def _log_radius(rows: Any, center: np.ndarray, exponents: np.ndarray) -> float:
+    """The log2 of the typical length of ``(row - center) * 2**exponents``."""
+    parts = []
+    for block in row_blocks(rows.shape[0], block_rows(rows)):
+        _, of_halves = polar_form(times_powers(half_difference(rows[block], center), exponents))
+        parts.append(of_halves + 1)
+    log_lengths = np.concatenate(parts)
+    log_lengths = log_lengths[np.isfinite(log_lengths)]  # Copies of the centre say nothing.
+    if not len(log_lengths):
+        return 0.0
+    return float(np.quantile(log_lengths, RADIUS_QUANTILE, method="lower"))
 
 
 def _column_medians(rows: Any) -> np.ndarray:
@@ -163,7 +172,8 @@ def _column_medians(rows: Any) -> np.ndarray:
     n = rows.shape[0]
     if not sparse.issparse(rows):
         return np.sort(rows.T, axis=1)[:, n // 2].copy()
-    medians, by_column = np.zeros(rows.shape[1]), rows.tocsc()
+    medians = np.zeros(rows.shape[1])
+    by_column = rows.tocsc()
     for column in np.flatnonzero(2 * np.diff(by_column.indptr) > n):
         values = by_column.data[by_column.indptr[column] : by_column.indptr[column + 1]]
         medians[column] = np.sort(np.pad(values, (0, n - len(values))))[n // 2]

@@ -1,4 +1,4 @@
-"""Step 2: what a sample says of the data: sparse or not, and which geometries may suit them."""
+"""What a sample says of the data: sparse or not, and which geometries may suit them."""
 
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -11,11 +11,14 @@ from mgbo_hash.features.sampling import distinct_rows, random_rows
 
 # Rows from which the centre, the scale and the kind of data are judged.
 SURVEY_ROWS = 2048
-# Of wide dense data, only as many as hold this many values, but at least this many.
-SURVEY_VALUES, MIN_SURVEY_ROWS = 2**21, 256
-# Data at least this wide, with at most this fraction of non-zeros, are sparse however they are
-# stored.
-SPARSE_WIDTH, SPARSE_DENSITY = 256, 0.05
+# Wide dense data give only as many rows as hold this many values, to save memory.
+SURVEY_VALUES = 2**21
+# Fewer rows than this would give poor medians.
+MIN_SURVEY_ROWS = 256
+# Data count as sparse, however they are stored, if at most this fraction of them is not zero.
+SPARSE_DENSITY = 0.05
+# Narrower data than this are cheap to treat as dense.
+SPARSE_WIDTH = 256
 
 # "even" is Euclidean, after the columns have been given about equal spreads.
 Geometry = Literal["euclidean", "cosine", "even"]
@@ -36,7 +39,8 @@ class Survey:
 def survey(X: Any, metric: str, rng: np.random.Generator) -> Survey:
     """Look at a random sample of the rows."""
     size = SURVEY_ROWS if sparse.issparse(X) else max(SURVEY_VALUES // X.shape[1], MIN_SURVEY_ROWS)
-    X, sample = widen(X), random_rows(X.shape[0], min(size, SURVEY_ROWS), rng)
+    sample = random_rows(X.shape[0], min(size, SURVEY_ROWS), rng)
+    X = widen(X)
     density = (X[sample] != 0).sum() / (len(sample) * X.shape[1])
     is_sparse = bool(X.shape[1] >= SPARSE_WIDTH and density <= SPARSE_DENSITY)
     if is_sparse and not sparse.issparse(X):
@@ -54,17 +58,18 @@ def survey(X: Any, metric: str, rng: np.random.Generator) -> Survey:
 def _is_text(rows: Any) -> bool:
     """False for a table: a few numeric columns that no row leaves empty, and the rest one-hot."""
     _, columns, counts = np.unique(rows.indices, return_inverse=True, return_counts=True)
-    is_full = counts[columns] > 0.9 * rows.shape[0]
-    return not (
-        is_full.any() and np.count_nonzero(rows.data[~is_full] != 1) < 0.1 * (~is_full).sum()
-    )
+    is_in_full_column = counts[columns] > 0.9 * rows.shape[0]
+    other_values = rows.data[~is_in_full_column]
+    is_one_hot = np.count_nonzero(other_values != 1) < 0.1 * len(other_values)
+    return not (is_in_full_column.any() and is_one_hot)
 
 
 def purity(rows: Any, labels: sparse.csr_array, rng: np.random.Generator) -> float:
     """How often a row shares a label with each of its three nearest rows."""
     distinct = distinct_rows(rows, rng)[0]
     if len(distinct) < rows.shape[0]:
-        rows, labels = rows[distinct], labels[distinct]
+        rows = rows[distinct]
+        labels = labels[distinct]
     queries = np.arange(len(distinct))[:: len(distinct) // 512 + 1]
     products = rows @ rows.T
     products = products.toarray() if sparse.issparse(products) else products

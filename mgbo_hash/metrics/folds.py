@@ -15,11 +15,14 @@ from mgbo_hash._support.class_names import places_among
 from mgbo_hash._support.containers import as_matrix, check_unmasked, widen
 from mgbo_hash._support.filters import steady_warnings
 from mgbo_hash._support.labels import Labels, class_sizes
+from mgbo_hash._support.ranges import csr_from_rows
 
 # With this many queries, the standard error of a score is at most about 0.01.
 MAX_QUERIES = 2000
-# Without labels, the nearest 2% of the fold are relevant, as is usual, but no more than this.
-NEIGHBOR_FRACTION, MAX_NEIGHBORS = 0.02, 100
+# Without labels, this fraction of the fold is relevant to a query, the nearest, as is usual.
+NEIGHBOR_FRACTION = 0.02
+# More rows than this would no longer be near neighbours.
+MAX_NEIGHBORS = 100
 # A fold gets a warning if more than this fraction of its rows are of classes new to the estimator.
 UNSEEN_FRACTION = 1 / 3
 
@@ -49,11 +52,9 @@ class Fold:
             raise ValueError("sample_weight must not be zero on all of the labelled rows.")
         queries, weights = sample_queries(queries, weights[queries] / weights.max())
         if labels is None:
-            found = true_neighbors(
-                X, queries, metric, int(np.clip(round(NEIGHBOR_FRACTION * n), 1, MAX_NEIGHBORS))
-            )
-            parts = np.ones(found.size), found.ravel(), np.arange(0, found.size + 1, found.shape[1])
-            members = sparse.csr_array(parts, (len(queries), n))
+            k = int(np.clip(round(NEIGHBOR_FRACTION * n), 1, MAX_NEIGHBORS))
+            found = true_neighbors(X, queries, metric, k)
+            members = csr_from_rows(np.ones(found.shape), found, n)
             members.sort_indices()
             return cls(queries, weights, sparse.eye_array(len(queries), format="csr"), members)
         if labels.sum(axis=0, dtype=np.int64).max() == n:
@@ -84,6 +85,15 @@ def sample_queries(queries: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray
     return queries[order[drawn]], counts.astype(float)
 
 
+def last_step(estimator: Any) -> Any:
+    """The estimator in which a pipeline or a fitted search ends, however they are nested."""
+    if hasattr(estimator, "steps"):
+        return last_step(estimator.steps[-1][1])
+    if hasattr(estimator, "best_estimator_"):
+        return last_step(estimator.best_estimator_)
+    return estimator
+
+
 def hasher_attribute(estimator: Any, name: str) -> Any:
     """An attribute of a hasher, also inside a pipeline, a search or a frozen estimator."""
     if hasattr(estimator, "best_estimator_"):
@@ -97,7 +107,8 @@ def read_labels(y: Any, n: int, estimator: Any = None) -> tuple[sparse.csr_array
     """A fold's labels as an indicator matrix, if it has any; and the rows that are not marked."""
     if y is None:
         return None, slice(None)
-    marker, known = (hasher_attribute(estimator, name) for name in ("unlabeled", "classes_"))
+    marker = hasher_attribute(estimator, "unlabeled")
+    known = hasher_attribute(estimator, "classes_")
     read = Labels.read(y, "y", n, marker)
     labels = read.indicator
     if known is not None and read.classes:

@@ -14,15 +14,14 @@ class Relevance:
     """
 
     def __init__(self, wanted: sparse.csr_array, members: sparse.csr_array) -> None:
-        self._wanted, self._members, n_items = wanted, members, members.shape[1]
+        self._wanted = wanted
+        self._members = members
+        n_items = members.shape[1]
         numbers: dict[bytes, int] = {}
-        self.kinds = np.array(
-            [
-                numbers.setdefault(_row(wanted, row).tobytes(), len(numbers))
-                for row in range(wanted.shape[0])
-            ]
-        )
-        self.n_kinds, self.order = len(numbers), np.argsort(self.kinds, kind="stable")
+        keys = (_row(wanted, query).tobytes() for query in range(wanted.shape[0]))
+        self.kinds = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
+        self.n_kinds = len(numbers)
+        self.order = np.argsort(self.kinds, kind="stable")
 
         common = np.flatnonzero(COMMON * np.diff(members.indptr) > n_items)
         self._places = np.full(members.shape[0], -1)

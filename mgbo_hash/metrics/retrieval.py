@@ -25,8 +25,10 @@ from mgbo_hash.metrics.relevance import Relevance
 
 # Equal codes are grouped only if at least this many queries want each set of labels, on average.
 GROUPING_QUERIES = 16
-# Counting costs numpy this many times a plain distance; and scoring a bin, this much more memory.
-COUNTING_COST, BIN_COST = 2, 32
+# Counting costs numpy this many times a plain distance.
+COUNTING_COST = 2
+# Scoring a bin takes the memory of this many distances.
+BIN_COST = 32
 
 
 @dataclass(frozen=True)
@@ -61,16 +63,13 @@ class Retrieval:
     ) -> "Retrieval":
         """An item is relevant if the query's row of ``true_neighbors`` lists it."""
         queries, database, n_bits = _read_codes(query_codes, database_codes)
-        n_queries, n_items = len(queries), len(database)
+        n_queries = len(queries)
+        n_items = len(database)
         listed = np.asarray(as_matrix(true_neighbors, "true_neighbors"))
         if listed.dtype == object:  # As pandas gives its nullable integers.
             listed = np.array(listed.tolist())
-        if (
-            listed.ndim != 2
-            or len(listed) != n_queries
-            or listed.dtype.kind not in "iu"
-            or not listed.size
-        ):
+        has_the_shape = listed.ndim == 2 and len(listed) == n_queries and listed.size > 0
+        if not has_the_shape or listed.dtype.kind not in "iu":
             raise ValueError(
                 f"true_neighbors must be a 2-D array of indices with a row for each of the "
                 f"{n_queries} queries; got shape {listed.shape} and dtype {listed.dtype}."
@@ -96,7 +95,8 @@ class Retrieval:
 
     def sum_over_counts(self, total: Callable[[np.ndarray, DistanceCounts], Any]) -> np.ndarray:
         """The sum of ``total(queries, their counts by distance)`` over blocks of queries."""
-        relevance, n_bins = Relevance(self.wanted, self.members), self.n_bits + 1
+        relevance = Relevance(self.wanted, self.members)
+        n_bins = self.n_bits + 1
         # Grouping pays only if many queries share the work of counting each group's hits.
         is_shared = GROUPING_QUERIES * relevance.n_kinds <= len(self.queries)
         groups = Groups.of(self.database) if is_shared else None
@@ -108,7 +108,9 @@ class Retrieval:
             if groups:
                 return (total(rows, self._count_groups(rows, relevance, groups)),)
             counts = histograms(self.queries[rows], scanned, relevance.bits(rows), n_bins)
-            return (total(rows, DistanceCounts(counts.sum(axis=2) * 1.0, counts[..., 1] * 1.0)),)
+            items = counts.sum(axis=2, dtype=np.float64)
+            relevant = counts[..., 1].astype(np.float64)
+            return (total(rows, DistanceCounts(items, relevant)),)
 
         size = queries_per_block(max(len(scanned), BIN_COST * n_bins))
         return sum_blocks(count, row_blocks(len(self.queries), size))[0]
@@ -116,11 +118,15 @@ class Retrieval:
     def _count_groups(
         self, rows: np.ndarray, relevance: Relevance, groups: Groups
     ) -> DistanceCounts:
-        n_bins, sizes, last = self.n_bits + 1, np.diff(groups.starts).astype(np.float64), -1
+        """The counts of some queries, from their distances to the distinct codes."""
+        n_bins = self.n_bits + 1
+        sizes = np.diff(groups.starts).astype(np.float64)
+        last_kind = -1
         items, relevant = np.empty((2, len(rows), n_bins))
         for place, distances in enumerate(word_distances(self.queries[rows], groups.words)):
-            if (kind := relevance.kinds[rows[place]]) != last:
-                is_hit, last = relevance.flags(rows[place : place + 1])[0], kind
+            if relevance.kinds[rows[place]] != last_kind:
+                last_kind = relevance.kinds[rows[place]]
+                is_hit = relevance.flags(rows[place : place + 1])[0]
                 hits = np.bincount(groups.numbers[is_hit], minlength=len(sizes)).astype(np.float64)
             items[place] = np.bincount(distances, sizes, n_bins)
             relevant[place] = np.bincount(distances, hits, n_bins)
@@ -131,14 +137,17 @@ class Retrieval:
 
         Equidistant items are ranked in the order of the database.
         """
-        relevance, narrow = Relevance(self.wanted, self.members), np.min_scalar_type(self.n_bits)
+        relevance = Relevance(self.wanted, self.members)
+        narrow = np.min_scalar_type(self.n_bits)
 
         def total(part: slice) -> tuple[np.ndarray]:
             rows = relevance.order[part]
             distances = word_distances(self.queries[rows], self.database).astype(narrow, copy=False)
-            pairs = zip(relevance.flags(rows), distances, strict=True)
-            ranks = (np.flatnonzero(hits[row.argsort(kind="stable")]) + 1 for hits, row in pairs)
-            return (np.sum([score(found) for found in ranks], axis=0),)
+            scores = []
+            for is_relevant, own_distances in zip(relevance.flags(rows), distances, strict=True):
+                ranking = own_distances.argsort(kind="stable")
+                scores.append(score(np.flatnonzero(is_relevant[ranking]) + 1))
+            return (np.sum(scores, axis=0),)
 
         blocks = row_blocks(len(self.queries), queries_per_block(self.n_items))
         return sum_blocks(total, blocks)[0] / len(self.queries)

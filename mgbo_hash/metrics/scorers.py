@@ -13,11 +13,13 @@ from mgbo_hash._support.checks import check_integer, check_option, check_radius,
 from mgbo_hash._support.storage import stored
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.metrics.counts import DistanceCounts
-from mgbo_hash.metrics.folds import Fold, read_labels, read_weights
+from mgbo_hash.metrics.folds import Fold, last_step, read_labels, read_weights
 from mgbo_hash.metrics.ndcg import ndcg_of_queries
 from mgbo_hash.metrics.retrieval import Retrieval
 
-DEFAULT_K, DEFAULT_RADIUS = 100, 2
+# The depth and the radius that papers on hashing mostly report.
+DEFAULT_K = 100
+DEFAULT_RADIUS = 2
 
 
 @stored
@@ -72,6 +74,10 @@ class RetrievalScorer:
         request.score.add_request(param="sample_weight", alias=alias)
         return request
 
+    @property
+    def _radius(self) -> int:
+        return DEFAULT_RADIUS if self.k is None else self.k
+
     def _check_depth(self, codes: Codes) -> None:
         if self.metric in ("precision", "recall") and 2 * (self.k or DEFAULT_K) > len(codes):
             warn(
@@ -79,17 +85,14 @@ class RetrievalScorer:
                 "takes in most of it, so all codes score alike. Lower k, use larger folds, or "
                 "score by MAP."
             )
-        elif (
-            self.metric == "radius"
-            and (DEFAULT_RADIUS if self.k is None else self.k) >= codes.max_bits
-        ):
+        elif self.metric == "radius" and self._radius >= codes.max_bits:
             warn(f"This radius takes in all codes of {codes.max_bits} bits. Lower k, the radius.")
 
     def _scores(self, counts: DistanceCounts, n_rows: int) -> np.ndarray:
         if self.metric == "map":
             return counts.average_precision(self.k)
         if self.metric == "radius":
-            return counts.precision_within(DEFAULT_RADIUS if self.k is None else self.k)
+            return counts.precision_within(self._radius)
         return getattr(counts, self.metric)(min(self.k or DEFAULT_K, n_rows - 1))
 
 
@@ -143,10 +146,7 @@ def violation_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any =
     float
         ``-hypot(balance, orthogonality) / n``, for the n rows that the solver saw.
     """
-    while hasattr(estimator, "steps") or hasattr(estimator, "best_estimator_"):
-        estimator = (
-            estimator.steps[-1][1] if hasattr(estimator, "steps") else estimator.best_estimator_
-        )
+    estimator = last_step(estimator)
     if not hasattr(estimator, "violation_"):
         check_is_fitted(estimator)
         raise TypeError(

@@ -42,7 +42,9 @@ class Best(NamedTuple):
         queries, columns = np.divmod(places, len(rows))
         if len(self.filter.excluded):
             is_kept = ~self.filter.excludes(queries, rows[columns])
-            places, queries, columns = places[is_kept], queries[is_kept], columns[is_kept]
+            places = places[is_kept]
+            queries = queries[is_kept]
+            columns = columns[is_kept]
         self._merge(queries, keys.ravel()[places], rows[columns])
 
     def _bounds(self, keys: np.ndarray, rows: np.ndarray) -> np.ndarray:

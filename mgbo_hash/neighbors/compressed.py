@@ -4,7 +4,6 @@ from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from scipy import sparse
 from sklearn.base import clone
 from sklearn.utils import Tags
 
@@ -19,6 +18,7 @@ from mgbo_hash._support.checks import (
     check_verbose,
     warn,
 )
+from mgbo_hash._support.containers import as_dense
 from mgbo_hash._support.storage import stored
 from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
 from mgbo_hash.features.reading import check_all_finite, read_rows
@@ -336,8 +336,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         )
 
         def decode(block: slice) -> np.ndarray:
-            decoded = state.decode(rows[block])
-            return decoded.toarray() if sparse.issparse(decoded) else decoded
+            return as_dense(state.decode(rows[block]))
 
         decoded = stack_blocks(decode, shape, np.float64, block_rows(state.model.ranker.weights))
         return decoded.reshape(*numbers.shape, shape[1])

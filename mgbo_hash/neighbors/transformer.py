@@ -137,7 +137,8 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, St
         distances, indices = self.fit(X, y)._search(X)
         own = np.arange(len(indices))
         distances, indices = without_self(distances, indices, own)
-        distances, indices = np.pad(distances, [(0, 0), (1, 0)]), np.column_stack([own, indices])
+        distances = np.column_stack([np.zeros(len(own)), distances])
+        indices = np.column_stack([own, indices])
         return as_graph(distances, indices, len(own), self.mode)
 
     def _search(self, X: Any) -> tuple[np.ndarray, np.ndarray]:

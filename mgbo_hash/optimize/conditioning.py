@@ -10,13 +10,18 @@ from mgbo_hash._support.checks import warn
 from mgbo_hash.optimize.geometry import Geometry
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate
 
-POWER_STEPS, PROBE_LENGTH = 12, 0.1
+# Enough steps of power iteration to find the norm within a small factor.
+POWER_STEPS = 12
+# The curvature is measured over this distance, which is long enough for float32.
+PROBE_LENGTH = 0.1
 # A spectrum that holds zero is within twice its spread of it. Past this, it has been shifted.
 MAX_SHIFT = 3.0
 # An objective whose norm is further than this factor from 1 is rescaled, lest float32 overflow.
 SAFE_RANGE = 2.0**24
-# The steps of the finite difference, and the factor by which one may differ from the gradient.
-DIFFERENCE_STEPS, GRADIENT_TOLERANCE = (1e-4, 1e-2), 1.25
+# The steps of the finite difference: a short one for curvature, and a long one for rounding.
+DIFFERENCE_STEPS = (1e-4, 1e-2)
+# A difference may be off by this factor. A wrong sign, or a missing factor of 2, is further off.
+GRADIENT_TOLERANCE = 1.25
 
 
 @dataclass(frozen=True)
@@ -31,13 +36,18 @@ class Conditioned:
     unit: float = 1.0
     shift: float = 0.0
 
+    def restore_value(self, value: float, n_bits: int) -> float:
+        """A value at a point of the manifold, in the user's units."""
+        return self.unit * value + self.shift * n_bits
+
     def restore(self, record: dict[str, float], n_bits: int) -> dict[str, float]:
         """A record of the descent in the user's units."""
-        values = {
-            key: self.unit * record[key] + self.shift * n_bits for key in ("value", "objective")
+        return record | {
+            "value": self.restore_value(record["value"], n_bits),
+            "objective": self.restore_value(record["objective"], n_bits),
+            "grad_norm": self.unit * record["grad_norm"],
+            "step": record["step"] / self.unit,
         }
-        lengths = {"grad_norm": self.unit * record["grad_norm"], "step": record["step"] / self.unit}
-        return record | values | lengths
 
 
 def condition(
@@ -45,29 +55,33 @@ def condition(
 ) -> Conditioned:
     """The same problem without an extreme scale, or a multiple of I that hides its true scale."""
     unit = 1.0
-    if (
-        isinstance(objective, LowRank)
-        and (root := _unit(max(objective.F.max(), -objective.F.min()), SAFE_RANGE**0.5)) != 1
-    ):
-        objective, unit = LowRank(objective.F * (1 / root)), root**2
+    if isinstance(objective, LowRank):  # Even the first evaluation could overflow.
+        factor_unit = _unit(max(objective.F.max(), -objective.F.min()), SAFE_RANGE**0.5)
+        if factor_unit != 1:
+            objective = LowRank(objective.F * (1 / factor_unit))
+            unit = factor_unit**2
     if isinstance(objective, LowRank | Quadratic):
         manifold = Geometry(manifold.n, 1, manifold.normal)  # All columns see the same matrix.
-    norm, mean = _spectrum(objective, manifold, rng, dtype)
-    scale, shift = _unit(norm, SAFE_RANGE), 0.0
+    norm, mean_eigenvalue = _spectrum(objective, manifold, rng, dtype)
+    scale = _unit(norm, SAFE_RANGE)
 
-    def conditioned(shift: float, x: np.ndarray) -> tuple[float, np.ndarray]:
+    def shifted(shift: float, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = evaluate(objective, x)
         value -= shift * np.square(x, dtype=np.float64).sum()
-        return value / scale, (gradient - np.multiply(x, 2 * shift, dtype=np.float64)) / scale
+        gradient = gradient - np.multiply(x, 2 * shift, dtype=np.float64)
+        return value / scale, gradient / scale
 
-    if abs(mean) > norm * (1 - 1 / MAX_SHIFT):
-        spread = scale * _spectrum(partial(conditioned, mean), manifold, rng, dtype)[0]
+    shift = 0.0
+    if abs(mean_eigenvalue) > norm * (1 - 1 / MAX_SHIFT):
+        centred_norm, _ = _spectrum(partial(shifted, mean_eigenvalue), manifold, rng, dtype)
+        spread = scale * centred_norm
         if norm > MAX_SHIFT * spread:
+            shift = mean_eigenvalue
             # What is left of a pure multiple of I is rounding error, which must not set the scale.
-            norm, shift = max(spread, 100 * float(np.finfo(dtype).eps) * norm), mean
+            norm = max(spread, 100 * float(np.finfo(dtype).eps) * norm)
     if scale == 1 and shift == 0:
         return Conditioned(objective, norm or 1.0, unit)
-    return Conditioned(partial(conditioned, shift), norm / scale, unit * scale, unit * shift)
+    return Conditioned(partial(shifted, shift), norm / scale, unit=unit * scale, shift=unit * shift)
 
 
 def _unit(size: float, safe_range: float) -> float:
@@ -111,7 +125,8 @@ def check_gradient(objective: Objective, manifold: Geometry, x: np.ndarray) -> N
     for length in DIFFERENCE_STEPS:
         step = tangent / claimed * length
         rise = evaluate(objective, x + step)[0] - evaluate(objective, x - step)[0]
-        if 1 / GRADIENT_TOLERANCE < (ratio := rise / (2 * length * claimed)) < GRADIENT_TOLERANCE:
+        ratio = rise / (2 * length * claimed)
+        if 1 / GRADIENT_TOLERANCE < ratio < GRADIENT_TOLERANCE:
             return
     warn(
         f"The objective's gradient does not match its value: a finite difference is {ratio:.2g} "

@@ -20,7 +20,8 @@ from mgbo_hash.optimize.result import Result, StopReason, signs, summarize
 MEMORY = 5
 SHRINK = 0.85
 SUFFICIENT_DECREASE = 1e-4
-MIN_STEP, MAX_STEP = 1e-20, 1e20
+MIN_STEP = 1e-20
+MAX_STEP = 1e20
 TOLERANCE = 1e-5
 # The paper leaves the first step open. A short move of set length suits any scale of objective.
 FIRST_MOVE = 0.01
@@ -119,7 +120,8 @@ def descend(
         while not converged and trial.value > max(recent_values) - step * slope:
             step *= SHRINK
             if step * current.grad_norm <= shortest_move:
-                trial, step = current, 0.0
+                trial = current
+                step = 0.0
                 break
             del trial  # Frees two n x r arrays for the next one.
             trial = problem.step(current, step)

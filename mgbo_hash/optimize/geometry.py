@@ -17,7 +17,8 @@ class Geometry:
     """The n x r matrices X with ``X'X = I`` and ``X'v = 0``. Methods trust their arguments."""
 
     def __init__(self, n: int, r: int, balance: Any) -> None:
-        self.n, self.r = int(n), int(r)
+        self.n = int(n)
+        self.r = int(r)
         self.normal = _unit_normal(balance, self.n)
         self._is_uniform = bool(np.ptp(self.normal) == 0)
         self._blocks = row_blocks(self.n)
@@ -32,9 +33,10 @@ class Geometry:
         return self.orthonormalize(rng.standard_normal((self.n, self.r), dtype=dtype))
 
     def projection(self, point: np.ndarray, matrix: np.ndarray) -> np.ndarray:
-        """The part of a matrix that is tangent at a point."""
-        whole = slice(None)
-        return matrix - self.normal_part(point, *self.moments(point, matrix, whole), whole)
+        """The part of an (n, r) matrix that is tangent at a point."""
+        all_rows = slice(None)
+        overlap, drift = self.moments(point, matrix, all_rows)
+        return matrix - self.normal_part(point, overlap, drift, all_rows)
 
     def retract_step(
         self, point: np.ndarray, direction: np.ndarray, step: float, method: str
@@ -51,14 +53,17 @@ class Geometry:
             moved[rows] += point[rows]
             return self.moments(moved[rows], moved[rows], rows)
 
-        return self._q_factor(moved, *sum_blocks(advance, self._blocks))
+        gram, drift = sum_blocks(advance, self._blocks)
+        return self._q_factor(moved, gram, drift)
 
     def orthonormalize(self, matrix: np.ndarray) -> np.ndarray:
         """Overwrite a matrix with the Q factor of its part orthogonal to v."""
-        moments = sum_blocks(
-            lambda rows: self.moments(matrix[rows], matrix[rows], rows), self._blocks
-        )
-        return self._q_factor(matrix, *moments)
+
+        def moments(rows: slice) -> tuple[np.ndarray, np.ndarray]:
+            return self.moments(matrix[rows], matrix[rows], rows)
+
+        gram, drift = sum_blocks(moments, self._blocks)
+        return self._q_factor(matrix, gram, drift)
 
     def _q_factor(self, matrix: np.ndarray, gram: np.ndarray, drift: np.ndarray) -> np.ndarray:
         """Cholesky QR in place, given the matrix's moments; Householder QR where that is unsafe."""
@@ -87,14 +92,14 @@ class Geometry:
     def moments(
         self, point: np.ndarray, matrix: np.ndarray, rows: slice
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The fraction of ``X'Z`` and of ``v'Z`` that falls to these rows of X and Z."""
+        """What some rows of X and Z add to the (r, r) ``X'Z`` and to the (r,) ``v'Z``."""
         with np.errstate(over="ignore", invalid="ignore"):  # Callers check the sums.
             return point.T @ matrix, self.normal[rows].astype(matrix.dtype) @ matrix
 
     def normal_part(
         self, point: np.ndarray, overlap: np.ndarray, drift: np.ndarray, rows: slice
     ) -> np.ndarray:
-        """These rows of the part of Z that is normal to the manifold, from Z's summed moments."""
+        """These rows of the part of Z that is normal to the manifold, from Z's summed `moments`."""
         part = point @ ((overlap + overlap.T) / 2).astype(point.dtype)
         part += self._along_normal(drift, rows, part)
         return part
@@ -132,6 +137,7 @@ def _inverse_cholesky(gram: np.ndarray, drift: np.ndarray) -> np.ndarray | None:
 
 
 def _polar(point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+    """The nearest orthonormal matrix to ``X + Z``."""
     left, _, right = np.linalg.svd(point + tangent, full_matrices=False)
     return left @ right
 
@@ -146,6 +152,7 @@ def _cayley(point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
 
 
 def _geodesic(point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
+    """``[X, Z] exp([[A, -Z'Z], [I, A]]) [exp(-A); 0]`` for ``A = X'Z`` (Edelman et al.)."""
     r = point.shape[1]
     tangent = tangent.astype(np.float64)
     turn = point.T @ tangent

@@ -34,7 +34,8 @@ class RestrictedStiefel:
     def __init__(self, n: int, r: int, balance: bool | ArrayLike = True) -> None:
         check_integer("n", n, 1)
         check_integer("r", r, 1)
-        self.n, self.r = n, r
+        self.n = n
+        self.r = r
         self._geometry = Geometry(n, r, balance)
 
     def random_point(self, random_state: Any = None, dtype: DTypeLike = np.float64) -> np.ndarray:

@@ -12,10 +12,16 @@ from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash.optimize.objectives import LowRank, Objective
 from mgbo_hash.optimize.problem import PenalizedProblem
 
-# Steps in each stage; the fraction of a move that carries over; the step, over the mean curvature.
-STEPS, MOMENTUM, STEP_SIZE = 5, 0.8, 1.5
-# With fewer rows Algorithm 1 is quick anyway. Past this rho / gamma, a fixed step is too short.
-MIN_ROWS, MAX_STIFFNESS = 4096, 100
+# Steps in each stage. The next stage goes on with the momentum, so none needs to converge.
+STEPS = 5
+# The fraction of a move that carries over to the next.
+MOMENTUM = 0.8
+# The step, as a multiple of the inverse of the mean curvature. Past 2 it would be unstable.
+STEP_SIZE = 1.5
+# With fewer rows, Algorithm 1 is quick anyway.
+MIN_ROWS = 4096
+# Past this rho / gamma, a fixed step is too short.
+MAX_STIFFNESS = 100
 
 
 def suits(objective: Objective, n_rows: int, stiffness: float, retraction: str) -> bool:
@@ -28,7 +34,9 @@ class HeavyBall:
     """A point that keeps its momentum from one stage to the next."""
 
     def __init__(self, x: np.ndarray, norm: float) -> None:
-        self.x, self._previous, self._norm = x, x.copy(), norm
+        self.x = x
+        self._previous = x.copy()
+        self._norm = norm
 
     def roll(
         self, problem: PenalizedProblem, tol: float, max_iter: int, tick: Callable[[], object]
@@ -49,7 +57,9 @@ class HeavyBall:
         return records
 
     def _move(self, gradient: np.ndarray, step: float) -> None:
-        x, moved = self.x, self._previous
+        """``x + MOMENTUM * (x - previous) - step * gradient``, in the previous point's memory."""
+        x = self.x
+        moved = self._previous
 
         def move(rows: slice) -> None:
             block = np.subtract(x[rows], moved[rows], out=moved[rows])
@@ -58,4 +68,5 @@ class HeavyBall:
             block -= step * gradient[rows]
 
         map_blocks(move, row_blocks(len(x)))
-        self.x, self._previous = moved, x
+        self._previous = x
+        self.x = moved

@@ -41,7 +41,8 @@ class Quadratic:
         A = A if is_operator else _as_matrix("A", A)
         if A.shape[0] != A.shape[1]:
             raise ValueError(f"A must be square; got shape {A.shape}.")
-        self.A = A if is_operator or not (A != A.T).sum() else (A + A.T) / 2
+        is_symmetric = is_operator or (A != A.T).sum() == 0
+        self.A = A if is_symmetric else (A + A.T) / 2
         self.dtype = working_dtype(A.dtype)
         self._blocks = [] if is_operator else _blocks_of(self.A)
 
@@ -107,7 +108,12 @@ class LowRank:
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
         """The value and the (n, r) gradient at ``x``."""
         _check_rows("F", self.F, x)
-        (scores,) = sum_blocks(lambda block: (block[1].T @ x[block[0]],), self._blocks)
+
+        def project(block: Block) -> tuple[np.ndarray]:
+            rows, factor = block
+            return (factor.T @ x[rows],)
+
+        (scores,) = sum_blocks(project, self._blocks)
         weights = (-2 * scores).astype(np.result_type(self.dtype, x.dtype))
         gradient = np.empty(x.shape, weights.dtype)
 
@@ -136,7 +142,8 @@ def evaluate(objective: Objective, x: np.ndarray) -> tuple[float, np.ndarray]:
         raise TypeError(
             f"objective must return a pair (value, gradient); got {type(answer).__name__}."
         )
-    value, gradient = np.asarray(answer[0]), np.asarray(answer[1])
+    value = np.asarray(answer[0])
+    gradient = np.asarray(answer[1])
     if value.shape != () or gradient.shape != x.shape:
         raise ValueError(
             f"objective must return a scalar value and a gradient of shape {x.shape}; "
@@ -162,11 +169,10 @@ def working_dtype(dtype: Any) -> np.dtype:
 
 
 def _as_matrix(name: str, matrix: Any) -> Any:
-    matrix = (
-        sparse.csr_array(matrix)
-        if sparse.issparse(matrix)
-        else widen(np.asarray(as_matrix(matrix, name)))
-    )
+    if sparse.issparse(matrix):
+        matrix = sparse.csr_array(matrix)
+    else:
+        matrix = widen(np.asarray(as_matrix(matrix, name)))
     if matrix.dtype.kind not in "biuf":
         raise TypeError(f"{name} must hold real numbers; got dtype {matrix.dtype}.")
     if matrix.ndim != 2 or 0 in matrix.shape:

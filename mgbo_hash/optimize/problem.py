@@ -74,7 +74,8 @@ class PenalizedProblem:
             block -= self.manifold.normal_part(x[rows], overlap, drift, rows)
             if origin is None:
                 return np.vdot(block, block), 0.0, 0.0
-            move, change = x[rows] - origin.x[rows], block - origin.gradient[rows]
+            move = x[rows] - origin.x[rows]
+            change = block - origin.gradient[rows]
             return np.vdot(block, block), np.vdot(move, change), np.vdot(change, change)
 
         squared_norm, curvature, squared_change = map(float, sum_blocks(project, blocks))

@@ -26,7 +26,7 @@ from mgbo_hash.optimize.rounding.repair import repair_codes
 from mgbo_hash.optimize.start import add_noise, relaxed_start, turn_toward_corners
 
 # The norm is estimated from below. In this range it may truly be 1, as Algorithm 1 assumes.
-UNIT_NORMS = 0.25, 1.01
+UNIT_NORMS = (0.25, 1.01)
 # The descent holds about this many n x r arrays at a time.
 WORKING_ARRAYS = 8
 
@@ -108,7 +108,9 @@ def solve(
     check_integer("n_bits", n_bits, 1)
     check_settings(rho, gamma, tol, max_iter, retraction)
     check_stages(init, continuation, repair)
-    n_samples, n_bits, max_iter = int(n_samples), int(n_bits), int(max_iter)
+    n_samples = int(n_samples)
+    n_bits = int(n_bits)
+    max_iter = int(max_iter)
     rng = as_generator(random_state)
     dtype = objective.dtype if isinstance(objective, LowRank | Quadratic) else np.dtype(np.float64)
     if x0 is not None:
@@ -127,7 +129,8 @@ def solve(
             point = manifold.random_point(np.random.default_rng(0), dtype) if x is None else x
             check_gradient(objective, manifold, point)
         conditioned = condition(objective, manifold, rng, dtype)
-        objective, norm = conditioned.objective, conditioned.norm
+        objective = conditioned.objective
+        norm = conditioned.norm
         if x is None:
             x = turn_toward_corners(relaxed_start(objective, manifold, norm, rng, dtype), rng)
         if continuation or x0 is None:
@@ -136,36 +139,32 @@ def solve(
     if not continuation and UNIT_NORMS[0] <= norm <= UNIT_NORMS[1]:
         norm = 1.0
     problem = PenalizedProblem(objective, manifold, float(rho * norm), float(gamma), retraction)
-    least_norm = norm * tolerance(tol, n_samples)
+    scaled_tol = norm * tolerance(tol, n_samples)
     if continuation:
         x, records, stop_reason = descend_in_stages(
-            problem, x, norm=norm, tol=least_norm, max_iter=max_iter, verbose=verbose
+            problem, x, norm=norm, tol=scaled_tol, max_iter=max_iter, verbose=verbose
         )
     else:
         with stage("descent", verbose):
-            x, records, stop_reason = descend(problem, x, least_norm, max_iter)
+            x, records, stop_reason = descend(problem, x, scaled_tol, max_iter)
 
     codes = signs(x)
     if repair:
         with stage("repair", verbose):
             codes = repair_codes(codes, objective, manifold, dtype, rng, exact=repair == "exact")
-    records = [
-        conditioned.restore(one, n_bits) | {"rho": float(f"{one['rho'] / norm:.14g}")}
-        for one in records
-    ]
+    records = [conditioned.restore(record, n_bits) for record in records]
+    for record in records:  # The rounding gives back the very rho that the user passed.
+        record["rho"] = float(f"{record['rho'] / norm:.14g}")
     result = summarize(objective, x, codes, records, stop_reason)
-    return replace(
-        result, objective=conditioned.unit * result.objective + conditioned.shift * n_bits
-    )
+    return replace(result, objective=conditioned.restore_value(result.objective, n_bits))
 
 
 def check_stages(init: Any, continuation: Any, repair: Any) -> None:
     """Check the arguments that choose what surrounds Algorithm 1."""
     check_option("init", init, ("relaxed", "random"))
     check_flag("continuation", continuation)
-    if not isinstance(repair, bool | np.bool_) and not (
-        isinstance(repair, str) and repair == "exact"
-    ):
+    is_exact = isinstance(repair, str) and repair == "exact"
+    if not is_exact and not isinstance(repair, bool | np.bool_):
         raise TypeError(f'repair must be True, False or "exact"; got {repair!r}.')
 
 

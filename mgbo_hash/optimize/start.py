@@ -16,11 +16,16 @@ from mgbo_hash.optimize.stopping import StartHasEnded
 # Up to this size a dense eigendecomposition is quicker than descent at rho = 0.
 MAX_DENSE_EIGEN = 1024
 # The descent at rho = 0 need not be exact: the stages that follow go on with it.
-RELAXED_TOLERANCE, RELAXED_MAX_ITER = 1e-3, 200
+RELAXED_TOLERANCE = 1e-3
+RELAXED_MAX_ITER = 200
 # Eigenvalues below this fraction of the largest are rounding error in float32.
 RANK_TOLERANCE = 1e-5
+# With this few entries in each row of F, as for labels and anchor graphs, F'F is sparse too.
+MAX_THIN_ENTRIES = 16
 # An r x r rotation is well determined by a sample of this many rows.
-ROTATION_ROWS, ROTATION_STEPS = 4096, 20
+ROTATION_ROWS = 4096
+# The stages go on from the rotation, so these few steps of ITQ are enough.
+ROTATION_STEPS = 20
 # Equal rows get equal gradients for ever, unless noise tells them apart.
 NOISE = 0.1
 
@@ -52,38 +57,47 @@ def _leading_directions(
 ) -> np.ndarray:
     """F's leading left singular vectors normal to v, and random ones where its rank is short."""
     n, m = F.shape
-    normal = manifold.normal.astype(F.dtype)
+
+    def along_normal(rows: slice) -> tuple[np.ndarray]:
+        return (F[rows].T @ manifold.normal[rows],)
+
     # In float32 these long sums would be too rough to tell that v is in F's range.
-    (drift,) = sum_blocks(
-        lambda rows: (F[rows].T @ manifold.normal[rows],), row_blocks(n, max(BLOCK_ROWS, m))
-    )
-    if m <= max(MAX_DENSE_EIGEN, manifold.r):
-        inner = (F.T.astype(np.float64) @ F).toarray() if sparse.issparse(F) else gram(F)
-        inner -= np.outer(drift, drift)
-        # Among equal eigenvalues LAPACK would pick unit vectors: one bit for each single class.
-        tie_break = rng.standard_normal((m, m)) * (0.1 * RANK_TOLERANCE * norm / m**0.5)
-        values, vectors = linalg.eigh(
-            inner + tie_break, subset_by_index=(max(m - manifold.r, 0), m - 1)
-        )
-    else:
-        operator = _negative_gram_operator(F, drift.astype(F.dtype))
-        space = Geometry(m, manifold.r, False)
-        start = space.random_point(rng, F.dtype)
-        vectors = _descend_without_penalty(Quadratic(operator), space, start, norm)
-        values, rotation = linalg.eigh(-vectors.T @ (operator @ vectors))
-        vectors = vectors @ rotation
-    kept = values > RANK_TOLERANCE * norm
-    weights = (vectors[:, kept] / np.sqrt(values[kept])).astype(F.dtype)
-    x = np.empty((n, manifold.r), F.dtype)
+    (drift,) = sum_blocks(along_normal, row_blocks(n, max(BLOCK_ROWS, m)))
+    values, vectors = _leading_eigenvectors(F, drift, manifold.r, norm, rng)
+    is_kept = values > RANK_TOLERANCE * norm
+    weights = (vectors[:, is_kept] / np.sqrt(values[is_kept])).astype(F.dtype)
     rank = weights.shape[1]
+
+    x = np.empty((n, manifold.r), F.dtype)
+    normal = manifold.normal.astype(F.dtype)
     x[:, :rank] = F @ weights - np.outer(normal, (drift @ weights).astype(F.dtype))
     x[:, rank:] = rng.standard_normal((n, manifold.r - rank), dtype=F.dtype) * n**-0.5
     return manifold.orthonormalize(x)
 
 
+def _leading_eigenvectors(
+    F: Any, drift: np.ndarray, count: int, norm: float, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """The largest eigenvalues of the (m, m) ``F'F - drift drift'``, and their vectors."""
+    m = F.shape[1]
+    if m <= max(MAX_DENSE_EIGEN, count):
+        inner = (F.T.astype(np.float64) @ F).toarray() if sparse.issparse(F) else gram(F)
+        inner -= np.outer(drift, drift)
+        # Among equal eigenvalues LAPACK would pick unit vectors: one bit for each single class.
+        tie_break = rng.standard_normal((m, m)) * (0.1 * RANK_TOLERANCE * norm / m**0.5)
+        return linalg.eigh(inner + tie_break, subset_by_index=(max(m - count, 0), m - 1))
+
+    operator = _negative_gram_operator(F, drift.astype(F.dtype))
+    stiefel = Geometry(m, count, balance=False)
+    start = stiefel.random_point(rng, F.dtype)
+    subspace = _descend_without_penalty(Quadratic(operator), stiefel, start, norm)
+    values, rotation = linalg.eigh(-subspace.T @ (operator @ subspace))
+    return values, subspace @ rotation
+
+
 def _negative_gram_operator(F: Any, drift: np.ndarray) -> LinearOperator:
-    # With few entries in each row, as for labels and anchor graphs, F'F is sparse too.
-    is_thin = sparse.issparse(F) and np.diff(F.indptr).max() <= 16
+    """``drift drift' - F'F``, whose least eigenvectors are the wanted ones."""
+    is_thin = sparse.issparse(F) and np.diff(F.indptr).max() <= MAX_THIN_ENTRIES
     inner = (F.T.astype(np.float64) @ F).astype(F.dtype) if is_thin else None
 
     def multiply(x: np.ndarray) -> np.ndarray:
@@ -97,7 +111,7 @@ def turn_toward_corners(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Rotate the columns so that rounding to signs loses little, by ITQ on a sample."""
     n, r = x.shape
     sample = x[rng.choice(n, min(n, ROTATION_ROWS), replace=False)]
-    rotation = Geometry(r, r, False).random_point(rng, x.dtype)
+    rotation = Geometry(r, r, balance=False).random_point(rng, x.dtype)
     rotation = itq_rotation(sample, rotation, ROTATION_STEPS)
     return stack_blocks(lambda rows: x[rows] @ rotation, x.shape, x.dtype)
 
@@ -132,6 +146,6 @@ def add_noise(x: np.ndarray, manifold: Geometry, rng: np.random.Generator) -> np
     """A point of the manifold near ``x``, in which no two rows are equal."""
     noisy = rng.random(x.shape, dtype=x.dtype)
     noisy -= 0.5
-    noisy *= NOISE * (12 / len(x)) ** 0.5
+    noisy *= NOISE * (12 / len(x)) ** 0.5  # Its variance was 1/12, and that of x is 1/n.
     noisy += x
     return manifold.orthonormalize(noisy)

@@ -8,6 +8,8 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.blocks import map_blocks, row_blocks
+from mgbo_hash._support.containers import as_dense
+from mgbo_hash._support.ranges import csr_from_rows
 from mgbo_hash._support.storage import Cached, stored
 from mgbo_hash.features.rows import as_canonical_csr, half_difference, select_columns
 from mgbo_hash.features.sampling import block_rows
@@ -44,7 +46,7 @@ class Frame:
         """The frame's columns of some rows, dense."""
         if self.columns is not None:
             return select_columns(as_canonical_csr(X), self.columns).toarray()
-        return X.toarray() if sparse.issparse(X) else X
+        return as_dense(X)
 
     def enter(self, X: Any) -> np.ndarray:
         """Rows of X in these units, as float64. Unlike a scaler, it clips no row."""
@@ -78,9 +80,7 @@ class Frame:
             rows += self.origin
         if self.columns is None:
             return rows
-        starts = np.arange(0, rows.size + 1, rows.shape[1])
-        parts = rows.ravel(), np.tile(self.columns, len(rows)), starts
-        return sparse.csr_array(parts, (len(rows), self.n_features))
+        return csr_from_rows(rows, np.tile(self.columns, (len(rows), 1)), self.n_features)
 
 
 @stored

@@ -7,8 +7,10 @@ import numpy as np
 
 # float32 holds every whole number up to this, so sums that stay within it are exact in any order.
 EXACT_SUM = 2**24
-# The lengths, as powers of two, of whole vectors whose products are exact in float32 and float64.
-SINGLE_BITS, DOUBLE_BITS = 12, 26
+# Two vectors of whole numbers that are at most 2**12 long have a product that is exact in float32.
+SINGLE_BITS = 12
+# The same for float64.
+DOUBLE_BITS = 26
 
 
 def row_lengths(rows: np.ndarray) -> np.ndarray:
@@ -16,10 +18,15 @@ def row_lengths(rows: np.ndarray) -> np.ndarray:
     return np.sqrt(np.einsum("ij,ij->i", rows, rows))
 
 
+def _next_power_of_two(values: np.ndarray) -> np.ndarray:
+    _, exponents = np.frexp(values)
+    return np.ldexp(1.0, exponents)
+
+
 def row_steps(rows: np.ndarray, bits: int) -> np.ndarray:
     """For each row, a power of two in which, once rounded, it is at most ``2**bits`` long."""
-    room = max(2**bits - rows.shape[1] ** 0.5 / 2, 1)
-    return np.ldexp(1.0, np.frexp(row_lengths(rows) / room + 1e-200)[1])[:, None]
+    room = max(2**bits - rows.shape[1] ** 0.5 / 2, 1)  # Rounding can add half a step to each entry.
+    return _next_power_of_two(row_lengths(rows) / room + 1e-200)[:, None]
 
 
 def rounded_rows(rows: np.ndarray, bits: int) -> np.ndarray:
@@ -31,7 +38,7 @@ def rounded_rows(rows: np.ndarray, bits: int) -> np.ndarray:
 def grid_steps(matrix: np.ndarray, reach: float = 1.0) -> np.ndarray:
     """The step of each column under `on_exact_grid`: a power of two."""
     room = EXACT_SUM / reach - len(matrix) / 2  # Rounding can add half a step to each entry.
-    return np.ldexp(1.0, np.frexp(np.abs(matrix).sum(axis=0, dtype=np.float64) / room)[1])
+    return _next_power_of_two(np.abs(matrix).sum(axis=0, dtype=np.float64) / room)
 
 
 def on_exact_grid(matrix: np.ndarray, reach: float = 1.0) -> np.ndarray:

@@ -52,7 +52,8 @@ def least_squares(
         return weighted.T.astype(np.float64) @ bits, (rows[part].T @ weighted).T
 
     inner, cross = sum_blocks(moments, row_blocks(len(codes)))
-    mean_code, mean_row = inner[-1, :-1] / inner[-1, -1], cross[-1] / inner[-1, -1]
+    mean_code = inner[-1, :-1] / inner[-1, -1]
+    mean_row = cross[-1] / inner[-1, -1]
     scatter = inner[:-1, :-1] - np.outer(inner[-1, :-1], mean_code)
     damped = linalg.cho_factor(scatter + (RIDGE + ridge) * np.eye(len(scatter)))
     weights = linalg.cho_solve(damped, cross[:-1] - np.outer(mean_code, cross[-1]))
@@ -68,7 +69,8 @@ def tilted(fit: Fit, rows: Any, sample_weight: np.ndarray) -> Fit:
     root = vectors * np.sqrt(np.maximum(values, 0))
     _, singular, directions = linalg.svd(root.T @ fit.weights, full_matrices=False)
     mean_row = fit.intercept + fit.mean_code @ fit.weights
-    axes, middle = directions.T.astype(np.float32), mean_row @ directions.T
+    axes = directions.T.astype(np.float32)
+    middle = mean_row @ directions.T
     (totals,) = sum_blocks(
         lambda part: (sample_weight[part] @ np.square(rows[part] @ axes - middle),),
         row_blocks(len(sample_weight)),

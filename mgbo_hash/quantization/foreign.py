@@ -5,15 +5,19 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.containers import as_dense
 from mgbo_hash.codes.packing import Codes, pack_codes, unpack_codes
 from mgbo_hash.features.scaling import scale
 from mgbo_hash.features.survey import survey
 from mgbo_hash.quantization.decoder import Decoder, Frame
 from mgbo_hash.quantization.exact import on_exact_grid
 from mgbo_hash.quantization.fitting import least_squares
+from mgbo_hash.quantization.model import own_decoder
 
-# An `inverse_transform` is affine if this many codes beyond those that fix it agree this closely.
-SPARE_PROBES, AFFINE_TOLERANCE = 32, 1e-3
+# An `inverse_transform` is tried on this many more codes than it takes to fix an affine map.
+SPARE_PROBES = 32
+# It is affine if that map explains their decoded rows, but for this fraction of their spread.
+AFFINE_TOLERANCE = 1e-3
 # Whether it decodes at all is judged on this many rows.
 VALIDATION_ROWS = 256
 # With fewer rows than these for each bit, least squares fits their noise, and needs a ridge.
@@ -27,35 +31,37 @@ def decoder_of(
 
     ``packed`` has the codes of a sample of X; ``output``, some as ``transform`` gives them.
     """
-    if isinstance(own := getattr(hasher, "decoder_", None), Decoder):
+    own = own_decoder(hasher)
+    if own is not None:
         return own, False
     rng = np.random.default_rng(0)
     n_bits = Codes.read(output, "The output of the hasher's transform").max_bits
     scaled = scale(survey(X[sample], "euclidean", rng), None, rng)
     frame = Frame.of(scaled.scaler, X.shape[1])
-    rows, bits = scaled.take(np.arange(len(scaled))), unpack_codes(packed, n_bits)
+    rows = scaled.take(np.arange(len(scaled)))
+    bits = unpack_codes(packed, n_bits)
     if hasattr(hasher, "inverse_transform"):
         affine = _probe(hasher, np.asarray(output), n_bits, frame, rng)
-        if affine and not _is_worse_than_the_mean(
-            affine, rows[:VALIDATION_ROWS], packed[:VALIDATION_ROWS]
-        ):
+        some = slice(VALIDATION_ROWS)
+        if affine is not None and not _is_worse_than_the_mean(affine, rows[some], packed[some]):
             return affine, False
     ridge = max(n_bits - len(scaled) / ROWS_PER_BIT, 0)
     fit = least_squares(rows, bits, np.ones(len(scaled), np.float32), ridge)
-    return _affine(
-        frame, fit.weights, fit.intercept, fit.mean_code @ fit.weights + fit.intercept
-    ), True
+    mean_row = fit.mean_code @ fit.weights + fit.intercept
+    return _affine(frame, fit.weights, fit.intercept, mean_row), True
 
 
 def _is_worse_than_the_mean(decoder: Decoder, rows: Any, packed: np.ndarray) -> bool:
     """As when a pipeline's last step has no real inverse. A few rows cannot tell."""
-    rows = rows.toarray() if sparse.issparse(rows) else rows
+    rows = as_dense(rows)
     error = np.square(rows - decoder.offsets(packed) - decoder.center).mean()
     return len(rows) > SPARE_PROBES and error > rows.var(axis=0).mean()
 
 
 def _affine(frame: Frame, weights: np.ndarray, intercept: np.ndarray, mean: np.ndarray) -> Decoder:
-    return Decoder(frame, on_exact_grid(weights), intercept - mean, mean, None, 0.0)
+    return Decoder(
+        frame, on_exact_grid(weights), intercept - mean, center=mean, radius=None, error=0.0
+    )
 
 
 def _probe(
@@ -65,8 +71,10 @@ def _probe(
     bits = rng.choice([-1.0, 1.0], (2 * n_bits + SPARE_PROBES, n_bits))
     if output.dtype == np.uint8:
         probes = pack_codes(bits)
+    elif (output == 0).any():
+        probes = (bits > 0).astype(output.dtype)
     else:
-        probes = (bits > 0 if (output == 0).any() else bits).astype(output.dtype)
+        probes = bits.astype(output.dtype)
     try:
         decoded = hasher.inverse_transform(probes)
     except ValueError:

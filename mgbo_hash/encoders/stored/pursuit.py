@@ -16,12 +16,19 @@ from mgbo_hash._support.storage import stored
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
 from mgbo_hash.quantization.exact import on_exact_grid
 
-# The box's side is this many units, and no operand goes further than REACH from zero.
-UNIT, REACH = 256, 1024
-# The pull of the box's point on the least-squares point, and the over-relaxation of each step.
-COUPLING, RELAXATION = 0.6, 1.7
-# The push toward the corners at the first and the last step. 100 steps gain under 1% of the error.
-FIRST_PUSH, LAST_PUSH, STEPS = 1.3, 3.0, 24
+# The box reaches this many whole units from zero, so that rounding to whole units loses little.
+UNIT = 256
+# No operand of a product goes further from zero than this, which keeps the product exact.
+REACH = 1024
+# The pull of the box's point on the least-squares point, beside a bit's own squared length.
+COUPLING = 0.6
+# The over-relaxation of each step, which must be under 2.
+RELAXATION = 1.7
+# The push toward the corners grows from the first step to the last, so bits settle gradually.
+FIRST_PUSH = 1.3
+LAST_PUSH = 3.0
+# Four times the steps would gain under 1% of the error.
+STEPS = 24
 
 
 @stored
@@ -47,12 +54,12 @@ class PursuitHash:
         planes = np.ascontiguousarray(UNIT * weights.T @ inverse, np.float32)
         step = np.ldexp(1.0, np.frexp(ties.max())[1] - 22)  # One grid for all keeps it symmetric.
         return cls(
-            LinearHash(planes, (-intercept @ planes).astype(np.float32)),
-            on_exact_grid(ties[:, None] * inverse, REACH),
-            (np.rint(gram / step) * step).astype(np.float32),
-            ties.astype(np.float32),
-            np.geomspace(FIRST_PUSH, LAST_PUSH, n_steps, dtype=np.float32),
-            RELAXATION,
+            start=LinearHash(planes, (-intercept @ planes).astype(np.float32)),
+            feedback=on_exact_grid(ties[:, None] * inverse, REACH),
+            gram=(np.rint(gram / step) * step).astype(np.float32),
+            ties=ties.astype(np.float32),
+            pushes=np.geomspace(FIRST_PUSH, LAST_PUSH, n_steps, dtype=np.float32),
+            relaxation=RELAXATION,
         )
 
     def __call__(self, rows: Any) -> np.ndarray:
@@ -69,10 +76,12 @@ class PursuitHash:
         point = start.copy()
         boxed, mirrored, move = (np.empty_like(start) for _ in range(3))
         for push in self.pushes:
+            # Push and clip into the box, and mirror the point in the result.
             np.multiply(point, push, out=boxed).clip(-UNIT, UNIT, out=boxed)
             np.subtract(boxed, point, out=mirrored)
             mirrored += boxed
             np.rint(mirrored, out=mirrored).clip(-REACH, REACH, out=mirrored)
+            # Move by how far the least-squares point that is tied to the mirror is from the box's.
             np.matmul(mirrored, self.feedback, out=move)
             move += start
             move -= boxed
@@ -88,7 +97,8 @@ class PursuitHash:
             margins = codes[rows] * pulls[rows] + squares
             bits = margins.argmin(axis=1)
             helps = margins[np.arange(len(rows)), bits] < 0
-            rows, bits = rows[helps], bits[helps]
+            rows = rows[helps]
+            bits = bits[helps]
             if not len(rows):
                 break
             pulls[rows] += 2 * codes[rows, bits, None] * self.gram[bits]

@@ -3,7 +3,8 @@
 import numpy as np
 from scipy import sparse
 
-from mgbo_hash.features.nearest import negative_distances, neighbor_matrix
+from mgbo_hash._support.ranges import csr_from_rows
+from mgbo_hash.features.nearest import negative_distances
 
 
 def rbf_features(points: np.ndarray, anchors: np.ndarray, bandwidth: float) -> np.ndarray:
@@ -24,4 +25,4 @@ def anchor_weights(
     # The kernel widens for a remote row. Tied to one anchor alone, it would cut that anchor off.
     weights = np.exp(-excess / np.maximum(excess[:, -1:], bandwidth))
     weights /= weights.sum(axis=1, keepdims=True)
-    return neighbor_matrix(weights, indices, n_anchors)
+    return csr_from_rows(weights, indices, n_anchors)

@@ -52,12 +52,16 @@ def _fill(weights: np.ndarray, tables: Tables) -> None:
     """Make the tables from the (n, n_bits) weights of the single bits."""
     exact, rounded, bounds = tables
     n_halves = exact.shape[1]
-    bits, least = np.zeros(4 * n_halves, np.int32), np.empty(n_halves, np.int32)
+    bits = np.zeros(4 * n_halves, np.int32)
+    least = np.empty(n_halves, np.int32)
     for query in range(len(weights)):
         for bit in range(weights.shape[1]):
             bits[bit] = weights[query, bit]
         for half in range(n_halves):
-            a, b, c, d = bits[4 * half], bits[4 * half + 1], bits[4 * half + 2], bits[4 * half + 3]
+            a = bits[4 * half]
+            b = bits[4 * half + 1]
+            c = bits[4 * half + 2]
+            d = bits[4 * half + 3]
             least[half] = -(abs(a) + abs(b) + abs(c) + abs(d))
             for entry in range(16):
                 ones = (
@@ -70,7 +74,8 @@ def _fill(weights: np.ndarray, tables: Tables) -> None:
                 rounded[query, half, entry] = (
                     np.int32((exact[query, half, entry] - least[half]) * (1 / unit)) + 1
                 )
-        bounds[query, 0], bounds[query, 1] = unit, least.sum() + 1
+        bounds[query, 0] = unit
+        bounds[query, 1] = least.sum() + 1
 
 
 @njit(nogil=True, inline="always")
@@ -87,24 +92,30 @@ def _scan(
 ) -> None:
     """Offer to ``best`` the rows of the probed cells that lie between two places of a segment."""
     blocks, numbers, starts, scales, shifts = segment
-    exact, keys, allowed, n_bytes = tables.exact, best.keys, best.filter.allowed, blocks.shape[1]
-    sums, lowest = np.empty(BLOCK, np.uint16), np.empty(BLOCK)
-    at_blocks, at_sums = np.intp(blocks.ctypes.data), np.intp(sums.ctypes.data)
-    at_scales, at_shifts = np.intp(scales.ctypes.data), np.intp(shifts.ctypes.data)
+    exact = tables.exact
+    keys = best.keys
+    allowed = best.filter.allowed
+    n_bytes = blocks.shape[1]
+    sums = np.empty(BLOCK, np.uint16)
+    lowest = np.empty(BLOCK)
+    at_blocks = np.intp(blocks.ctypes.data)
+    at_sums = np.intp(sums.ctypes.data)
+    at_scales = np.intp(scales.ctypes.data)
+    at_shifts = np.intp(shifts.ctypes.data)
     at_numbers = np.intp(numbers.ctypes.data)
     stretch = STRETCH_BYTES // n_bytes // BLOCK * BLOCK if len(starts) == 2 else max(stop, 1)
     for first in range(start, stop, stretch):
         for query in range(len(keys)):
             at_tables = np.intp(tables.rounded.ctypes.data) + 32 * n_bytes * query
-            unit, base, offset = (
-                tables.bounds[query, 0],
-                tables.bounds[query, 1],
-                queries.offsets[query],
-            )
+            unit = tables.bounds[query, 0]
+            base = tables.bounds[query, 1]
+            offset = queries.offsets[query]
             for probe in range(queries.cells.shape[1]):
                 cell = queries.cells[query, probe]
-                weight, bias = queries.weights[query, probe], queries.biases[query, probe]
-                low, high = max(starts[cell], first), min(starts[cell + 1], first + stretch, stop)
+                weight = queries.weights[query, probe]
+                bias = queries.biases[query, probe]
+                low = max(starts[cell], first)
+                high = min(starts[cell + 1], first + stretch, stop)
                 ahead = (
                     starts[queries.cells[query, min(probe + 1, queries.cells.shape[1] - 1)]]
                     // BLOCK
@@ -119,7 +130,9 @@ def _scan(
                         prefetch(at_numbers + ahead * 4 * BLOCK, 4 * BLOCK)
                         ahead += 1
                     sum_block(at_blocks + block * n_bytes * BLOCK, at_tables, n_bytes, at_sums)
-                    worst, is_open, corner = keys[query, 0], False, np.uint64(block * BLOCK)
+                    worst = keys[query, 0]
+                    is_open = False
+                    corner = np.uint64(block * BLOCK)
                     for row in range(BLOCK):
                         place = corner + np.uint64(row)
                         lowest[row] = _key(

@@ -19,7 +19,8 @@ def distances(
     queries: np.ndarray, rows: np.ndarray, candidates: np.ndarray, metric: str
 ) -> np.ndarray | None:
     """From (n, d) queries to their (n, m) candidates among the rows; None if numpy must do it."""
-    found, queries = np.empty(candidates.shape), np.ascontiguousarray(queries, np.float64)
+    found = np.empty(candidates.shape)
+    queries = np.ascontiguousarray(queries, np.float64)
     twin = _from_singles if rows.dtype == np.float32 else _from_doubles
     twin(
         queries,
@@ -45,7 +46,8 @@ def _fill_lanes(
             kind = ir.VectorType(context.get_value_type(signature.args[place].dtype), LANES)
             return builder.bitcast(data, kind.as_pointer())
 
-        sources, total = (vectors(0), vectors(1)), cgutils.alloca_once_value(builder, doubles(None))
+        sources = (vectors(0), vectors(1))
+        total = cgutils.alloca_once_value(builder, doubles(None))
         with cgutils.for_range(builder, values[2]) as loop:
             loaded = (builder.load(builder.gep(one, [loop.index]), align=1) for one in sources)
             a, b = (one if one.type == doubles else builder.fpext(one, doubles) for one in loaded)
@@ -62,7 +64,8 @@ def _sum(first: np.ndarray, second: np.ndarray, of_differences: bool, lanes: np.
     n_whole = len(first) // LANES * LANES
     _fill_lanes(first, second, n_whole // LANES, of_differences, lanes)
     for place in range(n_whole, len(first)):
-        a, b = np.float64(first[place]), np.float64(second[place])
+        a = np.float64(first[place])
+        b = np.float64(second[place])
         lanes[place - n_whole] += (a - b) * (a - b) if of_differences else a * b
     total = 0.0
     for lane in range(LANES):
@@ -85,7 +88,8 @@ def _distances(
                 squares = _sum(query, row, True, lanes)
                 distance = np.sqrt(squares)
             else:
-                squares, product = _sum(row, row, False, lanes), _sum(query, row, False, lanes)
+                squares = _sum(row, row, False, lanes)
+                product = _sum(query, row, False, lanes)
                 cosine = product / max(np.sqrt(own * squares), 1e-300)
                 distance = min(max(1 - cosine, 0.0), 2.0) if metric == 1 else 0.0 - product
             is_safe = MIN_SAFE_SQUARE < own < MAX_SAFE_SQUARE and (

@@ -81,14 +81,16 @@ class AsymmetricScanner:
                 wider = replace(self, n_probes=min(MORE_PROBES * self.n_probes, most))
                 again = Best.empty(len(short), best.keys.shape[1], best.filter.of_queries(short))
                 wider.scan_for(queries[short])(part, again)
-                best.keys[short], best.rows[short] = again.keys, again.rows
+                best.keys[short] = again.keys
+                best.rows[short] = again.rows
 
         return scan_part
 
 
 def scan(queries: Queries, segment: Segment, start: int, stop: int, best: Best) -> None:
     """Offer to ``best`` the rows of the probed cells that lie between two places of a segment."""
-    (n_queries, n_probes), n_cells = queries.cells.shape, len(segment.starts) - 1
+    n_queries, n_probes = queries.cells.shape
+    n_cells = len(segment.starts) - 1
     is_dense = n_queries * n_probes / n_cells > UNPACKING_COST + PRODUCT_COST * n_queries
     if start < stop:
         (_scan_by_products if is_dense else _scan_by_tables)(queries, segment, start, stop, best)
@@ -98,8 +100,10 @@ def _scan_by_products(
     queries: Queries, segment: Segment, start: int, stop: int, best: Best
 ) -> None:
     """One product with all queries for each tile of rows, where most queries want most rows."""
-    n_queries, n_cells = len(queries.tables), len(segment.starts) - 1
-    weights, biases = np.zeros((n_queries, n_cells)), np.full((n_queries, n_cells), np.inf)
+    n_queries = len(queries.tables)
+    n_cells = len(segment.starts) - 1
+    weights = np.zeros((n_queries, n_cells))
+    biases = np.full((n_queries, n_cells), np.inf)
     np.put_along_axis(weights, queries.cells, queries.weights, 1)
     np.put_along_axis(biases, queries.cells, queries.biases, 1)
     for tile in row_blocks(
@@ -132,7 +136,8 @@ def _scan_by_tables(queries: Queries, segment: Segment, start: int, stop: int, b
         numbers = np.arange(len(probes)) + (lows[query] // BLOCK + count - count.cumsum())[probes]
         own = best.of_queries(slice(query, query + 1))
         for tile in row_blocks(len(probes), 2 * TILE_BITS // (BLOCK * n_bytes)):
-            probe, places = probes[tile, None], BLOCK * numbers[tile, None] + np.arange(BLOCK)
+            probe = probes[tile, None]
+            places = BLOCK * numbers[tile, None] + np.arange(BLOCK)
             products = table.take(segment.blocks[numbers[tile]] + shifts, mode="clip").sum(axis=1)
             keys = keys_of(
                 products,

@@ -24,12 +24,19 @@ from mgbo_hash.neighbors.filters import RowFilter
 
 KERNELS = Kernels("mgbo_hash.neighbors.kernels.hamming")
 
-# The queries in a block: for numpy, and for the kernels.
-MAX_QUERIES, MAX_COMPILED_QUERIES = 32, 64
-# The first this many distances are ranked in full; each later stretch is this many times longer.
-FIRST_STRETCH, GROWTH = 16_384, 6
-# A match is an int32 and an int64. Their number is first judged from this many queries and items.
-MATCH_BYTES, PROBE_QUERIES, PROBE_ITEMS = 12, 512, 4096
+# The queries in a block. In numpy, their distances to a tile of rows then stay in cache.
+MAX_QUERIES = 32
+# The kernels serve this many at once.
+MAX_COMPILED_QUERIES = 64
+# In numpy, the first this many distances are ranked in full, which gives each query a bound.
+FIRST_STRETCH = 16_384
+# Each later stretch is this many times longer, and yet lets few rows pass the bound.
+GROWTH = 6
+# A match is an int32 and an int64.
+MATCH_BYTES = 12
+# The number of matches is first estimated from all pairs of this many queries and items.
+PROBE_QUERIES = 512
+PROBE_ITEMS = 4096
 
 
 @dataclass(frozen=True)
@@ -54,14 +61,18 @@ class HammingScanner:
         return partial(self._scan, queries)
 
     def _scan(self, queries: np.ndarray, part: slice, best: Best) -> None:
-        if kernels := KERNELS.for_job(0):
-            return kernels.scan(wide(queries), wide(self.words[part]), part.start, best)
+        kernels = KERNELS.if_loaded()
+        if kernels is not None:
+            kernels.scan(wide(queries), wide(self.words[part]), part.start, best)
+            return
         # The k-th distance soon falls so low that the scan is little more than population counts.
-        start, size = part.start, max(best.keys.shape[1], FIRST_STRETCH // len(queries))
+        start = part.start
+        size = max(best.keys.shape[1], FIRST_STRETCH // len(queries))
         while start < part.stop:
             stop = min(start + size, part.stop)
             best.admit(word_distances(queries, self.words[start:stop]), np.arange(start, stop))
-            start, size = stop, min(size * GROWTH, BLOCK_DISTANCES // len(queries))
+            start = stop
+            size = min(size * GROWTH, BLOCK_DISTANCES // len(queries))
 
 
 def search_groups(
@@ -84,7 +95,8 @@ def within(
 ) -> list[tuple[np.ndarray, np.ndarray]]:
     """For each query, the distances and numbers of the items at distance ``radius`` or less."""
     DISTANCE_KERNELS.for_job(numpy_seconds(len(queries), items))
-    n_pairs, n_found = len(queries) * len(items), 0
+    n_pairs = len(queries) * len(items)
+    n_found = 0
     if MATCH_BYTES * n_pairs > MAX_ARRAY_BYTES:
         rng = np.random.default_rng(0)
         probes = rng.choice(queries, PROBE_QUERIES), rng.choice(items, PROBE_ITEMS)

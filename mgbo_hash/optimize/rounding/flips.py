@@ -21,17 +21,19 @@ THRIFT = 2.0
 
 
 class Flips:
-    """Codes that are changed in place, their violation E, and a pool of rows open to flips.
+    """(n, r) codes that are changed in place, their violation E, and a pool of rows to flip.
 
-    ``v`` is scaled by the weight that balance should have. With whole numbers in it, all the
-    arithmetic on E is exact. ``gradient`` is the objective's gradient at unit standard deviation.
+    The (n,) ``v`` is scaled by the weight that balance should have. With whole numbers in it, all
+    the arithmetic on E is exact. ``gradient`` is the objective's, at unit standard deviation.
     """
 
     def __init__(
         self, codes: np.ndarray, v: np.ndarray, gradient: np.ndarray, rng: np.random.Generator
     ) -> None:
-        self.codes, self.rng = codes, rng
-        self._v, self._gradient = v.astype(np.float32), gradient
+        self.codes = codes
+        self.rng = rng
+        self._v = v.astype(np.float32)
+        self._gradient = gradient
 
         def products(rows: slice) -> tuple[np.ndarray]:
             block = self._augmented(rows).astype(np.float64)
@@ -89,30 +91,28 @@ class Flips:
         """
         error = self.errors[bit]
         scores = self._gains(bit, error) + self.rng.random(len(self.pool), dtype=np.float32)
-        ups, downs = (
-            _largest(np.flatnonzero(side & allowed), scores, SWAP_ROWS) for side in self._sides(bit)
-        )
+        adds_to_balance = (self.pool[:, bit] > 0) != (self.pool[:, -1] < 0)
+        ups = _largest(np.flatnonzero(adds_to_balance & allowed), scores, SWAP_ROWS)
+        downs = _largest(np.flatnonzero(~adds_to_balance & allowed), scores, SWAP_ROWS)
+
         # An extra row of zeros on each side stands for flipping no row there.
-        first, second = (
-            np.vstack([self._terms(rows, bit), np.zeros_like(error)]) for rows in (ups, downs)
-        )
+        first = np.vstack([self._terms(ups, bit), np.zeros_like(error)])
+        second = np.vstack([self._terms(downs, bit), np.zeros_like(error)])
+        # For each pair, ||error - 2 first - 2 second||^2 - ||error||^2.
         changes = first @ (8 * second.T)
         changes += 4 * np.einsum("ij,ij->i", first, first - error)[:, None]
         changes += 4 * np.einsum("ij,ij->i", second, second - error)
         changes[-1, -1] = np.inf
 
         best = changes.min()
-        up, down = np.divmod(np.flatnonzero(changes <= best - slack * min(best, 0)), len(second))
+        good_moves = np.flatnonzero(changes <= best - slack * min(best, 0))
+        up, down = np.divmod(good_moves, len(second))
         costs = self._costs(bit)
         prices = np.append(costs[ups], 0)[up] + np.append(costs[downs], 0)[down]
         choice = (prices + self.rng.random(len(prices))).argmin()
-        up, down = up[choice], down[choice]
-        return np.concatenate([ups[up : up + 1], downs[down : down + 1]]), changes[up, down]
-
-    def _sides(self, bit: int) -> tuple[np.ndarray, np.ndarray]:
-        """The rows that add to ``B'v``, and the others."""
-        is_up = (self.pool[:, bit] > 0) != (self.pool[:, -1] < 0)
-        return is_up, ~is_up
+        i = up[choice]
+        j = down[choice]
+        return np.concatenate([ups[i : i + 1], downs[j : j + 1]]), changes[i, j]
 
     def _terms(self, rows: np.ndarray, bit: int) -> np.ndarray:
         """The g of these rows."""
@@ -125,11 +125,13 @@ class Flips:
         return self.pool[:, bit] * (self.pool @ error.astype(np.float32))
 
     def _costs(self, bit: int) -> np.ndarray:
+        """To first order, what each row's flip adds to the objective."""
         return -self.pool[:, bit] * self._pool_gradient[:, bit]
 
     def _ranked(
         self, rows: np.ndarray, gains: np.ndarray, bit: int, count: int, thrift: float
     ) -> np.ndarray:
+        """The best ``count`` of some rows, by their gains less ``thrift`` times their costs."""
         scores = gains - thrift * max(gains.std(), 1) * self._costs(bit)
         rows = _largest(rows, scores, count)
         return rows[np.argsort(-scores[rows])]

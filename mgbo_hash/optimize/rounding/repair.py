@@ -17,21 +17,36 @@ BALANCE_WEIGHT = 16
 MAX_SWEEPS = 60
 # While a bit's error is this many times the number of bits, a good fraction of single flips help.
 STALLED_ERROR = 2
-# Swaps end after this many sweeps in a row that leave more than this fraction of the energy.
-PATIENCE, SLOW_PROGRESS = 2, 0.95
-# The last error is mended by two rows that differ in just two bits, and among m rows there are
-# about m^2 / 2^r such pairs. With the first number zero is in reach; the second is worth one try.
-AMPLE_PAIRS, SCARCE_PAIRS = 1 / 8, 1 / 512
-# The birthday search costs about 1% of the objective at this many bits and rows. The rows may halve
-# for each four bits fewer, down to where the tabu search does better.
-CHEAP_BITS, CHEAP_ROWS, TABU_ROWS = 32, 1000, 128
-# Up to these bits it takes some tenths of a second, which a fit of these rows hardly notices.
-MAX_CHEAP_BITS, MANY_ROWS = 40, 16_000
-# Tabu search: steps before a restart, restarts, steps a flip stays fixed, chance to go uphill.
-TABU_STEPS, RESTARTS, TENURE, UPHILL_CHANCE = 1000, 12, 12, 0.1
-# In a small problem each flip costs much, so rows of feasible codes then trade them, until none of
-# this many trades that the gradient favours is a gain.
-SMALL_ROWS, EXCHANGES = 64, 32
+# A sweep of swaps is slow if it leaves more than this fraction of the energy.
+SLOW_PROGRESS = 0.95
+# Swaps end after this many slow sweeps in a row.
+PATIENCE = 2
+
+# At 32 bits, the birthday search costs about 1% of the objective from this many rows.
+CHEAP_ROWS_AT_32_BITS = 1000
+# Up to this many bits it takes some tenths of a second, which only a large fit does not notice.
+MAX_CHEAP_BITS = 40
+MANY_ROWS = 16_000
+# With fewer rows than this, the tabu search does better.
+TABU_ROWS = 128
+
+# The tabu search mends the last error by two rows that differ in just two bits. Among m rows there
+# are about m^2 / 2^r such pairs. From this number of them, feasibility is within reach.
+AMPLE_PAIRS = 1 / 8
+# From this number, it is worth one try.
+SCARCE_PAIRS = 1 / 512
+# A search that has not reached zero in this many steps does better to start again.
+TABU_STEPS = 1000
+RESTARTS = 12
+# A flip stays fixed for up to this many steps.
+TENURE = 12
+# The chance that a step which raises the energy is taken.
+UPHILL_CHANCE = 0.1
+
+# Up to this many rows, each flip costs much of the objective. Exchanges of rows win some back.
+SMALL_ROWS = 64
+# The exchanges end when none of this many, the best by the gradient, is a gain.
+EXCHANGES = 32
 
 
 def repair_codes(
@@ -50,52 +65,68 @@ def repair_codes(
     n, r = codes.shape
     gradient = _tangent_gradient(objective, manifold, unit_scale(codes, dtype))
     v = manifold.normal * n**0.5
-    is_even = not np.ptp(np.abs(v))  # An uneven v may allow no exact zero.
-    least_rows = CHEAP_ROWS * 2 ** ((r - CHEAP_BITS) / 4) if r <= CHEAP_BITS else MANY_ROWS
-    is_cheap = r <= MAX_CHEAP_BITS and n >= max(least_rows, TABU_ROWS)
-    flips = _balanced(codes, v, gradient, rng)
-    if is_even and is_cheap and (found := orthogonalize(flips.codes, v, gradient, rng)) is not None:
-        return found
+    can_be_exact = np.ptp(np.abs(v)) == 0  # A v of uneven entries may allow no exact zero.
 
-    n_searches = _tabu_searches(n, r, exact) if is_even else 0
-    best = _descended(flips, n_searches > 0)
+    flips = _balanced(codes, v, gradient, rng)
+    if can_be_exact and _is_birthday_search_cheap(n, r):
+        feasible = orthogonalize(flips.codes, v, gradient, rng)
+        if feasible is not None:
+            return feasible
+
+    n_searches = _tabu_searches(n, r, exact) if can_be_exact else 0
+    best = _descended(flips, with_tabu=n_searches > 0)
     for _ in range(n_searches - 1):
         if best.errors.any():
-            flips = _descended(_balanced(codes, v, gradient, rng), True)
+            flips = _descended(_balanced(codes, v, gradient, rng), with_tabu=True)
             best = min(best, flips, key=lambda one: one.energies().sum())
     if not best.errors.any():
         # With no room to spare, all feasible codes span the same space.
         is_small = r + 1 < n <= SMALL_ROWS
         return _exchange_rows(best.codes, objective, v, dtype) if is_small else best.codes
-    if exact and is_even and (found := orthogonalize(best.codes, v, gradient, rng)) is not None:
-        return found
-    if exact:
-        warn(
-            f'repair="exact" found no feasible codes of {r} bits for {n} rows. The violation that '
-            "is "
-            f"left is {np.linalg.norm(v @ best.codes):.4g} in balance, and "
-            f"{np.linalg.norm(best.errors[:, :-1]):.4g} in orthogonality. Fewer bits or more rows "
-            "help.",
-            ConvergenceWarning,
-        )
+    if not exact:
+        return best.codes
+
+    feasible = orthogonalize(best.codes, v, gradient, rng) if can_be_exact else None
+    if feasible is not None:
+        return feasible
+    balance = round(float(np.linalg.norm(v @ best.codes)), 6)  # v is 1 only up to rounding.
+    orthogonality = np.linalg.norm(best.errors[:, :-1])
+    warn(
+        f'repair="exact" found no feasible codes of {r} bits for {n} rows. The violation that is '
+        f"left is {balance:.4g} in balance, and {orthogonality:.4g} in orthogonality. Fewer bits "
+        "or more rows help.",
+        ConvergenceWarning,
+    )
     return best.codes
+
+
+def _is_birthday_search_cheap(n_rows: int, n_bits: int) -> bool:
+    if n_bits > MAX_CHEAP_BITS:
+        return False
+    if n_bits > 32:
+        return n_rows >= MANY_ROWS
+    # The rows may halve for each four bits fewer.
+    min_rows = CHEAP_ROWS_AT_32_BITS * 2 ** ((n_bits - 32) / 4)
+    return n_rows >= max(min_rows, TABU_ROWS)
 
 
 def _balanced(
     codes: np.ndarray, v: np.ndarray, gradient: np.ndarray, rng: np.random.Generator
 ) -> Flips:
     """A copy of the codes that is balanced, and rid of the bulk of its violation."""
-    flips, r = Flips(codes.copy(), v, gradient, rng), codes.shape[1]
+    flips = Flips(codes.copy(), v, gradient, rng)
+    r = codes.shape[1]
     _flip_runs(flips, THRIFT)
     # Where a bit follows a class, its cheap rows are all alike and can stall far from zero.
     if flips.energies().max() > (STALLED_ERROR * r) ** 2:
         _flip_runs(flips, thrift=0)
-    flips = Flips(flips.codes, np.ceil(np.sqrt(BALANCE_WEIGHT * (r + 1))) * v, gradient, rng)
+    weight = np.ceil(np.sqrt(BALANCE_WEIGHT * (r + 1)))
+    flips = Flips(flips.codes, weight * v, gradient, rng)
     _restore_balance(flips)
     return flips
 
 
-def _descended(flips: Flips, with_tabu: bool) -> Flips:
+def _descended(flips: Flips, *, with_tabu: bool) -> Flips:
     """The same codes at a local minimum of the violation."""
     _swap_downhill(flips)
     if with_tabu and not _tabu_search(flips):
@@ -129,11 +160,9 @@ def _tabu_searches(n: int, n_bits: int, exact: bool) -> int:
     if n % 4:  # Three orthogonal sign vectors need n divisible by 4.
         return 0
     pairs = min(n, 2 * SWAP_ROWS) ** 2 * 0.5**n_bits
-    return (
-        RESTARTS
-        if pairs >= AMPLE_PAIRS or (exact and n < TABU_ROWS)
-        else int(pairs >= SCARCE_PAIRS)
-    )
+    if pairs >= AMPLE_PAIRS or (exact and n < TABU_ROWS):
+        return RESTARTS
+    return 1 if pairs >= SCARCE_PAIRS else 0
 
 
 def _tangent_gradient(objective: Objective, manifold: Geometry, x: np.ndarray) -> np.ndarray:
