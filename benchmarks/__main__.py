@@ -17,6 +17,7 @@ EXPERIMENTS = {
     ),
     "refit": (5, "Warm starts, one code space for two views, and rejecting a query"),
     "ablation": (5, "What each part of the solver and of the hash functions buys"),
+    "mechanisms": (8, "What single mechanisms of the fits and the search buy"),
     "tuning": (2, "What rho and gamma trade: MAP, objective, violation and time"),
     "variety": (3, "Unequal classes, multilabel y, text, an MLP as hash function, and max_samples"),
     "scale": (7, "Time and memory of a fit, up to a million rows"),

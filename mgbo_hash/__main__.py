@@ -38,12 +38,12 @@ def find_neighbors(X: np.ndarray, X_query: np.ndarray) -> None:
     truth = NearestNeighbors(n_neighbors=10).fit(X).kneighbors(X_query)[1]
     hasher = ReconstructiveHashing(48, random_state=0)
     index = CompressedNeighbors(hasher, n_neighbors=10, n_cells="auto").fit(X)
-    plain, reranked = (
-        np.mean(
-            (index.kneighbors(X_query, rerank=rows)[1][:, :, None] == truth[:, None]).any(axis=1)
-        )
-        for rows in (None, X)
-    )
+
+    def recall(found: np.ndarray) -> float:
+        return float(np.mean([np.isin(*pair) for pair in zip(truth, found, strict=True)]))
+
+    plain = recall(index.kneighbors(X_query, return_distance=False))
+    reranked = recall(index.kneighbors(X_query, return_distance=False, rerank=X))
     print(f"CompressedNeighbors at 48 bits, probing {index.n_probes_} of {index.n_cells_} cells,")
     print(f"finds {plain:.1%} of the 10 nearest rows, and {reranked:.1%} after re-ranking 50.\n")
 

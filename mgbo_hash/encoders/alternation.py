@@ -6,9 +6,10 @@ import numpy as np
 
 from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash.encoders.stored.pursuit import PursuitHash
+from mgbo_hash.features.least_squares import LinearFit
 from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.optimize.result import signs
-from mgbo_hash.quantization.fitting import Fit, least_squares
+from mgbo_hash.quantization.fitting import least_squares
 
 # The rounds of encoding and least squares are this many times rows / bits^2. Short codes on many
 # rows have the most to gain by them, and cost the least.
@@ -25,7 +26,7 @@ MOMENTUM = 0.7
 
 def refine(
     rows: Any, sample_weight: np.ndarray, solved: np.ndarray, codes: np.ndarray
-) -> tuple[Fit, np.ndarray]:
+) -> tuple[LinearFit, np.ndarray]:
     """A linear decoder and the codes that it is fitted to, from the solver's codes of some rows.
 
     ``rows`` are (n, d), with (n,) weights. ``solved`` numbers those that have ``codes``.

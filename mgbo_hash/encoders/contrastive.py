@@ -9,66 +9,88 @@ from mgbo_hash.encoders.adam import adam
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
 from mgbo_hash.features.nearest import nearest_rows, negative_distances
 
+# Steps of Adam, which take a few seconds in all.
 STEPS = 300
-# The slope of the tanh that stands in for the sign. Offsets have further to go than the weights.
-SHARPNESS, OFFSET_SPEED = 2.5, 4.0
-# Pairs: a row's neighbours are the nearest 1% of the rows, up to this many; the pairs in a step;
-# the first step's size beside a typical weight; and the scale of the softmax.
-MAX_NEIGHBORS, PAIRS, PAIR_RATE, CONTRAST = 16, 512, 0.06, 1.75
-# Hard negatives: a step takes this many neighbourhoods, of at most this many rows.
-NEIGHBORHOODS, NEIGHBORHOOD_ROWS = 2, 256
+# The slope of the tanh that stands in for the sign, for values of unit variance.
+SHARPNESS = 2.5
+# The planes' offsets have further to go than their weights, so their steps are this much longer.
+OFFSET_SPEED = 4.0
+
+# A row's partner in a pair is one of the nearest 1% of the rows, but of no more than this many.
+MAX_NEIGHBORS = 16
+# The pairs in a step. Each one's negatives are the others.
+N_PAIRS = 512
+# The size of the first step, beside a typical weight.
+PAIR_RATE = 0.06
+# The inverse temperature of the softmax, for similarities of unit variance.
+CONTRAST = 1.75
+
+# A step on hard negatives takes this many neighbourhoods, so that it also sees some far rows.
+N_NEIGHBORHOODS = 2
+# The rows of a neighbourhood, all pairs of which are compared.
+NEIGHBORHOOD_ROWS = 256
 # The log odds of wanting one of a row's nearest three, against the last of its nearest sixteenth.
 PREFERENCE = 5.0
-# The first step's size and the softmax's first scale, each times the bits; how that scale adapts.
-HARD_NEGATIVE_RATE, HARD_NEGATIVE_SCALE, SCALE_STEP = 5.0, 24.0, 1.02
+# The size of the first step, times the bits. Long codes need only small moves.
+HARD_NEGATIVE_RATE = 5.0
+# The first inverse temperature of the softmax, times the bits.
+HARD_NEGATIVE_SCALE = 24.0
+# After each step, that temperature moves by this factor in the direction that lowers the loss.
+SCALE_STEP = 1.02
 
 # From a batch's soft codes, the gradient of a loss with respect to them.
 Loss = Callable[[np.ndarray], np.ndarray]
 
 
 def tune_on_pairs(points: np.ndarray, start: LinearHash, rng: np.random.Generator) -> LinearHash:
-    """Each row must find its neighbour among the neighbours of other, random rows."""
-    n = len(points)
-    count = int(np.clip(len(points) // 100, 1, MAX_NEIGHBORS))
-    neighbors = nearest_rows(points, points, count + 1)[0][:, 1:]
+    """Each of (n, d) points must find its neighbour among the neighbours of other, random rows."""
+    n_rows = len(points)
+    n_neighbors = int(np.clip(n_rows // 100, 1, MAX_NEIGHBORS))
+    found, _ = nearest_rows(points, points, n_neighbors + 1)
+    neighbors = found[:, 1:]
 
-    def batch() -> tuple[np.ndarray, Loss]:
-        rows = rng.choice(n, min(PAIRS, n // 4), replace=False)
-        return np.append(rows, neighbors[rows, rng.integers(count, size=len(rows))]), pair_gradient
+    def draw_batch() -> tuple[np.ndarray, Loss]:
+        rows = rng.choice(n_rows, min(N_PAIRS, n_rows // 4), replace=False)
+        partners = neighbors[rows, rng.integers(n_neighbors, size=len(rows))]
+        return np.append(rows, partners), pair_gradient
 
-    return _tune(points, start, batch, PAIR_RATE)
+    return _tune(points, start, draw_batch, PAIR_RATE)
 
 
 def tune_on_hard_negatives(
     points: np.ndarray, start: LinearHash, rng: np.random.Generator
 ) -> LinearHash:
-    """Within a neighbourhood, each row must rank the others as their true distances do.
-
-    This adds 0.018 to recall@10 on BANKING77 at 256 bits, and 0.004 on WordNet at 384.
-    """
-    centers = points[rng.integers(len(points), size=STEPS * NEIGHBORHOODS)]
-    size = min(NEIGHBORHOOD_ROWS, len(points) // 32)
+    """In a neighbourhood of (n, d) points, each must rank the others as their distances do."""
     n_bits = len(start.intercept)
-    batches = iter(nearest_rows(centers, points, size)[0].reshape(STEPS, -1))
+    centers = points[rng.integers(len(points), size=STEPS * N_NEIGHBORHOODS)]
+    neighborhoods, _ = nearest_rows(centers, points, min(NEIGHBORHOOD_ROWS, len(points) // 32))
+    batches = iter(neighborhoods.reshape(STEPS, -1))
     scale = HARD_NEGATIVE_SCALE / n_bits
 
-    def batch() -> tuple[np.ndarray, Loss]:
+    def draw_batch() -> tuple[np.ndarray, Loss]:
         rows = np.unique(next(batches))
-        near = negative_distances(points[rows], points[rows])
-        np.fill_diagonal(near, -np.inf)
-        ranked = np.sort(near, axis=1)
-        gaps = ranked[:, -3:].mean(axis=1) - ranked[:, -max(len(rows) // 16, 8)]
-        wanted = _softmax(near * (PREFERENCE / (gaps[:, None] + np.float32(1e-9))))
+        wanted = _neighbor_probabilities(points[rows])
 
         def loss_gradient(soft_codes: np.ndarray) -> np.ndarray:
             nonlocal scale
-            found = list_gradient(soft_codes, wanted, scale)
-            scale *= SCALE_STEP ** -float(np.sign(np.vdot(found, soft_codes)))
-            return found
+            gradient = list_gradient(soft_codes, wanted, scale)
+            # To lengthen all codes is to raise the scale, so this is the loss's slope in that.
+            slope = np.vdot(gradient, soft_codes)
+            scale *= SCALE_STEP ** -float(np.sign(slope))
+            return gradient
 
         return rows, loss_gradient
 
-    return _tune(points, start, batch, min(HARD_NEGATIVE_RATE / n_bits, PAIR_RATE))
+    return _tune(points, start, draw_batch, min(HARD_NEGATIVE_RATE / n_bits, PAIR_RATE))
+
+
+def _neighbor_probabilities(points: np.ndarray) -> np.ndarray:
+    """For each of m points, a softmax of its nearness to the others, at a width of its own."""
+    nearness = negative_distances(points, points)
+    np.fill_diagonal(nearness, -np.inf)
+    ranked = np.sort(nearness, axis=1)
+    gaps = ranked[:, -3:].mean(axis=1) - ranked[:, -max(len(points) // 16, 8)]
+    return _softmax(nearness * (PREFERENCE / (gaps[:, None] + np.float32(1e-9))))
 
 
 def pair_gradient(soft_codes: np.ndarray) -> np.ndarray:
@@ -91,7 +113,10 @@ def list_gradient(soft_codes: np.ndarray, wanted: np.ndarray, scale: float) -> n
 def plane_gradient(
     inputs: np.ndarray, weights: np.ndarray, covariance: np.ndarray, loss: Loss
 ) -> np.ndarray:
-    """The gradient of a loss of the soft codes, whose planes are scaled to unit variance."""
+    """The gradient in the (d, r) weights of a loss of the soft codes of (m, d) inputs.
+
+    Each plane is first scaled to unit variance, under the (d, d) covariance of all inputs.
+    """
     pulled = covariance @ weights
     spreads = np.sqrt(np.maximum((weights * pulled).sum(axis=0), 1e-24))
     values = inputs @ weights / spreads
@@ -102,8 +127,12 @@ def plane_gradient(
 
 
 def _tune(
-    points: np.ndarray, start: LinearHash, batch: Callable[[], tuple[np.ndarray, Loss]], rate: float
+    points: np.ndarray,
+    start: LinearHash,
+    draw_batch: Callable[[], tuple[np.ndarray, Loss]],
+    rate: float,
 ) -> LinearHash:
+    """Adam on the planes, for batches of row numbers that each come with their loss."""
     # Halfway to whitened, one step size suits all directions.
     units = np.sqrt(points.std(axis=0) * points.std()) + np.float32(1e-12)
     inputs = np.column_stack([points / units, np.ones(len(points), np.float32)])
@@ -114,7 +143,7 @@ def _tune(
     rates[-1] *= OFFSET_SPEED
 
     def gradient(weights: np.ndarray) -> np.ndarray:
-        rows, loss = batch()
+        rows, loss = draw_batch()
         return plane_gradient(inputs[rows], weights, covariance, loss)
 
     weights = adam(gradient, weights, rates, STEPS)

@@ -10,42 +10,48 @@ from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.metrics import neighbor_recall
 from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal, rotated_onto
 
-# Hard negatives are sought among this many rows. All else is done on a part of them.
-SAMPLE_ROWS, PART_ROWS = 65_536, 16_384
+# Hard negatives are sought among this many rows, so that neighbours are about as near as in use.
+SAMPLE_ROWS = 65_536
+# For all other steps, this many of those rows are enough.
+PART_ROWS = 16_384
+# Enough steps of ITQ to settle.
 PROCRUSTES_STEPS = 80
 # A warm start moves the old planes this fraction of the way to freshly tuned ones.
 WARM_STEP = 0.4
-# Tuning needs this many rows, and hard negatives this many; fewer would only be learned by heart.
-MIN_ROWS, MIN_HARD_NEGATIVE_ROWS = 100, 2000
-# At most this many rows, or this fraction, are kept out of the tuning, to validate it.
-VALIDATION_ROWS, VALIDATION_FRACTION = 1000, 0.1
+# Tuning would learn fewer rows than this by heart.
+MIN_ROWS = 100
+# Hard negatives need more rows, since each step looks at a neighbourhood alone.
+MIN_HARD_NEGATIVE_ROWS = 2000
+# Enough held-out queries to tell a gain of 0.01 in recall.
+VALIDATION_ROWS = 1000
+# No more than this fraction of the rows is held out, so that the others are enough to learn from.
+VALIDATION_FRACTION = 0.1
 # Random negatives that raise the validation score by less than this factor were too easy.
 CLEAR_GAIN = 1.03
 
 
 def fit_hyperplanes(points: np.ndarray, codes: np.ndarray, rng: np.random.Generator) -> LinearHash:
-    """One hyperplane for each bit, from distinct, centred, shuffled points and their codes.
+    """One hyperplane for each bit, from distinct, centred, shuffled (n, d) points and their codes.
 
     Random rows are good negatives where few directions matter, as in pixels. In embeddings they are
     too easy, and hard negatives are needed. Both can mislead where bits far outnumber dimensions.
-    So the recall of held-out rows decides.
+    So held-out queries decide. They search the training rows, which is what most users index.
     """
-    start = planes_from_codes(points, codes, rng)
     if len(points) < MIN_ROWS:
-        return start
-    held_out, points = np.split(
-        points, [min(VALIDATION_ROWS, int(VALIDATION_FRACTION * len(points)))]
-    )
-    database = points[-PART_ROWS:]  # Given enough rows, these are kept out of the tuning too.
-    points = points[: max(len(points) - PART_ROWS, 2 * PART_ROWS)]
-    truth = nearest_rows(held_out, database, max(len(database) // 600, 10))[0]
+        return planes_from_codes(points, codes, rng)
+    n_queries = min(VALIDATION_ROWS, int(VALIDATION_FRACTION * len(points)))
+    queries, points = np.split(points, [n_queries])
+    truth, _ = nearest_rows(queries, points, max(len(points) // 600, 10))
 
     def validation_score(planes: LinearHash) -> float:
-        """Recall at the top of the ranking, times that in a long list."""
-        bits = planes(held_out) >= 0, planes(database) >= 0
-        long = min(10 * truth.shape[1], len(database))
-        return neighbor_recall(*bits, truth[:, :10], k=10) * neighbor_recall(*bits, truth, k=long)
+        """Recall at the top of the ranking, times that in a list that one would re-rank."""
+        query_bits = planes(queries) >= 0
+        point_bits = planes(points) >= 0
+        long_list = min(10 * truth.shape[1], len(points))
+        at_top = neighbor_recall(query_bits, point_bits, truth[:, :10], k=10)
+        return at_top * neighbor_recall(query_bits, point_bits, truth, k=long_list)
 
+    start = planes_from_codes(points, codes[n_queries:], rng)
     candidates = [start, tune_on_pairs(points[:PART_ROWS], start, rng)]
     scores = [validation_score(planes) for planes in candidates]
     if scores[1] < CLEAR_GAIN * scores[0] and len(points) >= MIN_HARD_NEGATIVE_ROWS:
@@ -70,7 +76,7 @@ def warm_hyperplanes(
 def planes_from_codes(
     points: np.ndarray, codes: np.ndarray, rng: np.random.Generator
 ) -> LinearHash:
-    """Planes that give shuffled points about these codes, before any tuning."""
+    """Planes that give shuffled (n, d) points about their (n, n_bits) codes, before any tuning."""
     points = points[:PART_ROWS]
     codes = codes[:PART_ROWS]
     # Least squares would magnify the weakest directions, and with them the noise.

@@ -1,48 +1,102 @@
-"""Exact Euclidean neighbours among dense rows, by brute force; and k-means."""
+"""Exact neighbours by brute force; and k-means."""
+
+from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.blocks import map_blocks, row_blocks
+from mgbo_hash._support.containers import as_dense
+from mgbo_hash._support.ranges import csr_from_rows
 
-# A block holds at most this many queries, and this many distances.
-BLOCK_QUERIES, BLOCK_DISTANCES = 512, 2**22
+# Enough queries in a block for its product to run at full speed.
+BLOCK_QUERIES = 512
+# A block holds at most this many distances, to bound the memory.
+BLOCK_DISTANCES = 2**22
 # Up to this many neighbours, a pass of argmax for each is quicker than a partition.
 FEW_NEIGHBORS = 12
+# Two more columns make distances one product. For wider rows, the copy is not worth its memory.
+MAX_LIFTED_WIDTH = 8192
 
 
 def negative_distances(queries: np.ndarray, points: np.ndarray, scale: float = 1.0) -> np.ndarray:
-    """``-||query - point||^2 / scale`` for all pairs, as one product in the queries' dtype."""
-    return _left(queries, scale) @ _right(points, queries.dtype)
+    """``-||query - point||^2 / scale`` for (n, d) queries and (m, d) points, as one product."""
+    return _lifted_queries(queries, scale) @ _lifted_points(points, queries.dtype).T
 
 
-def nearest_rows(
-    queries: np.ndarray, points: np.ndarray, count: int
-) -> tuple[np.ndarray, np.ndarray]:
-    """The nearest of (m, d) points to each of (n, d) queries, nearest first.
+def nearest_rows(queries: Any, points: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The nearest of (m, d) points to each of (n, d) queries, nearest first. Both may be sparse.
 
     Returns their numbers and their squared distances, each of shape (n, count).
     """
-    right = _right(points, queries.dtype)
-    indices = np.empty((len(queries), count), np.int32)
-    distances = np.empty(indices.shape, queries.dtype)
+    if sparse.issparse(points) or points.shape[1] > MAX_LIFTED_WIDTH:
+        half_squares = _squared_lengths(points) / 2
+        indices, scores = largest_products(queries, points, count, bias=-half_squares)
+        return indices, _squared_lengths(queries)[:, None] - 2 * scores
+
+    lifted = _lifted_points(points, queries.dtype).T
+    indices, scores = _search(
+        queries, len(points), count, lambda block: _lifted_queries(block) @ lifted
+    )
+    return indices, np.negative(scores, out=scores)
+
+
+def largest_products(
+    queries: Any, points: Any, count: int, bias: np.ndarray | float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
+    """As `nearest_rows`, by the largest ``query . point + bias``, with a bias for each point."""
+    by_column = points.T.tocsr() if sparse.issparse(points) else points.T
+    return _search(
+        queries, points.shape[0], count, lambda block: as_dense(block @ by_column) + bias
+    )
+
+
+def _search(
+    queries: Any, n_points: int, count: int, score: Callable[[Any], np.ndarray]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The best points and their scores, given how a block of queries scores all points."""
+    n_queries = queries.shape[0]
+    indices = np.empty((n_queries, count), np.int32)
+    scores = np.empty(indices.shape, queries.dtype)
 
     def find(block: slice) -> None:
-        scores = _left(queries[block], 1.0) @ right
-        rows = np.arange(len(scores))
-        if count > FEW_NEIGHBORS:
-            found = np.sort(np.argpartition(scores, -count)[:, -count:])
-            order = np.argsort(-scores[rows[:, None], found], kind="stable")
-            indices[block] = found = found[rows[:, None], order]
-            distances[block] = -scores[rows[:, None], found]
-            return
-        for place in range(count):
-            indices[block, place] = found = scores.argmax(axis=1)
-            distances[block, place] = -scores[rows, found]
-            scores[rows, found] = -np.inf
+        indices[block], scores[block] = _largest(score(queries[block]), count)
 
-    map_blocks(find, row_blocks(len(queries), min(BLOCK_QUERIES, BLOCK_DISTANCES // len(points))))
-    return indices, distances
+    map_blocks(find, row_blocks(n_queries, min(BLOCK_QUERIES, BLOCK_DISTANCES // n_points)))
+    return indices, scores
+
+
+def other_places(indices: np.ndarray, own_rows: np.ndarray) -> np.ndarray:
+    """In (n, k + 1) neighbours of the (n,) rows, the places of the first k that are other rows.
+
+    Among duplicates, a row need not come first in its own list, or be in it at all.
+    """
+    return np.argsort(indices == own_rows[:, None], kind="stable")[:, :-1]
+
+
+def other_rows(indices: np.ndarray, own_rows: np.ndarray) -> np.ndarray:
+    """The (n, k) neighbours at the `other_places`."""
+    return np.take_along_axis(indices, other_places(indices, own_rows), axis=1)
+
+
+def _largest(scores: np.ndarray, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """The columns and values of the largest scores in each row. It overwrites the scores."""
+    if count > FEW_NEIGHBORS:
+        columns = np.sort(np.argpartition(scores, -count)[:, -count:])
+        order = np.argsort(-np.take_along_axis(scores, columns, axis=1), kind="stable")
+        columns = np.take_along_axis(columns, order, axis=1)
+        return columns, np.take_along_axis(scores, columns, axis=1)
+
+    rows = np.arange(len(scores))
+    columns = np.empty((len(scores), count), np.intp)
+    values = np.empty(columns.shape, scores.dtype)
+    for place in range(count):
+        best = scores.argmax(axis=1)
+        columns[:, place] = best
+        values[:, place] = scores[rows, best]
+        scores[rows, best] = -np.inf
+    return columns, values
 
 
 def kmeans(points: np.ndarray, start: np.ndarray, n_steps: int) -> tuple[np.ndarray, np.ndarray]:
@@ -52,24 +106,29 @@ def kmeans(points: np.ndarray, start: np.ndarray, n_steps: int) -> tuple[np.ndar
     threads that run side by side cannot share.
     """
     centers = start.copy()
-    count = len(start)
-    numbers = np.arange(len(points) + 1)
+    ones = np.ones((len(points), 1), points.dtype)
     for _ in range(n_steps):
-        owners = nearest_rows(points, centers, 1)[0].ravel()
-        members = sparse.csc_array(
-            (np.ones(len(points), points.dtype), owners, numbers), (count, len(points))
-        )
-        sizes = np.bincount(owners, minlength=count)[:, None]
-        np.divide(members @ points, sizes, out=centers, where=sizes > 0, casting="same_kind")
-    return centers, owners
+        owners, _ = nearest_rows(points, centers, 1)
+        sums = csr_from_rows(ones, owners, len(centers)).T @ points
+        sizes = np.bincount(owners[:, 0], minlength=len(centers))[:, None]
+        np.divide(sums, sizes, out=centers, where=sizes > 0, casting="same_kind")
+    return centers, owners[:, 0]
 
 
-def _left(queries: np.ndarray, scale: float) -> np.ndarray:
-    ones = np.ones(len(queries), queries.dtype)
-    return np.column_stack([queries, np.einsum("ij,ij->i", queries, queries), ones]) * (2 / scale)
+def _lifted_queries(queries: np.ndarray, scale: float = 1.0) -> np.ndarray:
+    """``2 [q, |q|^2, 1] / scale``, whose product with a lifted point is ``-|q - p|^2 / scale``."""
+    ones = np.ones(queries.shape[0], queries.dtype)
+    return np.column_stack([queries, _squared_lengths(queries), ones]) * (2 / scale)
 
 
-def _right(points: np.ndarray, dtype: np.dtype) -> np.ndarray:
+def _lifted_points(points: np.ndarray, dtype: np.dtype) -> np.ndarray:
+    """``[p, -1/2, -|p|^2 / 2]``."""
     points = points.astype(dtype, copy=False)
-    halves = np.full(len(points), -0.5, dtype)
-    return np.column_stack([points, halves, np.einsum("ij,ij->i", points, points) / -2]).T
+    halves = np.full(points.shape[0], -0.5, dtype)
+    return np.column_stack([points, halves, _squared_lengths(points) / -2])
+
+
+def _squared_lengths(rows: Any) -> np.ndarray:
+    if sparse.issparse(rows):
+        return np.ravel(rows.multiply(rows).sum(axis=1))
+    return np.einsum("ij,ij->i", rows, rows)

@@ -52,7 +52,7 @@ def half_difference(X: Any, center: np.ndarray) -> Any:
 
 
 def polar_form(rows: Any) -> tuple[Any, np.ndarray]:
-    """Scale float64 rows to unit length in place; also give the log2 of their old lengths."""
+    """Scale float rows to unit length in place; also give the log2 of their old lengths."""
     if sparse.issparse(rows):
         owners = entry_rows(rows.indptr)
         peaks = np.zeros(rows.shape[0])
@@ -69,9 +69,10 @@ def polar_form(rows: Any) -> tuple[Any, np.ndarray]:
         return rows, np.log2(peaks) + np.log2(norms)
 
 
-def unit_rows(rows: np.ndarray) -> np.ndarray:
-    """The rows at unit length. A zero row stays zero."""
-    return rows / np.maximum(np.linalg.norm(rows, axis=1, keepdims=True), 1e-20)
+def unit_rows(rows: Any) -> Any:
+    """A copy of float rows, or of any sparse ones, at unit length. A zero row stays zero."""
+    directions, _ = polar_form(as_canonical_csr(rows) if sparse.issparse(rows) else rows.copy())
+    return directions
 
 
 def as_canonical_csr(X: Any) -> sparse.csr_array:

@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.containers import widen
+from mgbo_hash.features.nearest import nearest_rows, other_rows
 from mgbo_hash.features.sampling import distinct_rows, random_rows
 
 # Rows from which the centre, the scale and the kind of data are judged.
@@ -19,6 +20,8 @@ MIN_SURVEY_ROWS = 256
 SPARSE_DENSITY = 0.05
 # Narrower data than this are cheap to treat as dense.
 SPARSE_WIDTH = 256
+# Enough queries to tell which of two geometries suits the labels clearly better.
+PURITY_QUERIES = 512
 
 # "even" is Euclidean, after the columns have been given about equal spreads.
 Geometry = Literal["euclidean", "cosine", "even"]
@@ -65,15 +68,14 @@ def _is_text(rows: Any) -> bool:
 
 
 def purity(rows: Any, labels: sparse.csr_array, rng: np.random.Generator) -> float:
-    """How often a row shares a label with each of its three nearest rows."""
-    distinct = distinct_rows(rows, rng)[0]
+    """How often one of (n, d) rows shares a label with each of its three nearest rows."""
+    distinct, _ = distinct_rows(rows, rng)
     if len(distinct) < rows.shape[0]:
         rows = rows[distinct]
         labels = labels[distinct]
-    queries = np.arange(len(distinct))[:: len(distinct) // 512 + 1]
-    products = rows @ rows.T
-    products = products.toarray() if sparse.issparse(products) else products
-    distances = products.diagonal() - 2 * products[queries]
-    others = np.argsort(distances, axis=1)[:, 1:4]
-    shared = labels[np.repeat(queries, others.shape[1])] * labels[others.ravel()]
-    return np.count_nonzero(shared.sum(axis=1)) / max(others.size, 1)
+    stride = len(distinct) // PURITY_QUERIES + 1
+    queries = np.arange(0, len(distinct), stride)
+    found, _ = nearest_rows(rows[::stride], rows, min(4, len(distinct)))
+    neighbors = other_rows(found, queries)
+    shared = labels[np.repeat(queries, neighbors.shape[1])] * labels[neighbors.ravel()]
+    return np.count_nonzero(shared.sum(axis=1)) / max(neighbors.size, 1)

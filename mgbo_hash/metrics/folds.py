@@ -5,17 +5,16 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.neighbors import NearestNeighbors
 from sklearn.utils import check_array
-from sklearn.utils.extmath import safe_sparse_dot
 
-from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.checks import warn
 from mgbo_hash._support.class_names import places_among
 from mgbo_hash._support.containers import as_matrix, check_unmasked, widen
 from mgbo_hash._support.filters import steady_warnings
 from mgbo_hash._support.labels import Labels, class_sizes
 from mgbo_hash._support.ranges import csr_from_rows
+from mgbo_hash.features.nearest import largest_products, nearest_rows, other_rows
+from mgbo_hash.features.rows import unit_rows
 
 # With this many queries, the standard error of a score is at most about 0.01.
 MAX_QUERIES = 2000
@@ -162,13 +161,8 @@ def true_neighbors(X: Any, queries: np.ndarray, metric: str, k: int) -> np.ndarr
     if metric == "euclidean" and not sparse.issparse(X):
         X -= np.median(X[queries], axis=0)
     X /= abs(X).max() or 1.0
-    if metric == "inner_product":
-        blocks = row_blocks(len(queries), 2**22 // X.shape[0])
-        products = (safe_sparse_dot(X[queries[part]], X.T, dense_output=True) for part in blocks)
-        found = np.vstack([np.argsort(-one, kind="stable")[:, : k + 1] for one in products])
-    else:
-        index = NearestNeighbors(n_neighbors=k + 1, metric=metric).fit(X)
-        found = index.kneighbors(X[queries], return_distance=False)
-    # Among duplicates a row need not come first in its own list, or be in it at all.
-    self_last = np.argsort(found == queries[:, None], axis=1, kind="stable")
-    return np.take_along_axis(found, self_last[:, :k], axis=1)
+    if metric == "cosine":
+        X = unit_rows(X)
+    search = nearest_rows if metric == "euclidean" else largest_products
+    found, _ = search(X[queries], X, k + 1)
+    return other_rows(found, queries)

@@ -6,6 +6,8 @@ import numpy as np
 from scipy import sparse
 from sklearn import get_config
 
+from mgbo_hash.features.nearest import other_places
+
 MODES = ("connectivity", "distance")
 
 
@@ -24,5 +26,5 @@ def without_self(
     distances: np.ndarray, indices: np.ndarray, own_rows: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
     """From (n, k + 1) results, the first k that are not the query's own row."""
-    others = np.argsort(indices == own_rows[:, None], kind="stable")[:, :-1]
+    others = other_places(indices, own_rows)
     return np.take_along_axis(distances, others, 1), np.take_along_axis(indices, others, 1)

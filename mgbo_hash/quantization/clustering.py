@@ -4,12 +4,11 @@ from dataclasses import replace
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mgbo_hash._support.blocks import stack_blocks
-from mgbo_hash._support.containers import widen
-from mgbo_hash.features.nearest import kmeans, nearest_rows
-from mgbo_hash.features.rows import polar_form
+from mgbo_hash._support.containers import as_dense, widen
+from mgbo_hash.features.nearest import kmeans, largest_products, nearest_rows
+from mgbo_hash.features.rows import unit_rows
 from mgbo_hash.features.sampling import block_rows, distinct_rows
 from mgbo_hash.features.scaling import fit_scaler
 from mgbo_hash.features.survey import SURVEY_ROWS, Geometry
@@ -75,7 +74,7 @@ def fit_mean_direction(sample: Any, decoder: Decoder) -> CellRanker:
     """The flat index under inner product, for a decoder of whole rows like these."""
     units = _fit_frame(decoder.frame.select(sample), "inner_product")
     frame = replace(decoder.frame, origin=units.origin, exponent=units.exponent)
-    mean = polar_form(frame.enter(sample))[0].mean(axis=0, keepdims=True)
+    mean = unit_rows(frame.enter(sample)).mean(axis=0, keepdims=True)
     coarse = _quantizer(frame, "inner_product", mean, sample)
     return CellRanker(coarse, decoder.weights, decoder.origin_intercept, codes_residuals=False)
 
@@ -102,10 +101,10 @@ def enough_probes(
     queries = _points(X, held_out, coarse.frame, coarse.metric)
     points = _points(X, rows, coarse.frame, coarse.metric)
     if coarse.metric == "inner_product":
-        queries /= np.maximum(row_lengths(queries), 1e-30)[:, None]
-        neighbors = np.array([np.argpartition(points @ query, -k)[-k:] for query in queries])
+        queries = unit_rows(queries)
+        neighbors, _ = largest_products(queries, points, k)
     else:
-        neighbors = nearest_rows(queries, points, k)[0]
+        neighbors, _ = nearest_rows(queries, points, k)
 
     products = coarse.products(queries.astype(float))[0]
     cell_ranks = coarse.remoteness(products, ranker.reach(side)).argsort().argsort()
@@ -125,9 +124,9 @@ def _points(X: Any, rows: np.ndarray, frame: Frame, metric: str) -> np.ndarray:
 
 def _fit_frame(sample: Any, metric: str) -> Frame:
     """Units in which the sample lies about 1 from its median; under inner product, from zero."""
-    sample = widen(sample.toarray() if sparse.issparse(sample) else sample)
+    sample = widen(as_dense(sample))
     if metric == "cosine":
-        sample = polar_form(sample.astype(np.float64))[0]
+        sample = unit_rows(sample.astype(np.float64))
     geometry: Geometry = "cosine" if metric == "inner_product" else "euclidean"
     scaler = fit_scaler(sample, np.arange(len(sample)), geometry)
     return Frame(scaler.center, int(scaler.exponents[0]), columns=None, n_features=sample.shape[1])
@@ -137,7 +136,7 @@ def _quantizer(frame: Frame, metric: str, centers: np.ndarray, sample: Any) -> C
     """Round the (n_cells, d) centres, and set the scale of the norms by a sample's residuals."""
     if metric == "inner_product":
         centers[~centers.any(axis=1), 0] = 1
-        centers = polar_form(centers)[0]
+        centers = unit_rows(centers)
     steps = np.maximum(row_steps(centers, SINGLE_BITS), 2.0**-60)
     integers = np.rint(centers / steps).astype(np.int16)
     draft = CoarseQuantizer(frame, metric, integers, steps, knee=1e-9)

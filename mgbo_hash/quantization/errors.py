@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.containers import widen
-from mgbo_hash.features.rows import as_canonical_csr, polar_form, select_columns
+from mgbo_hash.features.rows import as_canonical_csr, select_columns, unit_rows
 from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.quantization.exact import row_lengths
 from mgbo_hash.quantization.metrics import METRICS
@@ -32,8 +32,8 @@ def coding_errors(model: Model, X: Any, encoded: Encoded) -> tuple[np.ndarray, n
             rows = X[block]
             decoded = model.decode(encoded.take(block))
         if model.metric == "cosine":
-            rows = _at_unit_length(rows)
-            decoded = _at_unit_length(decoded)
+            rows = unit_rows(rows.astype(np.float64))
+            decoded = unit_rows(decoded)
         zero = sparse.csr_array(rows.shape) if sparse.issparse(rows) else np.zeros(rows.shape)
         errors[block] = distances(rows, decoded)
         lengths[block] = distances(rows, zero)
@@ -67,8 +67,3 @@ def _in_used_columns(model: Model, X: Any, encoded: Encoded) -> tuple[np.ndarray
     decoded = np.column_stack([decoded, np.ldexp(remainders, -frame.exponent)])
     rows = np.column_stack([select_columns(X, used).toarray(), np.zeros(X.shape[0])])
     return rows, decoded
-
-
-def _at_unit_length(rows: Any) -> Any:
-    copy = as_canonical_csr(rows) if sparse.issparse(rows) else rows.astype(np.float64)
-    return polar_form(copy)[0]

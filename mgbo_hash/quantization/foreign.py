@@ -47,8 +47,7 @@ def decoder_of(
             return affine, False
     ridge = max(n_bits - len(scaled) / ROWS_PER_BIT, 0)
     fit = least_squares(rows, bits, np.ones(len(scaled), np.float32), ridge)
-    mean_row = fit.mean_code @ fit.weights + fit.intercept
-    return _affine(frame, fit.weights, fit.intercept, mean_row), True
+    return _affine(frame, fit.weights, fit.intercept, fit.target_mean), True
 
 
 def _is_worse_than_the_mean(decoder: Decoder, rows: Any, packed: np.ndarray) -> bool:

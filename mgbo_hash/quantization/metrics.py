@@ -20,7 +20,7 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from mgbo_hash.features.rows import half_difference, polar_form
+from mgbo_hash.features.rows import half_difference, unit_rows
 from mgbo_hash.quantization.decoder import Decoder, Frame
 from mgbo_hash.quantization.exact import row_lengths
 from mgbo_hash.quantization.pairs import SafeRows, dense_pairs, paired_products
@@ -310,7 +310,7 @@ METRICS: dict[str, Metric] = {
 
 def _directions(frame: Frame, X: Any) -> np.ndarray:
     """The frame's columns of some rows, as float64 at unit length."""
-    return polar_form(frame.select(X).astype(np.float64, order="C"))[0]
+    return unit_rows(frame.select(X).astype(np.float64, copy=False))
 
 
 def _residual_scales(rows: CodedRows) -> np.ndarray:

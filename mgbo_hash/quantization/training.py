@@ -12,7 +12,7 @@ from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.containers import take_rows
 from mgbo_hash._support.progress import stage
-from mgbo_hash.features.rows import polar_form
+from mgbo_hash.features.rows import unit_rows
 from mgbo_hash.features.sampling import random_rows
 from mgbo_hash.quantization import clustering, drift
 from mgbo_hash.quantization.cells import CellRanker, CoarseQuantizer
@@ -85,7 +85,7 @@ def fit_cells(
     if 2 * np.count_nonzero(has_direction) < len(rows):
         # The hasher needs something to learn from, so it gets random directions for the others.
         noise = rng.standard_normal(directions[~has_direction].shape)
-        directions[~has_direction] = polar_form(noise)[0]
+        directions[~has_direction] = unit_rows(noise)
         has_direction[:] = True
     directions = directions[has_direction]
     hasher.fit(directions, None if y is None else take_rows(y, rows[has_direction]))
