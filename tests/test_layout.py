@@ -12,7 +12,9 @@ ORDERS = {
         "_support optimize features codes quantization metrics encoders estimators neighbors "
         "plotting"
     ),
-    "mgbo_hash.features": "rows least_squares nearest sampling reading links survey scaling reduction landmarks",
+    "mgbo_hash.features": (
+        "rows least_squares nearest sampling reading links survey scaling reduction landmarks"
+    ),
     "benchmarks": "data harness baselines experiments",
 }
 

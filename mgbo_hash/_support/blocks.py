@@ -18,7 +18,7 @@ import joblib
 import numpy as np
 from sklearn import config_context, get_config
 
-from mgbo_hash._support.blas import serial_blas
+from mgbo_hash._support.blas import n_threads, serial_blas
 
 Item = TypeVar("Item")
 Output = TypeVar("Output")
@@ -46,7 +46,7 @@ def _run_in_order(
     n_collected = 0
     lock = threading.Lock()
 
-    @serial_blas
+    @serial_blas()
     def drain() -> None:
         nonlocal n_collected
         try:
@@ -68,9 +68,9 @@ def _run_in_order(
         with config_context(**config):
             drain()
 
-    with serial_blas:
+    with serial_blas():
         helpers: list[Future[None]] = []
-        n_helpers = min(serial_blas.n_threads(), len(items)) - 1 if len(items) > 1 else 0
+        n_helpers = min(n_threads(), len(items)) - 1 if len(items) > 1 else 0
         with suppress(RuntimeError):  # No thread can start, as at exit: the caller does it all.
             for _ in range(n_helpers):
                 # scikit-learn's settings belong to a thread, and numpy's to a context.

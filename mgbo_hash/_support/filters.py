@@ -11,12 +11,14 @@ class _SteadyWarnings(ContextDecorator):
     """The first thread to enter notes the filters, and the last to leave puts them back.
 
     scikit-learn checks its input under ``warnings.catch_warnings``. Threads that overlap there
-    restore each other's temporary filters, which then stay for good.
+    restore each other's temporary filters, which then stay for good. Our own threads call a
+    user's estimator, so this would happen even in a program that starts none.
     """
 
     def __init__(self) -> None:
         self._saved: tuple[Any, list[Any]] = [], []
-        self.forget_other_threads()
+        self._inside: list[int] = []  # The thread of each caller that has entered.
+        self._lock = threading.Lock()
 
     def __enter__(self) -> None:
         with self._lock:
@@ -36,7 +38,7 @@ class _SteadyWarnings(ContextDecorator):
         """A forked child has only the thread that forked, and must not wait for another's lock."""
         self._lock = threading.Lock()
         own = threading.get_ident()
-        self._inside: list[int] = [one for one in vars(self).get("_inside", []) if one == own]
+        self._inside = [thread for thread in self._inside if thread == own]
 
 
 steady_warnings = _SteadyWarnings()

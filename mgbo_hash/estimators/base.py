@@ -109,7 +109,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         -------
         self
         """
-        with serial_blas:
+        with serial_blas():
             self._replace_fitted(**self._draft()._fit(X, y, self._previous()))
         return self
 

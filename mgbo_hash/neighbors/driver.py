@@ -5,7 +5,7 @@ from typing import Any, Protocol, Self
 
 import numpy as np
 
-from mgbo_hash._support.blas import serial_blas
+from mgbo_hash._support import blas
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash.neighbors.best import Best, least
 from mgbo_hash.neighbors.filters import RowFilter
@@ -108,8 +108,7 @@ def _divide_work(
     if n_queries <= 1 and n_rows < 2 * min_part_size:
         return row_blocks(n_queries), [slice(0, n_rows)]
 
-    with serial_blas:
-        n_threads = serial_blas.n_threads()
+    n_threads = blas.n_threads()
     part_size = n_rows
     if not scanner.is_divisible:
         block_size = min(block_size, -(-n_queries // n_threads))

@@ -147,7 +147,7 @@ def _fit_decoder(
     parts = (take_rows(batch.for_hasher, rows[block]) for block in row_blocks(len(rows)))
     codes = np.concatenate([packed_codes(hasher, part) for part in parts])
     output = hasher.transform(take_rows(batch.for_hasher, slice(FORM_ROWS)))
-    with serial_blas:
+    with serial_blas():
         decoder, is_regressed = decoder_of(hasher, batch.X, rows, codes, output)
     return decoder, codes, len(rows) if is_regressed else None
 

@@ -4,6 +4,7 @@ import os
 import signal
 import sys
 import threading
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
@@ -19,6 +20,7 @@ from threadpoolctl import threadpool_limits
 
 from mgbo_hash import HammingNeighbors, SpectralHashing, SupervisedDiscreteHashing
 from mgbo_hash._support import blas
+from mgbo_hash._support.blas import n_threads
 from mgbo_hash._support.blocks import map_blocks
 
 
@@ -63,6 +65,40 @@ def test_fits_side_by_side_leave_the_warning_filters_alone(digits):
     assert warnings.filters == before
 
 
+def test_a_transform_on_two_threads_leaves_the_warning_filters_alone(digits, monkeypatch):
+    monkeypatch.setattr(joblib, "cpu_count", lambda: 2)
+    pauses = [0.2, 0.05]  # The first thread to begin is the first to end.
+
+    class Quiet(Ridge):
+        def predict(self, X):
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore")
+                if len(X) == 512:
+                    time.sleep(pauses.pop())
+                return super().predict(X)
+
+    hasher = SupervisedDiscreteHashing(8, hash_function=Quiet()).fit(*digits)
+    before = list(warnings.filters)
+    with threadpool_limits(2):
+        hasher.transform(np.tile(digits[0][:512], (2, 1)))
+    assert not pauses
+    assert warnings.filters == before
+
+
+def test_a_fit_on_a_worker_thread_under_the_main_threads_limit(digits):
+    limits = []
+
+    def graph(X):
+        limits.extend(library["num_threads"] for library in blas.thread_pools("blas").info())
+        return X @ X.T
+
+    with threadpool_limits(2), ThreadPoolExecutor(1) as pool:
+        before = blas.thread_pools("blas").info()
+        pool.submit(SpectralHashing(4, affinity=graph).fit, digits[0][:100]).result()
+        assert blas.thread_pools("blas").info() == before
+    assert set(limits) <= {1}
+
+
 def test_helper_threads_see_the_callers_configuration(digits):
     seen = set()
 
@@ -75,11 +111,6 @@ def test_helper_threads_see_the_callers_configuration(digits):
         hasher = SupervisedDiscreteHashing(8, hash_function=Spy()).fit(*digits)
         hasher.transform(np.tile(digits[0], (40, 1)))
     assert seen == {77}
-
-
-def n_threads():
-    with blas.serial_blas:
-        return blas.serial_blas.n_threads()
 
 
 def test_a_cpu_quota_is_respected(monkeypatch):
@@ -103,29 +134,26 @@ def test_a_blas_that_cannot_be_limited_leaves_a_thread_for_each_core(monkeypatch
 
 def test_blas_gets_its_threads_back_wherever_an_interrupt_lands():
     def interrupted_at(count):
-        """Python takes a signal as a function starts: here, the count-th of the BLAS guard's."""
+        """Python takes a signal as a function starts: here, the count-th under the guard."""
 
         def trace(frame, event, argument):
             nonlocal count
-            is_outer_exit = (
-                frame.f_code.co_name == "__exit__" and frame.f_back.f_code.co_name == "work"
-            )
-            count -= frame.f_code.co_filename == blas.__file__ and not is_outer_exit
+            # A guard that is resumed or closed is no function that starts.
+            count -= frame.f_code.co_name != "serial_blas"
             if count == 0:
                 raise KeyboardInterrupt
 
-        def work():
-            with blas.serial_blas:
+        with suppress(KeyboardInterrupt), blas.serial_blas():
+            sys.settrace(trace)
+            try:
                 map_blocks(abs, [1])
-
-        sys.settrace(trace)
-        with suppress(KeyboardInterrupt):
-            work()
-        sys.settrace(None)
+            finally:
+                sys.settrace(None)
         return count == 0
 
     with threadpool_limits(2):
-        before, count = blas.thread_pools("blas").info(), 1
+        before = blas.thread_pools("blas").info()
+        count = 1
         while interrupted_at(count):
             assert blas.thread_pools("blas").info() == before
             count += 1

@@ -90,7 +90,6 @@ def test_metadata_routing(digits):
         (SpectralHashing, None, False, 0.2),
     ],
 )
-@pytest.mark.slow
 def test_grid_search(digits, estimator, scoring, uses_labels, least):
     name = estimator.__name__.lower()
     search = GridSearchCV(
@@ -99,7 +98,7 @@ def test_grid_search(digits, estimator, scoring, uses_labels, least):
         scoring=scoring,
         refit="map" if isinstance(scoring, dict) else True,
         cv=FOLDS,
-        n_jobs=2,
+        n_jobs=2 if scoring is None else 1,
         error_score="raise",
     ).fit(digits[0], digits[1] if uses_labels else None)
     assert search.best_score_ > least

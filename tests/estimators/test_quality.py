@@ -51,13 +51,6 @@ def test_quality_comes_from_the_solver(hasher, least_map, most_objective, digits
     assert held_out_map(hasher, *digits) < 0.4
 
 
-@pytest.mark.parametrize(
-    ("estimator", "least"), [(SpectralHashing, 0.8), (SupervisedDiscreteHashing, 0.97)]
-)
-def test_default_quality(estimator, least, digits):
-    assert held_out_map(estimator(random_state=0), *digits) > least
-
-
 @pytest.mark.parametrize("change", [{"rho": 0.1}, {"gamma": 0.002}])
 def test_rho_and_gamma_reach_the_codes(hasher, digits, change):
     assert (

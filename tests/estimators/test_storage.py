@@ -14,7 +14,7 @@ from scipy import sparse
 from sklearn.base import clone
 from sklearn.datasets import make_blobs
 
-from mgbo_hash import HammingNeighbors
+from mgbo_hash import HammingNeighbors, NeighborsTransformer
 
 STORED = Path(__file__).parent / "stored"
 KINDS = [
@@ -89,6 +89,32 @@ def test_files_of_each_release_load_whole(path):
             size = model.n_samples_fit_
             assert model.partial_fit(queries).n_samples_fit_ == size + len(queries)
     assert repr(clone(model)) == repr(model)
+
+
+def stored_distances():
+    """Each stored index, with the distances that its own release gave with all cells probed."""
+    for path in sorted(STORED.glob("*/distances.npz")):
+        with np.load(path) as arrays:
+            for name in arrays:
+                if not name.endswith("-rows"):
+                    model_path = path.with_name(f"{name}.joblib")
+                    yield pytest.param(model_path, arrays[name], id=f"{path.parent.name}/{name}")
+
+
+@pytest.mark.parametrize(("path", "expected"), list(stored_distances()))
+def test_stored_indexes_give_the_same_distances(path, expected, backend):
+    index = load(path)
+    with np.load(path.parent / "expected.npz") as arrays:
+        queries = arrays["anchors" if isinstance(index, HammingNeighbors) else "X"]
+    if isinstance(index, NeighborsTransformer):
+        distances = index.transform(queries).data
+    elif hasattr(index, "n_cells_"):
+        distances, rows = index.kneighbors(queries, n_probes=index.n_cells_)
+        with np.load(path.parent / "distances.npz") as arrays:
+            assert_array_equal(rows, arrays[f"{path.stem}-rows"])
+    else:
+        distances, _ = index.kneighbors(queries)
+    assert_allclose(distances, expected, rtol=1e-9, atol=1e-12)
 
 
 @pytest.mark.parametrize("kind", KINDS)
