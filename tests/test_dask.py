@@ -7,6 +7,7 @@ import dask.array as da
 import joblib
 import numpy as np
 import pytest
+from dask.sizeof import sizeof
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
 from sklearn.model_selection import GridSearchCV
@@ -79,8 +80,20 @@ def index(request, digits):
 def test_sharded_search_equals_one_index(client, recipe, index, digits):
     X = digits[0]
     shards, first_rows = recipe["build"](client, index, da.from_array(X, ((297, 3, 300), 32)))
-    found = recipe["search"](client, shards, first_rows, X[:50], 7, n_probes=8)
-    assert_array_equal(found, index.kneighbors(X[:50], 7, n_probes=8))
+    assert X.nbytes > 100_000  # Dask treats a large argument otherwise than a small one.
+    found = recipe["search"](client, shards, first_rows, X, 7, n_probes=8)
+    assert_array_equal(found, index.kneighbors(X, 7, n_probes=8))
+
+
+def test_a_merge_leaves_the_shards_of_threads_alone(recipe, index, digits):
+    with Client(processes=False, dashboard_address=None, set_as_default=False) as client:
+        shards, _ = recipe["build"](client, index, da.from_array(digits[0], (200, -1)))
+        assert recipe["merge"](client, shards).n_samples_fit_ == 600
+        assert [shard.n_samples_fit_ for shard in client.gather(shards)] == [200] * 3
+
+
+def test_dask_sees_the_size_of_an_index(index):
+    assert sizeof(index) > index.codes_.nbytes + index.ranker_.weights.nbytes
 
 
 def test_killing_a_worker_during_a_build_loses_no_row(client, recipe, index, digits, tmp_path):

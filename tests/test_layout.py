@@ -13,7 +13,8 @@ ORDERS = {
         "plotting"
     ),
     "mgbo_hash.features": (
-        "rows least_squares nearest sampling reading links survey scaling reduction landmarks"
+        "rows least_squares nearest sampling reading weights links survey scaling reduction "
+        "landmarks"
     ),
     "benchmarks": "data harness baselines experiments",
 }

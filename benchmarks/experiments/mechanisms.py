@@ -1,9 +1,11 @@
 """What single mechanisms buy: the same work with each one, and with it patched out."""
 
 import copy
+import os
 from collections.abc import Callable, Iterator
 from contextlib import AbstractContextManager, nullcontext
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 from unittest import mock
@@ -13,6 +15,7 @@ import pandas as pd
 
 from benchmarks.baselines.quantizers import exact_neighbors, recall
 from benchmarks.harness import Options, Row, median_seconds, pivot, progress, timed
+from benchmarks.harness.processes import apart
 from benchmarks.harness.scoring import fit_and_score
 from mgbo_hash import (
     CompressedNeighbors,
@@ -22,18 +25,17 @@ from mgbo_hash import (
     SupervisedDiscreteHashing,
     search_backend,
 )
-from mgbo_hash.encoders import hyperplanes, rbf, ridge
+from mgbo_hash.encoders import hyperplanes
 from mgbo_hash.metrics import neighbor_recall
 from mgbo_hash.quantization import fitting
 
+PROCESSORS = {
+    "this processor": {},
+    "AVX2 only": {"NUMBA_CPU_NAME": "haswell", "NUMBA_CPU_FEATURES": "+avx2,+popcnt,+bmi2"},
+}
+
 # From the options and a seed, some figures by name.
 Work = Callable[[Options, int], dict[str, float]]
-
-
-def with_labels(name: str, options: Options, seed: int) -> dict[str, float]:
-    hasher = SupervisedDiscreteHashing(32, random_state=seed)
-    scores = fit_and_score(hasher, options.split(name, seed, unseen=True))
-    return {"MAP": scores["unseen"], "fit, s": scores["seconds"]}
 
 
 def decoded(name: str, offset: float, options: Options, seed: int) -> dict[str, float]:
@@ -64,22 +66,25 @@ def linear(name: str, options: Options, seed: int) -> dict[str, float]:
     }
 
 
-def hamming_batch(n_bits: int, options: Options, seed: int) -> dict[str, float]:
-    n_rows = 20_000 if options.quick else 1_000_000
-    codes = np.random.default_rng(seed).integers(256, size=(n_rows, n_bits // 8), dtype=np.uint8)
-    index = HammingNeighbors(10).fit(codes[512:])
-    return {"512 queries, s": median_seconds(partial(index.kneighbors, codes[:512]))}
+def hamming_tables(n_bits: int, n_rows: int) -> list[Row]:
+    """Milliseconds for 512 queries, with the kernel of table look-ups and with XOR alone."""
+    search_backend()
+    codes = np.random.default_rng(0).integers(256, size=(n_rows, n_bits // 8), dtype=np.uint8)
+    search = partial(HammingNeighbors(10).fit(codes[512:]).kneighbors, codes[:512])
+    rows = []
+    for side, max_words in [("with", 6), ("without", 0)] * 3:
+        with mock.patch("mgbo_hash.neighbors.kernels.hamming.MAX_LANE_WORDS", max_words):
+            rows.append({"side": side, "figure": "ms", "value": 1000 * median_seconds(search)})
+    return rows
 
 
-def all_rows_ridge(features: Any, targets: Any, order: np.ndarray, strength: float) -> Any:
-    return ridge.blockwise_ridge(features, targets, len(order), strength)
+def compiled_for(settings: dict[str, str], n_bits: int, options: Options) -> list[Row]:
+    with mock.patch.dict(os.environ, settings):
+        return apart(hamming_tables, n_bits, 20_000 if options.quick else 1_000_000)
 
 
 def patches() -> Iterator[tuple[str, str, Work, AbstractContextManager[Any]]]:
     """Each mechanism, its data, the work that shows it, and the patch that takes it out."""
-    for name in ("MNIST", "CIFAR-10"):
-        patch = mock.patch.object(rbf, "selective_ridge", all_rows_ridge)
-        yield "selective ridge", name, partial(with_labels, name), patch
     for name in ("WordNet", "BANKING77"):
         patch = mock.patch.object(fitting, "TILT", 0)
         yield "tilted decoder", name, partial(decoded, name, 0), patch
@@ -88,10 +93,6 @@ def patches() -> Iterator[tuple[str, str, Work, AbstractContextManager[Any]]]:
     for name in ("WordNet", "both intent sets"):
         patch = mock.patch.object(hyperplanes, "MIN_HARD_NEGATIVE_ROWS", np.inf)
         yield "hard negatives", name, partial(linear, name), patch
-    if search_backend() == "numba":
-        for n_bits in (64, 256):
-            patch = mock.patch("mgbo_hash.neighbors.kernels.hamming.MIN_LANE_QUERIES", np.inf)
-            yield "Hamming tables", f"{n_bits} bits", partial(hamming_batch, n_bits), patch
 
 
 def compare(work: Work, patch: Any, options: Options) -> Iterator[Row]:
@@ -119,6 +120,9 @@ def measure(options: Options) -> Iterator[Row]:
     for mechanism, name, work, patch in progress(patches()):
         cell = {"mechanism": mechanism, "data": name}
         yield from options.rows(cell, partial(compare, work, patch, options))
+    for (processor, settings), n_bits in product(PROCESSORS.items(), (64, 256)):
+        cell = {"mechanism": "Hamming tables", "data": f"{n_bits} bits, {processor}"}
+        yield from options.rows(cell, partial(compiled_for, settings, n_bits, options))
     hashers = {
         "labels": SupervisedDiscreteHashing(64, warm_start=True),
         "anchors": SpectralHashing(64, warm_start=True),

@@ -2,12 +2,13 @@
 
 import hashlib
 from collections.abc import Callable
+from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 import numba
 import numpy as np
-from llvmlite import ir
+from llvmlite import binding, ir
 from numba import types
 from numba.core import cgutils
 from numba.extending import intrinsic
@@ -29,6 +30,14 @@ SOURCE_DIGEST = hashlib.sha256(
 ).hexdigest()[:12]
 
 
+def has_feature(name: str) -> bool:
+    """Whether numba compiles for a processor with this feature. "generic" has none."""
+    features = numba.config.CPU_FEATURES
+    if features is None:
+        features = binding.get_host_cpu_features().flatten() if numba.config.ENABLE_AVX else ""
+    return f"+{name}" in features.split(",")
+
+
 def array(dtype: Any, ndim: int, *, written: bool = False) -> Any:
     """The type of a contiguous array, which may be read-only unless it is written."""
     return types.Array(dtype, ndim, "C", readonly=not written)
@@ -46,10 +55,12 @@ def kernel(*arguments: Any) -> Callable[[Callable[..., None]], Callable[..., Non
         signature = types.void(*arguments)
         # numba watches only the function's own file, but it names the cache after the function.
         function.__qualname__ = f"{function.__name__}_{SOURCE_DIGEST}"
-        try:
+        with suppress(Exception):  # A damaged cache can raise anything.
             return numba.njit(signature, nogil=True, cache=True)(function)
-        except Exception:  # There is nowhere to keep a cache, or it is damaged.
-            return numba.njit(signature, nogil=True)(function)
+        with suppress(Exception):  # So can a lack of any place to keep one.
+            numba.njit(nogil=True, cache=True)(function).recompile()  # This empties the cache.
+            return numba.njit(signature, nogil=True, cache=True)(function)
+        return numba.njit(signature, nogil=True)(function)
 
     return compiled
 

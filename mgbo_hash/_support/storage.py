@@ -13,6 +13,8 @@ from typing import Any, Self, TypeVar
 import numpy as np
 from sklearn.base import BaseEstimator
 
+from mgbo_hash._support.sizes import array_bytes
+
 FORMAT_VERSION = 4
 
 # The module under which pickle and skops know each class that a model can hold. Users list these
@@ -100,6 +102,10 @@ class StoredModel(BaseEstimator):
         """Swap all fitted attributes at once, so that no failure can leave half of two models."""
         fitted = {name: value for name, value in state.items() if name.endswith("_")}
         self.__dict__ = self._settings() | fitted | {"format_version_": FORMAT_VERSION}
+
+    def __sizeof__(self) -> int:
+        """With the arrays that it holds, so that ``sys.getsizeof`` and Dask see its real size."""
+        return super().__sizeof__() + array_bytes(self)
 
     def _check_format(self, state: dict[str, Any]) -> None:
         version = state.get("format_version_", FORMAT_VERSION)

@@ -3,11 +3,10 @@
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mgbo_hash.encoders.anchors import find_anchors, typical
 from mgbo_hash.encoders.regression import fit_linear
-from mgbo_hash.encoders.ridge import blockwise_ridge, selective_ridge
+from mgbo_hash.encoders.ridge import blockwise_ridge
 from mgbo_hash.encoders.stored.hash_functions import RBFHash
 from mgbo_hash.encoders.stored.similarities import rbf_features
 from mgbo_hash.encoders.training import TrainingRows
@@ -56,10 +55,7 @@ def fit_rbf_hash(
         return wanted if direct is None else wanted - direct(scaled.block(block))
 
     ridge = alpha * RBF_RIDGE
-    if sparse.issparse(targets) and direct is None and rows.sample_weight is None:
-        readout = selective_ridge(features, residuals, rng.permutation(len(rows)), ridge)
-    else:
-        readout = blockwise_ridge(features, residuals, len(rows), ridge, rows.sample_weight)
+    readout = blockwise_ridge(features, residuals, len(rows), ridge, rows.sample_weight)
     return RBFHash(reduction, anchors, bandwidth, readout, direct, class_codes=None)
 
 

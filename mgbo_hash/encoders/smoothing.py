@@ -61,7 +61,7 @@ def smooth_codes(
 def diffuse(graph: sparse.csr_array, values: np.ndarray, n_steps: int) -> np.ndarray:
     """Smooth the (m, r) values by a random walk on the graph. Isolated nodes fade to zero."""
     degrees = graph.sum(axis=1).astype(np.float64)
-    walk = sparse.csr_array(graph / np.maximum(degrees, 1e-30)[:, None])
+    walk = sparse.csr_array(graph / np.maximum(degrees, 1e-300)[:, None])
     for _ in range(n_steps):
         # The walk keeps a constant whole while all else fades, so the mean must go first.
         values = walk @ (values - degrees @ values / degrees.sum())

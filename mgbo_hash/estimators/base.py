@@ -34,7 +34,7 @@ from mgbo_hash.encoders.training import TrainingRows
 from mgbo_hash.estimators.records import Inputs, Learned, Solution
 from mgbo_hash.features.reading import check_all_finite, read_rows
 from mgbo_hash.features.reduction import Dimensions, Reduced, fit_reduction, reduce_all
-from mgbo_hash.features.sampling import random_rows, rows_of_every_class
+from mgbo_hash.features.sampling import random_rows
 from mgbo_hash.features.scaling import ScaledRows, Scaler, scale
 from mgbo_hash.features.survey import survey
 from mgbo_hash.metrics import map_scorer
@@ -201,7 +201,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         rng = as_generator(self.random_state)
         given_X = X
         X = read_rows(self, X, reset=True, min_rows=2)
-        labels = self._read_labels(y, X.shape[0])
+        all_labels = self._read_labels(y, X.shape[0])
         if previous is not None:
             self._check_warm_start(previous)
         sample_size = self._sample_size(X)
@@ -210,14 +210,16 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
 
         with stage("reading the data", self.verbose):
             check_all_finite(X)
-            sample = self._choose_sample(X.shape[0], sample_size, labels, rng)
-            if sample is not None:
+            sample = None
+            labels = all_labels
+            if sample_size < X.shape[0]:
+                sample = self._choose_sample(X.shape[0], sample_size, labels, rng)
                 X = X[sample]
                 labels = None if labels is None else labels.take(sample)
             indicator = None if labels is None else labels.indicator
             scaled = scale(survey(X, self._geometry(), rng), indicator, rng)
 
-        learned = self._learn(Inputs(scaled, labels, given_X, y, sample, previous), rng)
+        learned = self._learn(Inputs(scaled, labels, all_labels, given_X, y, sample, previous), rng)
         _check_collapse(scaled, learned.hash_function, self.n_bits)
         solved = learned.solved_rows
         if sample is not None:
@@ -232,14 +234,10 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         }
 
     def _choose_sample(
-        self, n_rows: int, size: int, labels: Labels | None, rng: np.random.Generator
-    ) -> np.ndarray | None:
-        """The sorted numbers of the rows to fit on, or None if that is all of them."""
-        if size >= n_rows:
-            return None
-        if labels is None:
-            return random_rows(n_rows, size, rng)
-        return rows_of_every_class(labels.indicator, size, rng)
+        self, n_rows: int, size: int, labels: Any, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The sorted numbers of the rows to fit on."""
+        return random_rows(n_rows, size, rng)
 
     def _training_rows(self, scaled: ScaledRows, rng: np.random.Generator) -> TrainingRows:
         """The rows, ready to be reduced if an RBF hash function or another step needs that."""
@@ -325,7 +323,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
             for rows, batch in lazy.batches(X):
                 output[rows] = self._encode(batch, as_codes=as_codes)
             return output
-        scaled = ScaledRows(read_rows(self, X, reset=False), self.scaler_)
+        scaled = ScaledRows(read_rows(self, X, reset=False, min_rows=0), self.scaler_)
         return encode(scaled, self.hash_function_, self._n_features_out, as_codes=as_codes)
 
     def _check_params(self) -> None:

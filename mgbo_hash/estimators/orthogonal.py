@@ -4,12 +4,11 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
-from scipy import sparse
 
 from mgbo_hash._support.checks import check_flag, check_real
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
-from mgbo_hash.encoders.affinity import neighbor_graph, normalized
+from mgbo_hash.encoders.affinity import neighbor_laplacian
 from mgbo_hash.encoders.extension import fit_hash_function
 from mgbo_hash.encoders.training import TrainingRows
 from mgbo_hash.estimators.base import BaseHashing
@@ -40,7 +39,7 @@ class BinaryOrthogonalHashing(BaseHashing):
         ``objective(X, y)`` returns f: anything that `mgbo_hash.optimize.solve` takes. It gets the
         training rows and labels as they were given to `fit`, after ``max_samples``. None is the
         paper's ``tr(B'LB)``, where L is half the normalised Laplacian of the 10-nearest-neighbour
-        graph, and so has a norm of at most 1.
+        graph, and so has a norm of at most 1. All copies of a row count as one in that graph.
     balance : bool, default=True
         False drops the constraint ``B'e = 0``.
     hash_function : "rbf", "linear" or estimator, default="rbf"
@@ -132,7 +131,7 @@ class BinaryOrthogonalHashing(BaseHashing):
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
         rows = self._training_rows(inputs.scaled, rng)
-        objective = self._build_objective(inputs, rows)
+        objective = self._build_objective(inputs, rows, rng)
         solution = self._solve(objective, len(rows), rng, balance=self.balance, offset=0.0)
         with stage("hash function", self.verbose):
             hash_function = fit_hash_function(
@@ -145,11 +144,11 @@ class BinaryOrthogonalHashing(BaseHashing):
             )
         return Learned(solution, hash_function)
 
-    def _build_objective(self, inputs: Inputs, rows: TrainingRows) -> Objective:
+    def _build_objective(
+        self, inputs: Inputs, rows: TrainingRows, rng: np.random.Generator
+    ) -> Objective:
         if self.objective is None:
-            affinity = normalized(neighbor_graph(rows.reduced.points, N_NEIGHBORS))
-            laplacian = sparse.eye_array(len(rows), dtype=np.float32) - affinity
-            return Quadratic(laplacian * 0.5)
+            return Quadratic(neighbor_laplacian(rows.reduced.points, N_NEIGHBORS, rng))
         objective = self.objective(inputs.given_X(), inputs.given_y())
         if not callable(objective):
             raise TypeError(

@@ -18,6 +18,7 @@ class Inputs:
 
     scaled: ScaledRows  # The training rows.
     labels: Any  # Their `Labels`, or None.
+    all_labels: Any  # Those of all rows, before ``max_samples``.
     X: Any  # X and y as the user gave them.
     y: Any
     rows: np.ndarray | None  # Which rows of those are the training rows; None for all.

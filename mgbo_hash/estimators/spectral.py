@@ -127,7 +127,8 @@ class SpectralHashing(BaseHashing):
         Fit on a random subset of this many rows, or this fraction of them.
     warm_start : bool, default=False
         A fit of a fitted model learns afresh from the rows that it is given, but in the old model's
-        code space, so that stored codes stay valid. The columns must keep their meaning.
+        code space, so that stored codes stay valid. The columns must keep their meaning. A clone
+        always starts cold.
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
         Show each stage of the fit with its time.
@@ -450,7 +451,7 @@ class SpectralHashing(BaseHashing):
     def _check_code_space(
         self, inputs: Inputs, hash_function: HashFunction, rng: np.random.Generator
     ) -> None:
-        """Warn of rows that are unlike the previous model's; else refuse codes that are."""
+        """Warn of rows that are unlike the previous model's, and refuse codes that are."""
         landmarks = getattr(inputs.previous, "landmarks_", None)
         if landmarks and are_unlike(landmarks, inputs.as_before()):
             warn(
@@ -458,7 +459,6 @@ class SpectralHashing(BaseHashing):
                 "codes may not match the new ones. If an earlier step of a Pipeline was fitted "
                 "again, wrap that step in sklearn.frozen.FrozenEstimator."
             )
-            return
         rows = random_rows(len(inputs.scaled), AGREEMENT_ROWS, rng)
         codes = encode(inputs.scaled.subset(rows), hash_function, self.n_bits, as_codes=True)
         agreement = np.mean(codes == signs(self._old_values(inputs, rows)))

@@ -7,7 +7,7 @@ import numpy as np
 from sklearn.utils import Tags
 
 from mgbo_hash._support.checks import check_flag, check_option, check_real, warn
-from mgbo_hash._support.class_names import near_match, places_among, plain_values, sorted_classes
+from mgbo_hash._support.class_names import places_among, plain_values, sorted_classes
 from mgbo_hash._support.labels import Labels, class_sizes, labels_per_row
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
@@ -25,9 +25,11 @@ from mgbo_hash.encoders.labels.weights import check_class_weight, sample_weights
 from mgbo_hash.encoders.regression import match_bit_rates
 from mgbo_hash.encoders.stored.hash_functions import HashFunction, LinearHash, RBFHash
 from mgbo_hash.estimators.base import BaseHashing
+from mgbo_hash.estimators.continuity import match_classes
 from mgbo_hash.estimators.parameters import check_anchors, check_hash_function, rbf_anchor_count
 from mgbo_hash.estimators.records import Inputs, Learned, Solution
-from mgbo_hash.features.sampling import random_rows
+from mgbo_hash.features.landmarks import fit_landmarks
+from mgbo_hash.features.sampling import random_rows, rows_of_every_class
 from mgbo_hash.optimize import LowRank
 from mgbo_hash.optimize.result import signs
 
@@ -99,10 +101,11 @@ class SupervisedDiscreteHashing(BaseHashing):
         It changes its mind, or evens out the columns' spreads, if that clearly suits the labels.
     max_samples : int, float or None, default=None
         Fit on a random subset of this many rows, or this fraction of them, that keeps every class.
+        Rows are drawn in proportion to their ``class_weight``.
     warm_start : bool, default=False
         A fit of a fitted model learns afresh from the rows that it is given, but in the old model's
-        code space, so that stored codes stay valid. Known classes keep their codes, and with
-        ``detail=0`` the columns may change.
+        code space, so that stored codes stay valid. Known classes keep their codes, and need rows
+        again. With ``detail=0`` the columns may change. A clone always starts cold.
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
         Show each stage of the fit with its time.
@@ -126,7 +129,7 @@ class SupervisedDiscreteHashing(BaseHashing):
     n_iter_ : int
     history_ : dict of ndarrays of shape (n_iter_,)
         As in `mgbo_hash.optimize.Result`; its "objective" is f at the iterate, before rounding.
-    scaler_, hash_function_, prototypes_, detail_ : objects
+    scaler_, hash_function_, prototypes_, detail_, landmarks_ : objects
         The stored encoder. What is in them is not part of the interface.
     n_features_in_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
@@ -209,6 +212,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         self.warm_start = warm_start
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
+        old_places = None if inputs.previous is None else match_classes(inputs)
         data = self._training_set(inputs, rng)
         description = None
         if self.detail:
@@ -216,14 +220,23 @@ class SupervisedDiscreteHashing(BaseHashing):
 
         solution = self._solve_rows(data, description, rng)
         codes = solution.training_codes_
-        if inputs.previous is None:
+        if old_places is None:
             codebook = self._new_codebook(data, description, codes, rng)
         else:
-            codebook = _continued_codebook(inputs, data, description, rng)
+            codebook = _continued_codebook(inputs, old_places, data, description, rng)
 
         with stage("hash function", self.verbose):
             hash_function = self._fit_hash_function(data, codebook, codes, rng)
-        return Learned(solution, hash_function, self._class_attributes(inputs, codebook))
+        attributes = self._class_attributes(inputs, codebook)
+        attributes["landmarks_"] = fit_landmarks(inputs.scaled)
+        return Learned(solution, hash_function, attributes)
+
+    def _choose_sample(
+        self, n_rows: int, size: int, labels: Any, rng: np.random.Generator
+    ) -> np.ndarray:
+        """Rows of every class, and more of those with a high ``class_weight``."""
+        weights = sample_weights(self.class_weight, labels.keys(), labels.indicator)
+        return rows_of_every_class(labels.indicator, size, rng, weights)
 
     def _training_set(self, inputs: Inputs, rng: np.random.Generator) -> TrainingSet:
         """The rows with their weights, and with a guess for each label that is missing."""
@@ -236,7 +249,8 @@ class SupervisedDiscreteHashing(BaseHashing):
                 n_anchors = rbf_anchor_count(self.n_anchors, len(rows))
                 probabilities = spread_labels(points, labels, n_anchors, rng)
             labels = predicted_labels(probabilities, labels)
-        weights = sample_weights(self.class_weight, inputs.labels.keys(), labels)
+        rates = class_sizes(inputs.labels.indicator) / class_sizes(inputs.all_labels.indicator)
+        weights = sample_weights(self.class_weight, inputs.labels.keys(), labels, rates)
         return TrainingSet(rows.weighted(weights), labels, probabilities)
 
     def _solve_rows(
@@ -380,15 +394,14 @@ class SupervisedDiscreteHashing(BaseHashing):
 
 
 def _continued_codebook(
-    inputs: Inputs, data: TrainingSet, description: Description | None, rng: np.random.Generator
+    inputs: Inputs,
+    old_places: np.ndarray,
+    data: TrainingSet,
+    description: Description | None,
+    rng: np.random.Generator,
 ) -> Codebook:
     """A codebook in the previous model's code space. The solver's codes do not shape it."""
     previous = inputs.previous
-    keys = inputs.labels.keys()
-    old_places = places_among(keys, previous.classes_)
-    new_keys = [keys[place] for place in np.flatnonzero(old_places < 0)]
-    if near := near_match(new_keys, plain_values(previous.classes_)):
-        warn(f"y holds {near[0]!r}, which is taken as a new class beside the model's {near[1]!r}.")
     prototypes = continued_prototypes(previous.prototypes_, old_places, rng)
     if description is None:
         return Codebook(prototypes)

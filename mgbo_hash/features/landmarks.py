@@ -34,13 +34,15 @@ def fit_landmarks(scaled: ScaledRows) -> dict[str, np.ndarray]:
     }
 
 
-def are_unlike(landmarks: dict[str, np.ndarray], scaled: ScaledRows) -> bool:
+def are_unlike(
+    landmarks: dict[str, np.ndarray], scaled: ScaledRows, factor: float = UNLIKE_FACTOR
+) -> bool:
     """Whether rows, under the scaler of the training rows, lie otherwise among the landmarks."""
     points = _sketch(scaled)
     low, usual_median, high = landmarks["quartiles"]
     _, median, _ = _quartiles(points, landmarks["centers"])
     standard_error = (high - low) * (1 / len(points) + 1 / landmarks["n"]) ** 0.5
-    tolerance = max(np.log(UNLIKE_FACTOR), STANDARD_ERRORS * standard_error)
+    tolerance = max(np.log(factor), STANDARD_ERRORS * standard_error)
     return bool(abs(median - usual_median) > tolerance)
 
 

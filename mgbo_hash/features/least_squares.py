@@ -8,8 +8,8 @@ from scipy import linalg
 
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
 
-# From some rows, given by a slice or by number, their features or their targets.
-Rows = Callable[[Any], Any]
+# From a slice of the rows, their features or their targets.
+Rows = Callable[[slice], Any]
 
 # Products may be in float32, so a ridge below this fraction of the trace would fit their rounding.
 MIN_RELATIVE_RIDGE = 1e-9
@@ -31,52 +31,6 @@ class LinearFit(NamedTuple):
         return self.feature_mean @ self.weights + self.intercept
 
 
-class Moments(NamedTuple):
-    """Weighted sums over some rows, of features F and targets T. Those of blocks add up."""
-
-    gram: np.ndarray  # F'F
-    cross: np.ndarray  # F'T
-    feature_sums: np.ndarray
-    target_sums: np.ndarray
-    total_weight: Any
-
-    @classmethod
-    def of(
-        cls, features: np.ndarray, targets: Any, sample_weight: np.ndarray | None = None
-    ) -> "Moments":
-        """From (n, d) features, which it overwrites, dense or sparse targets, and (n,) weights."""
-        if sample_weight is None:
-            weights = np.ones(len(features), features.dtype)
-            gram = features.T @ features
-        else:
-            weights = sample_weight.astype(features.dtype)
-            # In two halves, so that the Gram matrix is a symmetric product, at half the cost.
-            roots = np.sqrt(weights)[:, None]
-            features *= roots
-            gram = features.T @ features
-            features *= roots
-        # The targets may be large, and are not worth converting to the features' type.
-        narrow = np.result_type(targets.dtype, np.float32)
-        return cls(
-            gram=gram,
-            cross=(targets.T @ features.astype(narrow, copy=False)).T,
-            feature_sums=features.sum(axis=0),
-            target_sums=weights.astype(narrow) @ targets,
-            total_weight=weights.sum(),
-        )
-
-    def solve(self, ridge: float, shift: np.ndarray) -> LinearFit:
-        """The fit with a free intercept, for features from which ``shift`` had been subtracted."""
-        mean = self.feature_sums / self.total_weight
-        target_mean = self.target_sums / self.total_weight
-        scatter = self.gram - np.outer(self.feature_sums, mean)
-        cross = self.cross - np.outer(self.feature_sums, target_mean)
-        ridge = max(ridge, MIN_RELATIVE_RIDGE * np.trace(scatter), 1e-12)
-        weights = _solve_damped(scatter, cross, ridge)
-        mean = shift + mean
-        return LinearFit(weights, target_mean - mean @ weights, mean, scatter)
-
-
 def ridge_regression(
     features: Rows,
     targets: Rows,
@@ -84,15 +38,43 @@ def ridge_regression(
     ridge: float,
     sample_weight: np.ndarray | None = None,
 ) -> LinearFit:
-    """Minimise ``||targets - features @ weights - intercept||^2 + ridge ||weights||^2``."""
+    """Minimise ``||targets - features @ weights - intercept||^2 + ridge ||weights||^2``.
+
+    The (n, d) features are dense, and the (n, r) targets may be sparse.
+    """
     # Features near their mean lose fewer digits in float32 products.
     shift = features(slice(0, n_rows, -(-n_rows // SHIFT_ROWS))).mean(axis=0)
 
-    def moments(rows: slice) -> Moments:
+    def moments(rows: slice) -> tuple[Any, ...]:
         weights = None if sample_weight is None else sample_weight[rows]
-        return Moments.of(features(rows) - shift, targets(rows), weights)
+        return _moments(features(rows) - shift, targets(rows), weights)
 
-    return Moments(*sum_blocks(moments, row_blocks(n_rows))).solve(ridge, shift)
+    gram, cross, feature_sums, target_sums, total = sum_blocks(moments, row_blocks(n_rows))
+    feature_mean = feature_sums / total
+    target_mean = target_sums / total
+    gram -= np.outer(feature_sums, feature_mean)
+    cross -= np.outer(feature_sums, target_mean)
+    weights = _solve_damped(gram, cross, max(ridge, MIN_RELATIVE_RIDGE * np.trace(gram), 1e-12))
+    feature_mean += shift
+    return LinearFit(weights, target_mean - feature_mean @ weights, feature_mean, gram)
+
+
+def _moments(features: np.ndarray, targets: Any, weights: np.ndarray | None) -> tuple[Any, ...]:
+    """A block's weighted ``F'F``, ``F'T``, sums of F and of T, and weight. It overwrites F."""
+    if weights is None:
+        weights = np.ones(len(features), np.float32)
+        gram = features.T @ features
+    else:
+        # In two halves, so that the Gram matrix is a symmetric product, at half the cost.
+        roots = np.sqrt(weights, dtype=features.dtype)[:, None]
+        features *= roots
+        gram = features.T @ features
+        features *= roots
+    # The targets may be large, and are not worth converting to the features' type.
+    dtype = np.result_type(targets.dtype, np.float32)
+    cross = (targets.T @ features.astype(dtype, copy=False)).T
+    total = weights.sum(dtype=np.float64)
+    return gram, cross, features.sum(axis=0), weights.astype(dtype) @ targets, total
 
 
 def _solve_damped(scatter: np.ndarray, cross: np.ndarray, ridge: float) -> np.ndarray:

@@ -11,12 +11,13 @@ from mgbo_hash._support.checks import warn
 from mgbo_hash._support.containers import widen
 from mgbo_hash._support.ranges import entry_rows
 from mgbo_hash.features.reading import check_all_finite, read_rows
+from mgbo_hash.features.weights import warn_of_odd_weights, without_loops
 
 
 def read_links(hasher: Any, X: Any) -> sparse.csr_array:
     """The (m, n) weights of the links from some nodes to a fitted hasher's n training nodes."""
     # A bare estimator stands in, so that bad values are reported before a bad number of columns.
-    links = _as_weights(read_rows(BaseEstimator(), X, reset=True))
+    links = _as_weights(read_rows(BaseEstimator(), X, reset=True, min_rows=0))
     if links.shape[1] != hasher.n_features_in_:
         raise ValueError(
             f"X has {links.shape[1]} features, but {type(hasher).__name__} is expecting "
@@ -41,19 +42,23 @@ def read_graph(hasher: Any, X: Any) -> sparse.csr_array:
             "With affinity='precomputed', X must be a square matrix of the links between nodes; "
             f"got shape {X.shape}. For features, use affinity='anchors'."
         )
-    if _looks_like_distances(X):
+    is_from_transformer = _is_stored_like_distances(X)
+    if is_from_transformer:
         warn(
             "The weights of X look like distances: they rise along each row, from a zero on the "
             "diagonal. An affinity must be larger for more similar nodes. Pass "
             "mode='connectivity' to the neighbours transformer."
         )
 
-    links = sparse.csr_array(links - sparse.diags_array(links.diagonal()))
-    if not links.count_nonzero():
+    with_loops = links
+    links = without_loops(links)
+    if not links.nnz:
         raise ValueError("X links no nodes: all of its weights off the diagonal are zero.")
     links.data /= links.data.max()
     graph = links + links.T
     graph.data /= graph.data.max()
+    if not is_from_transformer:
+        warn_of_odd_weights(with_loops, graph, "X")
     return graph
 
 
@@ -74,7 +79,7 @@ def _as_weights(X: Any) -> sparse.csr_array:
     return links
 
 
-def _looks_like_distances(X: Any) -> bool:
+def _is_stored_like_distances(X: Any) -> bool:
     """Whether a square X is stored as a neighbours transformer stores its distances."""
     if not sparse.issparse(X):
         return False

@@ -30,10 +30,19 @@ def random_rows(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
 
 
 def rows_of_every_class(
-    labels: sparse.csr_array, size: int, rng: np.random.Generator
+    labels: sparse.csr_array, size: int, rng: np.random.Generator, weights: np.ndarray | None = None
 ) -> np.ndarray:
-    """``size`` sorted random rows, among which each of the (n, n_classes) labels appears."""
-    order = rng.permutation(labels.shape[0])
+    """``size`` sorted random rows, among which each of the (n, n_classes) labels appears.
+
+    Labelled rows are drawn in proportion to their (n,) weights, if there are any.
+    """
+    if weights is None:
+        order = rng.permutation(labels.shape[0])
+    else:
+        has_label = labels_per_row(labels) > 0
+        weights = np.where(has_label, weights.clip(1e-12), weights[has_label].mean())
+        # Sampling without replacement, by the keys of Efraimidis and Spirakis.
+        order = np.argsort(rng.exponential(size=len(weights)) / weights)
     # Where labels are scarce, labelled rows fill up to half of the sample before chance does.
     labelled = np.flatnonzero(labels_per_row(labels)[order])[: size // 2]
     order = _moved_to_front(order, labelled)
@@ -56,6 +65,12 @@ def _moved_to_front(values: np.ndarray, places: np.ndarray) -> np.ndarray:
 
 def distinct_rows(rows: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """One row number for each distinct float32 row, and the number of copies of every row."""
+    firsts, groups = equal_rows(rows, rng)
+    return np.sort(firsts), np.bincount(groups)[groups]
+
+
+def equal_rows(rows: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The first row of each group of equal float32 rows, and every row's group."""
     # A 64-bit hash of each row's bytes, in arithmetic that wraps around.
     factors = rng.integers(2**64, size=rows.shape[1], dtype=np.uint64)
     if sparse.issparse(rows):
@@ -64,10 +79,8 @@ def distinct_rows(rows: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.n
     else:
         blocks = row_blocks(len(rows), block_rows(rows))
         keys = np.concatenate(map_blocks(lambda part: rows[part].view(np.uint32) @ factors, blocks))
-    _, firsts, groups, counts = np.unique(
-        keys, return_index=True, return_inverse=True, return_counts=True
-    )
-    return np.sort(firsts), counts[groups]
+    _, firsts, groups = np.unique(keys, return_index=True, return_inverse=True)
+    return firsts, groups
 
 
 def duplicate_weights(rows: Any, rng: np.random.Generator) -> np.ndarray:

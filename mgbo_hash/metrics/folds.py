@@ -11,9 +11,9 @@ from mgbo_hash._support.checks import warn
 from mgbo_hash._support.class_names import places_among
 from mgbo_hash._support.containers import as_matrix, check_unmasked, widen
 from mgbo_hash._support.filters import steady_warnings
-from mgbo_hash._support.labels import Labels, class_sizes
+from mgbo_hash._support.labels import Labels, class_sizes, labels_per_row
 from mgbo_hash._support.ranges import csr_from_rows
-from mgbo_hash.features.nearest import largest_products, nearest_rows, other_rows
+from mgbo_hash.features.nearest import largest_products, nearest_rows, other_places
 from mgbo_hash.features.rows import unit_rows
 
 # With this many queries, the standard error of a score is at most about 0.01.
@@ -22,6 +22,10 @@ MAX_QUERIES = 2000
 NEIGHBOR_FRACTION = 0.02
 # More rows than this would no longer be near neighbours.
 MAX_NEIGHBORS = 100
+# Rows that tie with the last neighbour are relevant too, up to this many times k, to bound memory.
+TIES_PER_NEIGHBOR = 10
+# Distances that differ by less than this fraction differ only by rounding.
+TIE_TOLERANCE = 1e-12
 # A fold gets a warning if more than this fraction of its rows are of classes new to the estimator.
 UNSEEN_FRACTION = 1 / 3
 
@@ -37,6 +41,7 @@ class Fold:
     weights: np.ndarray
     wanted: sparse.csr_array  # (n_queries, n_sets)
     members: sparse.csr_array  # (n_sets, n_rows)
+    is_own_member: np.ndarray  # (n_queries,), whether that union holds the query
 
     @classmethod
     def choose(
@@ -52,10 +57,10 @@ class Fold:
         queries, weights = sample_queries(queries, weights[queries] / weights.max())
         if labels is None:
             k = int(np.clip(round(NEIGHBOR_FRACTION * n), 1, MAX_NEIGHBORS))
-            found = true_neighbors(X, queries, metric, k)
-            members = csr_from_rows(np.ones(found.shape), found, n)
+            members = _neighbors_with_ties(X, queries, metric, k, n)
             members.sort_indices()
-            return cls(queries, weights, sparse.eye_array(len(queries), format="csr"), members)
+            wanted = sparse.eye_array(len(queries), format="csr")
+            return cls(queries, weights, wanted, members, np.zeros(len(queries), bool))
         if labels.sum(axis=0, dtype=np.int64).max() == n:
             warn(
                 "All rows of this fold are of one class, so any codes get a perfect score. An "
@@ -66,7 +71,13 @@ class Fold:
                 "No query of this fold has a relevant row, since no two rows share a label, so any "
                 "codes score 0. Use fewer folds, so that each holds two rows of a class."
             )
-        return cls(queries, weights, labels[queries], labels.T.tocsr())
+        wanted = labels[queries]
+        return cls(queries, weights, wanted, labels.T.tocsr(), labels_per_row(wanted) > 0)
+
+    def best_precision(self, k: int) -> float:
+        """A bound on the mean precision at k. It is exact unless a query has several labels."""
+        n_relevant = self.wanted @ np.diff(self.members.indptr) - self.is_own_member
+        return float(np.average(np.minimum(n_relevant / k, 1), weights=self.weights))
 
 
 def sample_queries(queries: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -145,9 +156,22 @@ def read_weights(sample_weight: Any, n: int) -> np.ndarray:
     return weights
 
 
+def _neighbors_with_ties(
+    X: Any, queries: np.ndarray, metric: str, k: int, n_rows: int
+) -> sparse.csr_array:
+    """The (n_queries, n_rows) indicator of the k nearest others, and of rows that tie."""
+    found, keys = true_neighbors(X, queries, metric, TIES_PER_NEIGHBOR * k)
+    limits = keys[:, k - 1, None] + TIE_TOLERANCE * np.abs(keys).max()
+    members = csr_from_rows((keys <= limits).astype(float), found, n_rows)
+    members.eliminate_zeros()
+    return members
+
+
 @steady_warnings
-def true_neighbors(X: Any, queries: np.ndarray, metric: str, k: int) -> np.ndarray:
-    """For some rows of X, given by number, the k nearest others."""
+def true_neighbors(
+    X: Any, queries: np.ndarray, metric: str, k: int
+) -> tuple[np.ndarray, np.ndarray]:
+    """For some rows of X, given by number, up to k nearest others, and keys that rank those."""
     X = as_matrix(X, "X")
     try:
         X = widen(X) if isinstance(X, np.ndarray) else X
@@ -163,6 +187,11 @@ def true_neighbors(X: Any, queries: np.ndarray, metric: str, k: int) -> np.ndarr
     X /= abs(X).max() or 1.0
     if metric == "cosine":
         X = unit_rows(X)
-    search = nearest_rows if metric == "euclidean" else largest_products
-    found, _ = search(X[queries], X, k + 1)
-    return other_rows(found, queries)
+    count = min(k + 1, X.shape[0])
+    if metric == "euclidean":
+        found, keys = nearest_rows(X[queries], X, count)
+    else:
+        found, products = largest_products(X[queries], X, count)
+        keys = -products
+    places = other_places(found, queries)
+    return np.take_along_axis(found, places, axis=1), np.take_along_axis(keys, places, axis=1)

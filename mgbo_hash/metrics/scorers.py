@@ -20,6 +20,8 @@ from mgbo_hash.metrics.retrieval import Retrieval
 # The depth and the radius that papers on hashing mostly report.
 DEFAULT_K = 100
 DEFAULT_RADIUS = 2
+# If the best precision is under this, even mediocre codes find all relevant rows in the first k.
+MIN_BEST_PRECISION = 1 / 3
 
 
 @stored
@@ -37,7 +39,7 @@ class RetrievalScorer:
         labels, rows = read_labels(y, len(codes), estimator)
         fold = Fold.choose(X, labels, read_weights(sample_weight, len(codes))[rows])
         codes = Codes(codes.packed[rows], codes.n_bits)
-        self._check_depth(codes)
+        self._check_depth(codes, fold)
         words = codes.words()
         task = Retrieval(words[fold.queries], words, codes.max_bits, fold.wanted, fold.members)
         if self.metric == "ndcg":
@@ -45,18 +47,20 @@ class RetrievalScorer:
             scores = ndcg_of_queries(task, [depth], ties="average", own_items=fold.queries)
             return float(np.average(scores[:, 0], weights=fold.weights))
 
-        # A query is counted at distance 0 from itself, and as relevant if it has a label.
-        is_own_hit = (np.diff(fold.wanted.indptr) > 0) & (y is not None)
-
         def total(queries: np.ndarray, counts: DistanceCounts) -> float:
+            # Each query has been counted, at distance 0 from itself.
             counts.items[:, 0] -= 1
-            counts.relevant[:, 0] -= is_own_hit[queries]
+            counts.relevant[:, 0] -= fold.is_own_member[queries]
             return np.sum(fold.weights[queries] * self._scores(counts, len(codes)))
 
         return min(float(task.sum_over_counts(total) / fold.weights.sum()), 1.0)
 
     def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
-        """Ask for ``sample_weight``, or an alias of it, under scikit-learn's metadata routing."""
+        """Ask for ``sample_weight``, or an alias of it, under scikit-learn's metadata routing.
+
+        Like scikit-learn's own, this changes the scorer in place. `map_scorer` and
+        `precision_scorer` are shared by the whole process, so call it on a `retrieval_scorer`.
+        """
         if not get_config()["enable_metadata_routing"]:
             raise RuntimeError(
                 "set_score_request needs sklearn.set_config(enable_metadata_routing=True)."
@@ -78,12 +82,18 @@ class RetrievalScorer:
     def _radius(self) -> int:
         return DEFAULT_RADIUS if self.k is None else self.k
 
-    def _check_depth(self, codes: Codes) -> None:
-        if self.metric in ("precision", "recall") and 2 * (self.k or DEFAULT_K) > len(codes):
+    def _check_depth(self, codes: Codes, fold: Fold) -> None:
+        k = self.k or DEFAULT_K
+        if self.metric in ("precision", "recall") and 2 * k > len(codes):
             warn(
-                f"This fold of {len(codes)} rows is too small for k={self.k or DEFAULT_K}, which "
-                "takes in most of it, so all codes score alike. Lower k, use larger folds, or "
-                "score by MAP."
+                f"This fold of {len(codes)} rows is too small for k={k}, which takes in most of "
+                "it, so all codes score alike. Lower k, use larger folds, or score by MAP."
+            )
+        elif self.metric == "precision" and 0 < fold.best_precision(k) < MIN_BEST_PRECISION:
+            warn(
+                f"The queries of this fold have too few relevant rows for k={k}: precision cannot "
+                f"pass {fold.best_precision(k):.2f} here, so good codes all score alike. Lower k, "
+                "use larger folds, or score by MAP."
             )
         elif self.metric == "radius" and self._radius >= codes.max_bits:
             warn(f"This radius takes in all codes of {codes.max_bits} bits. Lower k, the radius.")
@@ -101,8 +111,8 @@ def retrieval_scorer(metric: str = "map", *, k: int | None = None) -> RetrievalS
 
     Each row of the fold queries the others, never itself, with ties averaged. A fold of more than
     2,000 rows uses a fixed 2,000 as queries. With ``y=None``, the relevant rows are the nearest 2%
-    of the fold, at most 100, by Euclidean distance in X. Rows that the estimator's ``unlabeled``
-    marks are left out.
+    of the fold, at most 100 but for ties, by Euclidean distance in X. Rows that the estimator's
+    ``unlabeled`` marks are left out.
 
     Parameters
     ----------

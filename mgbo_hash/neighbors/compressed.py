@@ -22,8 +22,8 @@ from mgbo_hash._support.containers import as_dense
 from mgbo_hash._support.storage import stored
 from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
 from mgbo_hash.features.reading import check_all_finite, read_rows
-from mgbo_hash.features.sampling import block_rows, random_rows
-from mgbo_hash.metrics.folds import MAX_QUERIES, true_neighbors
+from mgbo_hash.features.sampling import block_rows
+from mgbo_hash.metrics.folds import TIE_TOLERANCE, read_weights, sample_queries, true_neighbors
 from mgbo_hash.neighbors.base import BaseNeighbors, read_indices
 from mgbo_hash.neighbors.driver import Neighbors, search
 from mgbo_hash.neighbors.filters import RowFilter
@@ -79,7 +79,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         to 4,096. None is a flat index, which scans all rows.
     n_probes : int or "auto", default="auto"
         The nearest cells that a query scans; more if those hold too few allowed rows. "auto" is as
-        many as held over 99% of the true neighbours of some rows that the fit left out.
+        many as hold some 98% of the true neighbours, given k, the index's size and the mask.
     random_state : int, RandomState, Generator or None, default=0
         Seeds the cells and the default hasher.
     verbose : bool, default=False
@@ -175,8 +175,9 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
 
     @property
     def n_probes_(self) -> int:
-        """The automatic number of probes."""
-        return self._state_with_cells("n_probes_").model.n_probes
+        """The automatic number of probes, for ``n_neighbors`` among the rows that are live now."""
+        state = self._state_with_cells("n_probes_")
+        return state.model.automatic_probes(self.n_neighbors, state.live.count, state.n_rows)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the cells and a clone of the hasher, and index the rows. A failure changes nothing.
@@ -341,16 +342,18 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         decoded = stack_blocks(decode, shape, np.float64, block_rows(state.model.ranker.weights))
         return decoded.reshape(*numbers.shape, shape[1])
 
-    def score(self, X: Any, y: Any = None) -> float:
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
         """Recall@k without re-ranking, when X is indexed under this model and queries itself.
 
         k is ``n_neighbors``. Each row, or a fixed 2,000 of them, looks for its true neighbours
-        among the others. The index's own rows play no part.
+        among the others. A row that ties with the k-th counts. The index's own rows play no part.
 
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
         y : ignored
+        sample_weight : array-like of shape (n_samples,) or None, default=None
+            The weights of the queries.
 
         Returns
         -------
@@ -364,10 +367,16 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             warn(f"This fold of {n_rows} rows is too small for n_neighbors={self.n_neighbors}.")
 
         fold = CompressedState.of(model, model.encode(batch))
-        queries = random_rows(n_rows, MAX_QUERIES, np.random.default_rng(0))
-        _, found = without_self(*self._search(fold, batch.X[queries], k + 1), queries)
-        truth = true_neighbors(batch.X, queries, model.metric, k)
-        return float(np.mean([np.isin(*pair).mean() for pair in zip(truth, found, strict=True)]))
+        weights = read_weights(sample_weight, n_rows)
+        queries, weights = sample_queries(np.flatnonzero(weights), weights[weights > 0])
+        query_rows = batch.X[queries]
+        _, found = without_self(*self._search(fold, query_rows, k + 1), queries)
+        truth, _ = true_neighbors(batch.X, queries, model.metric, k)
+
+        exact = Reranker(model, OriginalRows(batch.X))
+        limits = exact.distances(query_rows, truth).max(axis=1, keepdims=True)
+        is_hit = exact.distances(query_rows, found) <= limits + TIE_TOLERANCE * np.abs(limits)
+        return float(np.average(is_hit.mean(axis=1), weights=weights))
 
     def _fit(self, X: Any, y: Any) -> CompressedState:
         """The first state. This runs on a draft, where `read_rows` notes the columns."""
@@ -419,7 +428,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             n_candidates = k + SPARE_CANDIDATES
             reranker = Reranker(state.model, state.decode)
         else:
-            n_candidates = int(n_candidates or max(CANDIDATES_PER_NEIGHBOR * k, MIN_CANDIDATES))
+            n_candidates = int(n_candidates or default_candidates(k))
             names = getattr(self, "feature_names_in_", None)
             originals = OriginalRows.check(rerank, names, (state.n_rows, queries.shape[1]))
             reranker = OriginalReranker(state.model, originals)
@@ -428,17 +437,18 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         if where is not None and state.model.n_cells > 1:
             cells = state.side.values["cells"][row_filter.allowed]
             cell_sizes = np.bincount(cells, minlength=state.model.n_cells)
-        # A filter thins the cells out, so that a query's neighbours lie in more of them.
-        thinning = state.n_rows / row_filter.n_allowed
-        n_probes = round(self._probe_count(state.model, n_probes) * thinning)
+        n_probes = self._probe_count(state, n_probes, k, row_filter.n_allowed)
         n_probes = min(n_probes, int(np.count_nonzero(cell_sizes)))
         scanner = AsymmetricScanner(state.model, state.lists, n_probes, is_empty=cell_sizes == 0)
         return search(scanner, queries, k, row_filter, n_candidates=n_candidates, rerank=reranker)
 
-    def _probe_count(self, model: Model, n_probes: Any) -> int:
+    def _probe_count(self, state: CompressedState, n_probes: Any, k: int, n_allowed: int) -> int:
         count = self.n_probes if n_probes is None else n_probes
         check_integer("n_probes", count, 1, also=["auto"])
-        return model.n_probes if isinstance(count, str) else min(int(count), MAX_CELLS)
+        if isinstance(count, str):
+            return state.model.automatic_probes(k, n_allowed, state.n_rows)
+        # A filter thins the cells out, so that a query's neighbours lie in more of them.
+        return round(min(int(count), MAX_CELLS) * state.n_rows / n_allowed)
 
     def _state_with_cells(self, attribute: str) -> CompressedState:
         state = self._fitted_state()
@@ -487,6 +497,11 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = True
         return tags
+
+
+def default_candidates(k: int) -> int:
+    """The length of the list that is re-ranked, unless told."""
+    return max(CANDIDATES_PER_NEIGHBOR * k, MIN_CANDIDATES)
 
 
 def default_bits(n_features: int) -> int:

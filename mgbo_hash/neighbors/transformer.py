@@ -7,11 +7,12 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin, clon
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mgbo_hash._support.checks import check_flag, check_integer, check_option
+from mgbo_hash._support.checks import check_flag, check_integer, check_option, warn
 from mgbo_hash._support.storage import StoredModel, stored
 from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
 from mgbo_hash.features.reading import read_rows
-from mgbo_hash.neighbors.compressed import CompressedNeighbors, default_bits
+from mgbo_hash.neighbors.compressed import CompressedNeighbors, default_bits, default_candidates
+from mgbo_hash.neighbors.effort import enough_effort
 from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self
 from mgbo_hash.neighbors.hamming import HammingNeighbors
 from mgbo_hash.quantization.training import suits_cells
@@ -35,13 +36,17 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, St
         With ``mode="distance"`` a row gets one entry more, since it is its own neighbour.
     mode : {"distance", "connectivity"}, default="distance"
     metric : {"euclidean", "cosine"}, default="euclidean"
-        That of the default index. Inner product is refused, since it is no distance.
+        The metric is cosine if this or the index says so. Inner product is refused, since it is no
+        distance.
     rerank : bool, default=True
         Keep a reference to the rows, and give exact distances. `HammingNeighbors` ignores it.
+        The fit then raises the candidates and the probes until more would find few nearer rows.
 
     Attributes
     ----------
     index_ : estimator
+    effort_ : dict
+        The arguments that the index is searched with.
     n_samples_fit_, n_features_in_, format_version_ : int
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X had column names.
@@ -105,7 +110,10 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, St
         rows = read_rows(draft, X, reset=True)
         index = self._new_index(rows).fit(X, y)
         kept = rows if self.rerank and isinstance(index, CompressedNeighbors) else None
-        self._replace_fitted(**vars(draft), index_=index, rows_=kept, n_samples_fit_=rows.shape[0])
+        effort = {} if kept is None else enough_effort(index, kept, self._n_entries)
+        self._replace_fitted(
+            **vars(draft), index_=index, rows_=kept, effort_=effort, n_samples_fit_=rows.shape[0]
+        )
         return self
 
     def transform(self, X: Any) -> Any:
@@ -143,13 +151,26 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, St
 
     def _search(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
-        read_rows(self, X, reset=False)
-        options = {} if self.rows_ is None else {"rerank": self.rows_}
-        return self.index_.kneighbors(X, self.n_neighbors + (self.mode == "distance"), **options)
+        read_rows(self, X, reset=False, min_rows=0)
+        k = self._n_entries
+        if self.rows_ is None or isinstance(self.index_, HammingNeighbors):
+            return self.index_.kneighbors(X, k)
+        effort = dict(getattr(self, "effort_", {}))  # Format 3 kept none.
+        effort["n_candidates"] = max(effort.get("n_candidates", 0), default_candidates(k))
+        return self.index_.kneighbors(X, k, rerank=self.rows_, **effort)
+
+    @property
+    def _n_entries(self) -> int:
+        return self.n_neighbors + 1 if self.mode == "distance" else self.n_neighbors
 
     def _new_index(self, X: Any) -> Any:
-        if isinstance(self.index, CompressedNeighbors | HammingNeighbors):
+        if isinstance(self.index, HammingNeighbors):
+            if self.metric == "cosine":
+                warn("metric='cosine' is ignored: a HammingNeighbors index counts bits.")
             return clone(self.index)
+        if isinstance(self.index, CompressedNeighbors):
+            index = clone(self.index)
+            return index.set_params(metric="cosine") if self.metric == "cosine" else index
         if self.index is not None:
             raise TypeError(
                 "index must be a CompressedNeighbors, a HammingNeighbors or None; got "

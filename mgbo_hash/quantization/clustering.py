@@ -12,6 +12,7 @@ from mgbo_hash.features.rows import unit_rows
 from mgbo_hash.features.sampling import block_rows, distinct_rows
 from mgbo_hash.features.scaling import fit_scaler
 from mgbo_hash.features.survey import SURVEY_ROWS, Geometry
+from mgbo_hash.quantization import probes
 from mgbo_hash.quantization.cells import MAX_LENGTH, CellRanker, CoarseQuantizer
 from mgbo_hash.quantization.decoder import Decoder, Frame
 from mgbo_hash.quantization.exact import SINGLE_BITS, row_lengths, row_steps
@@ -31,12 +32,6 @@ MAX_SAMPLE_VALUES = 2**26
 KMEANS_STEPS = 10
 # k-means sees rows clipped to this many typical radii, so that no wild row drags a centroid away.
 MAX_RADIUS = 8.0
-# The automatic probes reach this fraction of held-out rows' true neighbours.
-REACHED = 0.993
-# Training rows lie nearer to their centroids than later rows do, hence so many neighbours.
-N_NEIGHBORS = 40
-# A sample holds only some of those neighbours, but at least this many are counted.
-MIN_NEIGHBORS = 6
 
 
 def sample_size(n_cells: int | str, n_rows: int, width: int) -> int:
@@ -89,15 +84,15 @@ def ranker_of_residuals(coarse: CoarseQuantizer, decoder: Decoder) -> CellRanker
     return CellRanker(coarse, weights, intercept, codes_residuals=True)
 
 
-def enough_probes(
+def probe_curve(
     ranker: CellRanker, X: Any, held_out: np.ndarray, rows: np.ndarray, side: SideData
-) -> int:
-    """The probes that reach nearly all true neighbours that X's held-out rows have among ``rows``.
+) -> probes.ProbeCurve:
+    """The probes that X's held-out rows need for their true neighbours among ``rows``.
 
     ``side`` has the cells of ``rows``.
     """
     coarse = ranker.coarse
-    k = max(round(N_NEIGHBORS * len(rows) / X.shape[0]), MIN_NEIGHBORS)
+    k = min(probes.MAX_NEIGHBORS, len(rows) // 2)
     queries = _points(X, held_out, coarse.frame, coarse.metric)
     points = _points(X, rows, coarse.frame, coarse.metric)
     if coarse.metric == "inner_product":
@@ -109,7 +104,7 @@ def enough_probes(
     products = coarse.products(queries.astype(float))[0]
     cell_ranks = coarse.remoteness(products, ranker.reach(side)).argsort().argsort()
     neighbor_ranks = np.take_along_axis(cell_ranks, side["cells"][neighbors], axis=1)
-    return int(np.quantile(neighbor_ranks, REACHED, method="higher")) + 1
+    return probes.measured_curve(neighbor_ranks, len(rows), coarse.n_cells)
 
 
 def _points(X: Any, rows: np.ndarray, frame: Frame, metric: str) -> np.ndarray:

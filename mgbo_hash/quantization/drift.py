@@ -10,10 +10,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash._support.checks import warn
 from mgbo_hash._support.containers import widen
 from mgbo_hash.features.rows import as_canonical_csr
 from mgbo_hash.features.sampling import block_rows
+from mgbo_hash.quantization.decoder import Decoder
 from mgbo_hash.quantization.errors import coding_errors
 from mgbo_hash.quantization.fitting import is_on_sphere
 from mgbo_hash.quantization.flat import Ranker
@@ -42,6 +44,8 @@ SHORT_LENGTH = 1 / 8
 FAR_LENGTH = 4.0
 # Short or far rows are worth a warning if they are more than this fraction.
 MAX_ODD_FRACTION = 0.25
+# Even one row is worth a warning if it is off the sphere by this fraction of the radius.
+FAR_OFF_SPHERE = 0.5
 
 
 class DriftWarning(UserWarning):
@@ -177,13 +181,35 @@ def _problem_with_lengths(model: Model, X: Any) -> str | None:
                 "Many of these rows lie far outside the hasher's training rows, so their "
                 "distances will be wrong. Fit the index again, on rows like these."
             )
-    elif not is_on_sphere(frame.distances(rows, decoder.center), decoder.radius):
+    elif is_on_sphere(frame.distances(rows, decoder.center), decoder.radius):
+        return _problem_with_strays(decoder, X) if model.metric == "euclidean" else None
+    else:
         return (
             "The hasher decodes all rows to one length, but these rows have others, so their "
             "distances will be wrong. Give the index metric='cosine', or fit it again, on rows "
             "like these and with a hasher that is not cosine."
         )
     return None
+
+
+def _problem_with_strays(decoder: Decoder, X: Any) -> str | None:
+    """A few rows that are far off the sphere escape a sample, yet come up in many searches."""
+    radius = decoder.radius or 1.0
+
+    def is_stray(block: slice) -> np.ndarray:
+        radii = decoder.frame.distances(X[block], decoder.center)
+        return np.abs(radii - radius) > FAR_OFF_SPHERE * radius
+
+    strays = np.flatnonzero(
+        np.concatenate(map_blocks(is_stray, row_blocks(X.shape[0], block_rows(X))))
+    )
+    if not len(strays):
+        return None
+    return (
+        f"The hasher decodes all rows to one length, but {len(strays):,} of these rows, such as "
+        f"row {strays[0]}, are zero or have a very different length. Their distances will be "
+        "wrong. Remove those rows, search with rerank, or set n_cells."
+    )
 
 
 def _warn_of_poor_decoder(model: Model) -> bool:

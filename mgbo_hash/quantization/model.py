@@ -13,6 +13,7 @@ from mgbo_hash._support.containers import take_rows, widen
 from mgbo_hash._support.progress import stage
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.features.sampling import MAX_BLOCK_ROWS, block_rows
+from mgbo_hash.quantization import probes
 from mgbo_hash.quantization.cells import CellRanker
 from mgbo_hash.quantization.decoder import Decoder
 from mgbo_hash.quantization.flat import Ranker
@@ -61,8 +62,8 @@ class Model:
 
     hasher: Any
     ranker: Ranker | CellRanker
-    # The automatic number of probes.
-    n_probes: int = 1
+    # What the automatic number of probes follows, if there are cells.
+    probe_curve: probes.ProbeCurve | None = None
     # The rows that the decoder was regressed on, if the hasher has no decoder of its own.
     n_decoder_rows: int | None = None
     # The fields of a `drift.Baseline`, if there were enough rows for one.
@@ -78,11 +79,14 @@ class Model:
         hasher = fields.pop("hasher_")
         # Format 2 did not record how its decoder was made.
         likely_decoder_rows = None if hasattr(hasher, "inverse_transform") else n_rows
-        fields.pop("n_cells_", None)
+        n_cells = fields.pop("n_cells_", None)
+        curve = fields.pop("probe_curve_", None)
+        if "n_probes_" in fields:
+            curve = probes.assumed_curve(fields.pop("n_probes_"), n_rows, n_cells)
         return cls(
             hasher,
             ranker=fields.pop("ranker_"),
-            n_probes=fields.pop("n_probes_", 1),
+            probe_curve=curve,
             n_decoder_rows=fields.pop("n_decoder_rows_", likely_decoder_rows),
             baseline=fields.pop("baseline_", None),
             hasher_copy=fields.pop("hasher_copy_", None),
@@ -98,7 +102,7 @@ class Model:
             "baseline_": self.baseline,
         }
         if self.has_cells:
-            stored |= {"n_cells_": self.n_cells, "n_probes_": self.n_probes}
+            stored |= {"n_cells_": self.n_cells, "probe_curve_": self.probe_curve}
         if self.hasher_copy is not None:
             stored["hasher_copy_"] = self.hasher_copy
         return stored
@@ -132,6 +136,12 @@ class Model:
     def n_cells(self) -> int:
         """The number of cells, which is 1 for a flat index."""
         return self.ranker.coarse.n_cells if isinstance(self.ranker, CellRanker) else 1
+
+    def automatic_probes(self, k: int, n_allowed: int, n_rows: int) -> int:
+        """The probes for the k nearest of some allowed rows, in an index of ``n_rows``."""
+        if self.probe_curve is None:
+            return 1
+        return probes.automatic_probes(self.probe_curve, k, n_allowed, n_rows)
 
     def encode(self, batch: Batch, verbose: bool = False) -> Encoded:
         """The codes and side data of one or more rows."""

@@ -94,10 +94,10 @@ def fit_cells(
     del directions
 
     ranker = clustering.ranker_of_residuals(coarse, decoder)
-    n_probes = coarse.n_cells
+    curve = np.array([[1.0], [coarse.n_cells]])  # With no rows to judge by, all cells are probed.
     if len(held_out):
-        n_probes = clustering.enough_probes(ranker, X, held_out, rows, side)
-    model = Model(hasher, ranker, n_probes=n_probes, n_decoder_rows=n_regressed)
+        curve = clustering.probe_curve(ranker, X, held_out, rows, side)
+    model = Model(hasher, ranker, probe_curve=curve, n_decoder_rows=n_regressed)
     return drift.with_baseline(model, Batch(X, X).take(held_out), bits_per_row=0)
 
 

@@ -111,7 +111,8 @@ def test_isolated_nodes_and_many_components():
 def test_weights_of_very_different_sizes(digits):
     links = kneighbors_graph(digits[0], 8, mode="distance")
     links.data = np.exp(-(links.data**2) / 10)
-    assert graph_hasher().fit(links).objective_ < 0.5
+    with pytest.warns(UserWarning, match="single link"):
+        assert graph_hasher().fit(links).objective_ < 0.5
 
 
 def test_diffusion_smooths_only_what_transform_averages(model, graph, digits):

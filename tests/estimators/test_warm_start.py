@@ -4,6 +4,7 @@ import copy
 import datetime
 import enum
 import pickle
+import warnings
 from itertools import product
 from pathlib import Path
 
@@ -16,6 +17,7 @@ from numpy.testing import assert_array_equal
 from sklearn.base import clone
 from sklearn.datasets import load_digits
 from sklearn.decomposition import PCA
+from sklearn.dummy import DummyRegressor
 from sklearn.linear_model import Ridge
 from sklearn.neighbors import kneighbors_graph
 
@@ -74,7 +76,9 @@ def test_known_classes_keep_their_codes_and_the_columns_may_change():
     names, hasher, codes, sizes = np.array(list("qwertyuiop")), warm(), {}, []
     for classes, width in [([3, 1, 2], 64), ([7, 0, 1], 40), (range(10), 50), (range(10), 50)]:
         rows = np.flatnonzero(np.isin(y[:402], classes))[::-1]
-        hasher.fit(X[rows, :width], names[y[rows]])
+        with warnings.catch_warnings():
+            warnings.filterwarnings("ignore", "y has no rows of")
+            hasher.fit(X[rows, :width], names[y[rows]])
         for name, code in zip(hasher.classes_, hasher.class_codes_, strict=True):
             assert_array_equal(codes.setdefault(name, code), code)
         assert hasher.classes_.tolist() == sorted(codes)
@@ -136,3 +140,49 @@ def test_features_that_have_changed_their_meaning_warn(affinity):
     hasher = warm(SpectralHashing, affinity=affinity).fit(PCA(20).fit_transform(X[OLD]))
     with pytest.warns(UserWarning, match="unlike.*FrozenEstimator"):
         hasher.fit(PCA(20).fit_transform(X[NEW]))
+
+
+def test_a_fit_without_some_old_classes_names_them():
+    hasher = warm().fit(X[y < 8][:400], y[y < 8][:400])
+    with pytest.warns(UserWarning, match=r"8 of the model's classes.*\[0, 1, 2, .*7\].*Include"):
+        hasher.fit(X[y >= 8], y[y >= 8])
+
+
+@pytest.mark.parametrize("options", [{}, {"hash_function": "linear"}, {"detail": 0.5}])
+@pytest.mark.parametrize("form", [np.asarray, lambda labels: np.eye(labels.max() + 1)[labels]])
+def test_labels_that_were_numbered_afresh_warn(options, form):
+    is_old = y[OLD] > 0
+    hasher = warm(**options).fit(X[OLD][is_old], form(y[OLD][is_old] - 1))
+    with pytest.warns(UserWarning, match="old model puts these rows in other classes"):
+        hasher.fit(X[NEW], form(y[NEW]))
+
+
+def test_two_labels_that_have_changed_places_warn():
+    hasher = warm().fit(X[OLD], y[OLD])
+    with pytest.warns(UserWarning, match="its class (3 is now 4|4 is now 3)"):
+        hasher.fit(X[NEW], np.array([0, 1, 2, 4, 3, 5, 6, 7, 8, 9])[y[NEW]])
+
+
+@pytest.mark.parametrize("n_classes", [2, 10])
+def test_other_features_of_the_same_width_do_not_warn(n_classes):
+    rows = np.flatnonzero(y < n_classes)[:400]
+    for seed in range(4):
+        rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(32, 32)))[0]
+        hasher = warm().fit(X[rows, :32], y[rows])
+        codes = hasher.class_codes_
+        hasher.fit(X[rows, 32:], y[rows]).fit(X[rows, 32:] @ rotation, y[rows])
+        assert_array_equal(hasher.class_codes_, codes)
+
+
+def test_named_columns_cannot_be_matched_with_positions():
+    table = pd.DataFrame({"low": y < 4, "even": y % 2 == 0, "high": y > 6})[OLD]
+    for first, second in [(table, table.to_numpy()), (table.to_numpy(), table)]:
+        hasher = warm().fit(X[OLD], first)
+        with pytest.raises(ValueError, match="one side has names, and the other only positions"):
+            hasher.fit(X[OLD], second)
+
+
+def test_unlike_rows_do_not_excuse_settings_that_lose_the_code_space():
+    hasher = warm(SpectralHashing).fit(X[OLD]).set_params(hash_function=DummyRegressor())
+    with pytest.warns(UserWarning, match="unlike"), pytest.raises(ValueError, match="bits agree"):
+        hasher.fit(1.5 * X[OLD])

@@ -23,18 +23,22 @@ def check_class_weight(class_weight: Any) -> None:
 
 
 def sample_weights(
-    class_weight: Any, classes: list[Any], labels: sparse.csr_array
+    class_weight: Any,
+    classes: list[Any],
+    labels: sparse.csr_array,
+    sampling_rates: np.ndarray | float = 1.0,
 ) -> np.ndarray | None:
     """The weight of each row of the (n, n_classes) labels, up to 1; or None if all are equal.
 
-    A row with several labels gets the mean of their weights.
+    A row with several labels gets the mean of their weights. ``sampling_rates`` are the fractions
+    of each class that these rows are: a sample that favours a class does part of a weight's work.
     """
     if class_weight is None:
         return None
     if isinstance(class_weight, str):
         of_classes = 1 / np.maximum(class_sizes(labels), 1)
     else:
-        of_classes = _weights_of(classes, class_weight)
+        of_classes = _weights_of(classes, class_weight) / sampling_rates
     of_rows = labels @ of_classes / np.maximum(labels_per_row(labels), 1)
     if not of_rows.any():
         raise ValueError("class_weight gives every class of y a weight of zero.")

@@ -7,7 +7,7 @@ found in a loop that vectorises, and are looked at singly only if the least of t
 import numpy as np
 from numba import njit, types
 
-from mgbo_hash._support.jit import count_bits, kernel
+from mgbo_hash._support.jit import count_bits, has_feature, kernel
 from mgbo_hash.codes.kernels import FAR, TILE, WORDS, tile_distances, transpose_tile
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.kernels import lanes
@@ -17,8 +17,9 @@ from mgbo_hash.neighbors.kernels.heap import BEST, distance_bound, offer
 MIN_TRANSPOSED_QUERIES = 3
 # A table look-up serves 64 queries at the price of one, and so pays from this many.
 MIN_LANE_QUERIES = 24
-# In longer codes than this, too many of its sums would wrap around at 256.
-MAX_LANE_WORDS = 6
+# Past six words, too many of its sums would wrap around at 256. A processor that counts the bits
+# of whole vectors is quicker without it from three words.
+MAX_LANE_WORDS = 2 if has_feature("avx512vpopcntdq") else 6
 
 
 def scan(queries: np.ndarray, items: np.ndarray, first_row: int, best: Best) -> None:
