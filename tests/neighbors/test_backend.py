@@ -123,6 +123,20 @@ def test_a_change_to_a_helper_file_compiles_afresh(tmp_path):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
+def test_a_truncated_cache_is_written_afresh(suffix, tmp_path):
+    script = "mgbo_hash.hamming_distances([[1]])\n"
+    variables = {"MGBO_HASH_BACKEND": "numba", "NUMBA_CACHE_DIR": str(tmp_path)}
+    run(script, **variables)
+    paths = list(tmp_path.rglob(f"*.{suffix}"))
+    assert paths
+    for path in paths:
+        path.write_bytes(path.read_bytes()[:40])
+    run(script, **variables)
+    run(script + "assert mgbo_hash.codes.kernels.distances.stats.cache_hits", **variables)
+
+
+@pytest.mark.slow
 def test_only_a_large_job_brings_numba_in_even_from_many_threads():
     run("""
 search(500)

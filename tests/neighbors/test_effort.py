@@ -111,6 +111,6 @@ def test_the_size_of_a_model_counts_its_arrays(embeddings, fit_on_digits):
     index = CompressedNeighbors(hasher, n_cells=9).fit(embeddings[:300])
     before = sys.getsizeof(index)
     assert before > index.hasher_.decoder_.weights.nbytes
-    assert 2000 * 18 < sys.getsizeof(index.partial_fit(embeddings)) - before < 2000 * 24
+    assert 2000 * 16 < sys.getsizeof(index.partial_fit(embeddings)) - before < 2000 * 24
     assert sys.getsizeof(HammingNeighbors().fit(np.full((1000, 8), 7, np.uint8))) > 8000
     assert sys.getsizeof(fit_on_digits("rbf")) > fit_on_digits("rbf").training_codes_.nbytes

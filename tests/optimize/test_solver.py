@@ -83,7 +83,7 @@ def test_trading_rows_improves_small_codes_and_keeps_them_feasible(balance, monk
     B = traded.codes.astype(int)
     assert_array_equal(B.T @ B, 32 * np.eye(11))
     assert not (B.T @ (balance * np.ones(32))).any()
-    monkeypatch.setattr(repair, "EXCHANGES", 0)
+    monkeypatch.setattr(repair, "SMALL_ROWS", 0)
     assert traded.objective < solve(objective, 32, 11, balance=balance, random_state=0).objective
 
 

@@ -29,8 +29,9 @@ def measure(options: Options) -> Iterator[Row]:
     jobs = (delayed(count_violations)(options, n, r, n_instances) for n, r in cells)
     for rows in tqdm(Parallel(-1, return_as="generator")(jobs), total=len(cells), leave=False):
         yield from rows
-    found = [finds_optimum(seed) for seed in range(n_instances)]
-    yield {"method": "optimum", "n": 8, "r": 3, "instances": n_instances, "optimal": sum(found)}
+    # Among 100 instances, chance alone would move the count by five.
+    found = [finds_optimum(seed) for seed in range(10 * n_instances)]
+    yield {"method": "optimum", "n": 8, "r": 3, "instances": len(found), "optimal": sum(found)}
 
 
 def count_violations(options: Options, n: int, r: int, n_instances: int) -> list[Row]:

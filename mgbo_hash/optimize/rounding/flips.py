@@ -7,8 +7,11 @@ energy, and among good moves by its cost to the objective.
 """
 
 import numpy as np
+from scipy import linalg
 
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
+from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.objectives import Objective, check_finite, evaluate
 
 # Moves look at a random pool of this many rows, so their cost does not grow with n.
 POOL_ROWS = 4096
@@ -18,6 +21,22 @@ SWAP_ROWS = 96
 MAX_RUN = 512
 # Standard deviations of gain that one standard deviation of cost is worth.
 THRIFT = 2.0
+# Once the codes are balanced, v gets this squared weight per bit, so that swaps keep them so.
+BALANCE_WEIGHT = 16
+
+
+def balance_weight(n_bits: int) -> float:
+    """The whole number by which v is scaled, for codes that must stay balanced."""
+    return float(np.ceil(np.sqrt(BALANCE_WEIGHT * (n_bits + 1))))
+
+
+def tangent_gradient(objective: Objective, manifold: Geometry, x: np.ndarray) -> np.ndarray:
+    """The gradient along the manifold: its normal part cancels once the codes are feasible."""
+    gradient = evaluate(objective, x)[1]
+    check_finite("gradient", gradient)
+    gradient = manifold.projection(x, gradient)
+    gradient *= gradient.size**0.5 / (linalg.norm(gradient.ravel()) or 1.0)
+    return gradient.astype(np.float32, copy=False)
 
 
 class Flips:
@@ -91,7 +110,7 @@ class Flips:
         """
         error = self.errors[bit]
         scores = self._gains(bit, error) + self.rng.random(len(self.pool), dtype=np.float32)
-        adds_to_balance = (self.pool[:, bit] > 0) != (self.pool[:, -1] < 0)
+        adds_to_balance = self._adds_to_balance(bit)
         ups = _largest(np.flatnonzero(adds_to_balance & allowed), scores, SWAP_ROWS)
         downs = _largest(np.flatnonzero(~adds_to_balance & allowed), scores, SWAP_ROWS)
 
@@ -113,6 +132,18 @@ class Flips:
         i = up[choice]
         j = down[choice]
         return np.concatenate([ups[i : i + 1], downs[j : j + 1]]), changes[i, j]
+
+    def cheap_swap(self, bit: int) -> np.ndarray:
+        """Two rows of opposite signs whose flips suit the objective, with some chance in it."""
+        costs = self._costs(bit) + self.rng.standard_normal(len(self.pool))
+        adds_to_balance = self._adds_to_balance(bit)
+        up = np.where(adds_to_balance, costs, np.inf).argmin()
+        down = np.where(adds_to_balance, np.inf, costs).argmin()
+        return np.unique([up, down])
+
+    def _adds_to_balance(self, bit: int) -> np.ndarray:
+        """Whether each row's term of ``B'v`` is positive."""
+        return (self.pool[:, bit] > 0) != (self.pool[:, -1] < 0)
 
     def _terms(self, rows: np.ndarray, bit: int) -> np.ndarray:
         """The g of these rows."""

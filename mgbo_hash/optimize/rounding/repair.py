@@ -1,18 +1,24 @@
 """Flip bits that cost the objective little, until rounded codes meet the constraints."""
 
 import numpy as np
-from scipy import linalg
 from sklearn.exceptions import ConvergenceWarning
 
 from mgbo_hash._support.checks import warn
 from mgbo_hash.optimize.geometry import Geometry
-from mgbo_hash.optimize.objectives import Objective, check_finite, evaluate
+from mgbo_hash.optimize.objectives import Objective
 from mgbo_hash.optimize.result import unit_scale
 from mgbo_hash.optimize.rounding.exact import orthogonalize
-from mgbo_hash.optimize.rounding.flips import POOL_ROWS, SWAP_ROWS, THRIFT, Flips
+from mgbo_hash.optimize.rounding.flips import (
+    POOL_ROWS,
+    SWAP_ROWS,
+    THRIFT,
+    Flips,
+    balance_weight,
+    tangent_gradient,
+)
+from mgbo_hash.optimize.rounding.polish import polish
+from mgbo_hash.optimize.rounding.tabu import tabu_search
 
-# Once the codes are balanced, v gets this squared weight per bit, so that swaps keep them so.
-BALANCE_WEIGHT = 16
 # Sweeps over the bits: runs get this many for each pool's worth of rows, swaps this many in all.
 MAX_SWEEPS = 60
 # While a bit's error is this many times the number of bits, a good fraction of single flips help.
@@ -38,15 +44,8 @@ SCARCE_PAIRS = 1 / 512
 # A search that has not reached zero in this many steps does better to start again.
 TABU_STEPS = 1000
 RESTARTS = 12
-# A flip stays fixed for up to this many steps.
-TENURE = 12
-# The chance that a step which raises the energy is taken.
-UPHILL_CHANCE = 0.1
-
-# Up to this many rows, each flip costs much of the objective. Exchanges of rows win some back.
+# Up to this many rows, feasible codes are worth polishing.
 SMALL_ROWS = 64
-# The exchanges end when none of this many, the best by the gradient, is a gain.
-EXCHANGES = 32
 
 
 def repair_codes(
@@ -63,7 +62,7 @@ def repair_codes(
     With ``exact``, the birthday search runs whatever it costs, and a failure is a warning.
     """
     n, r = codes.shape
-    gradient = _tangent_gradient(objective, manifold, unit_scale(codes, dtype))
+    gradient = tangent_gradient(objective, manifold, unit_scale(codes, dtype))
     v = manifold.normal * n**0.5
     can_be_exact = np.ptp(np.abs(v)) == 0  # A v of uneven entries may allow no exact zero.
 
@@ -82,7 +81,7 @@ def repair_codes(
     if not best.errors.any():
         # With no room to spare, all feasible codes span the same space.
         is_small = r + 1 < n <= SMALL_ROWS
-        return _exchange_rows(best.codes, objective, v, dtype) if is_small else best.codes
+        return polish(best.codes, objective, manifold, dtype, rng) if is_small else best.codes
     if not exact:
         return best.codes
 
@@ -120,8 +119,7 @@ def _balanced(
     # Where a bit follows a class, its cheap rows are all alike and can stall far from zero.
     if flips.energies().max() > (STALLED_ERROR * r) ** 2:
         _flip_runs(flips, thrift=0)
-    weight = np.ceil(np.sqrt(BALANCE_WEIGHT * (r + 1)))
-    flips = Flips(flips.codes, weight * v, gradient, rng)
+    flips = Flips(flips.codes, balance_weight(r) * v, gradient, rng)
     _restore_balance(flips)
     return flips
 
@@ -129,30 +127,10 @@ def _balanced(
 def _descended(flips: Flips, *, with_tabu: bool) -> Flips:
     """The same codes at a local minimum of the violation."""
     _swap_downhill(flips)
-    if with_tabu and not _tabu_search(flips):
+    if with_tabu and not tabu_search(flips, TABU_STEPS):
         _swap_downhill(flips)
     _restore_balance(flips)
     return flips
-
-
-def _exchange_rows(
-    codes: np.ndarray, objective: Objective, v: np.ndarray, dtype: np.dtype
-) -> np.ndarray:
-    """Let rows of equal v trade codes, which keeps the constraints, while the objective gains."""
-    pairs = np.argwhere(np.triu(v[:, None] == v, 1))
-    first, second = pairs.T
-    for _ in range(len(codes)):
-        value, gradient = evaluate(objective, unit_scale(codes, dtype))
-        changes = np.sum((gradient[first] - gradient[second]) * (codes[second] - codes[first]), 1)
-        for pair in pairs[np.argsort(changes)[:EXCHANGES]]:
-            trial = codes.copy()
-            trial[pair] = codes[pair[::-1]]
-            if evaluate(objective, unit_scale(trial, dtype))[0] < value:
-                codes = trial
-                break
-        else:
-            break
-    return codes
 
 
 def _tabu_searches(n: int, n_bits: int, exact: bool) -> int:
@@ -163,15 +141,6 @@ def _tabu_searches(n: int, n_bits: int, exact: bool) -> int:
     if pairs >= AMPLE_PAIRS or (exact and n < TABU_ROWS):
         return RESTARTS
     return 1 if pairs >= SCARCE_PAIRS else 0
-
-
-def _tangent_gradient(objective: Objective, manifold: Geometry, x: np.ndarray) -> np.ndarray:
-    """The gradient along the manifold: its normal part cancels once the codes are feasible."""
-    gradient = evaluate(objective, x)[1]
-    check_finite("gradient", gradient)
-    gradient = manifold.projection(x, gradient)
-    gradient *= gradient.size**0.5 / (linalg.norm(gradient.ravel()) or 1.0)
-    return gradient.astype(np.float32, copy=False)
 
 
 def _flip_runs(flips: Flips, thrift: float) -> None:
@@ -211,19 +180,3 @@ def _swap_downhill(flips: Flips) -> None:
         if slow_sweeps == PATIENCE:
             return
         flips.draw_pool()
-
-
-def _tabu_search(flips: Flips) -> bool:
-    """Wander by swaps, never undoing a recent one, and say whether that reached zero."""
-    rng = flips.rng
-    fixed_until = np.zeros(flips.pool.shape, dtype=int)
-    for step in range(TABU_STEPS):
-        energies = flips.energies().cumsum()
-        if energies[-1] == 0:
-            return True
-        bit = int(energies.searchsorted(rng.random() * energies[-1], side="right"))
-        rows, change = flips.best_swap(bit, allowed=fixed_until[:, bit] <= step)
-        if len(rows) and (change <= 0 or rng.random() < UPHILL_CHANCE):
-            flips.flip(rows, bit)
-            fixed_until[rows[rng.integers(len(rows))], bit] = step + 2 + rng.integers(TENURE)
-    return False
