@@ -48,26 +48,25 @@ def bundle(cls: type, *fields: Any) -> Any:
     return types.BaseTuple.from_types(fields, cls)
 
 
-def kernel(*arguments: Any) -> Callable[[Callable[..., None]], Callable[..., None]]:
+def kernel(*arguments: Any) -> Callable[[Any], Any]:
     """Compile now, for these types alone, a function that runs on our threads without the GIL."""
 
-    def compiled(function: Callable[..., None]) -> Callable[..., None]:
-        signature = types.void(*arguments)
+    def compiled(function: Any) -> Any:
         # numba watches only the function's own file, but it names the cache after the function.
         function.__qualname__ = f"{function.__name__}_{SOURCE_DIGEST}"
         with suppress(Exception):  # A damaged cache can raise anything.
-            return numba.njit(signature, nogil=True, cache=True)(function)
+            return numba.njit([arguments], nogil=True, cache=True)(function)
         with suppress(Exception):  # So can a lack of any place to keep one.
             numba.njit(nogil=True, cache=True)(function).recompile()  # This empties the cache.
-            return numba.njit(signature, nogil=True, cache=True)(function)
-        return numba.njit(signature, nogil=True)(function)
+            return numba.njit([arguments], nogil=True, cache=True)(function)
+        return numba.njit([arguments], nogil=True)(function)
 
     return compiled
 
 
 @numba.njit(nogil=True, inline="always")
 def address(values: np.ndarray) -> np.intp:
-    """Where an array begins in memory."""
+    """Where an array begins in memory. The array must be an argument, or be used again later."""
     return np.intp(values.ctypes.data)
 
 
@@ -77,6 +76,23 @@ def vector_at(builder: Any, kind: Any, start: Any, place: Any = None) -> Any:
     if place is not None:
         pointer = builder.gep(pointer, [place])
     return builder.load(pointer, align=1)
+
+
+def splat(builder: Any, value: Any, count: int) -> Any:
+    """In an intrinsic, the vector that has one value in all of its lanes."""
+    vector = ir.VectorType(value.type, count)(ir.Undefined)
+    vector = builder.insert_element(vector, value, ir.IntType(32)(0))
+    return builder.shuffle_vector(vector, vector, ir.VectorType(ir.IntType(32), count)(None))
+
+
+@intrinsic
+def lowest_bit(typing_context: Any, word: Any) -> Any:
+    """The place of the lowest set bit in a word that is not zero."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        return builder.cttz(values[0], ir.IntType(1)(1))
+
+    return types.int64(types.int64), generate
 
 
 @intrinsic

@@ -5,7 +5,6 @@ from typing import Any
 import numpy as np
 
 from mgbo_hash._support.blocks import map_blocks, row_blocks
-from mgbo_hash._support.containers import widen
 from mgbo_hash.codes.distances import queries_per_block
 from mgbo_hash.metrics.counts import DistanceCounts
 from mgbo_hash.metrics.folds import Fold, read_labels, read_weights
@@ -22,11 +21,13 @@ def decoded_map(
     fold = Fold.choose(X, read_labels(y, n)[0], read_weights(sample_weight, n), metric)
     ranker = Ranker.fit(decoder, metric, packed)
     row_terms = ranker.row_terms(packed, ranker.side_of(packed))
+    encoder = ranker.query_encoder()
+    only_cell = encoder.probing(1, *ranker.cell_ranking(np.ones(1)), is_empty=np.zeros(1, bool))
     tiles = row_blocks(n, TILE_BITS // len(decoder.weights))
 
     def score(part: slice) -> list[float]:
         rows = fold.queries[part]
-        queries = ranker.queries(widen(X[rows]))
+        queries = encoder.terms(encoder.points(X[rows]), only_cell)
         products = np.hstack([code_products(queries.tables, packed[tile]) for tile in tiles])
         keys = keys_of(
             products,

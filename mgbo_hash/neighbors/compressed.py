@@ -433,13 +433,13 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             originals = OriginalRows.check(rerank, names, (state.n_rows, queries.shape[1]))
             reranker = OriginalReranker(state.model, originals)
 
-        cell_sizes = state.lists.sizes
-        if where is not None and state.model.n_cells > 1:
-            cells = state.side.values["cells"][row_filter.allowed]
-            cell_sizes = np.bincount(cells, minlength=state.model.n_cells)
+        is_empty = state.lists.is_empty
+        if where is not None and len(is_empty) > 1:
+            is_empty = np.ones(len(is_empty), bool)
+            is_empty[state.side.values["cells"].compress(row_filter.allowed)] = False
         n_probes = self._probe_count(state, n_probes, k, row_filter.n_allowed)
-        n_probes = min(n_probes, int(np.count_nonzero(cell_sizes)))
-        scanner = AsymmetricScanner(state.model, state.lists, n_probes, is_empty=cell_sizes == 0)
+        n_probes = min(n_probes, len(is_empty) - int(np.count_nonzero(is_empty)))
+        scanner = AsymmetricScanner(state.model, state.lists, n_probes, is_empty)
         return search(scanner, queries, k, row_filter, n_candidates=n_candidates, rerank=reranker)
 
     def _probe_count(self, state: CompressedState, n_probes: Any, k: int, n_allowed: int) -> int:
@@ -481,6 +481,16 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
     def _read_queries(self, X: Any) -> Any:
         if X is None:
             raise ValueError("X must hold the queries: the index keeps no rows to query with.")
+        is_ordinary = type(X) is np.ndarray and X.ndim == 2 and X.dtype.char in "fd"
+        has_no_names = "feature_names_in_" not in vars(self)
+        # The full checks would be a good part of the time for one query. They give the errors.
+        if (
+            is_ordinary
+            and has_no_names
+            and X.shape[1] == self.n_features_in_
+            and np.isfinite(X).all()
+        ):
+            return X
         return self._read(X, min_rows=0).X
 
     def _stored_fields(self, state: CompressedState) -> dict[str, Any]:

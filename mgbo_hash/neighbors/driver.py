@@ -19,15 +19,16 @@ BLOCK_CANDIDATES = 2**21
 Neighbors = tuple[np.ndarray, np.ndarray]
 # Offers a range of the rows to the running best of a block of queries.
 Scan = Callable[[slice, Best], None]
-# From a block of queries, and their candidates by the scan's keys, the true order. A candidate
-# whose key is infinite only fills a place.
-Rerank = Callable[[Any, Neighbors], Neighbors]
+# From a block of queries, their candidates in any order, and k, their k nearest. A candidate whose
+# key is infinite only fills a place.
+Rerank = Callable[[Any, Neighbors, int], Neighbors]
 
 
 class Scanner(Protocol):
     """What an index supplies: how its rows are scored."""
 
-    def __len__(self) -> int:
+    @property
+    def n_rows(self) -> int:
         """The number of rows."""
 
     @property
@@ -70,32 +71,37 @@ def search(
         scanner = scanner.take(old_numbers)
         row_filter = row_filter.renumbered(old_numbers)
     blocks, parts = _divide_work(scanner, n_queries, n_listed)
+
+    def answer(block: slice) -> Neighbors:
+        own_queries = queries[block]
+        own_filter = row_filter.of_queries(block)
+        keys, rows = _scan_parts(scanner, own_queries, parts, n_listed, own_filter)
+        if len(own_filter.excluded):
+            # A query may have fewer rows than places. An empty place must still name a real row.
+            nearest = np.take_along_axis(rows, keys.argmin(axis=1, keepdims=True), axis=1)
+            rows = np.where(np.isinf(keys), nearest, rows)
+        if old_numbers is not None:
+            rows = old_numbers[rows]
+        if rerank is None:
+            return least(keys, rows, k)
+        return rerank(own_queries, (keys, rows), k)
+
+    if n_queries == 1 and len(parts) == 1:
+        return answer(blocks[0])  # Setting up threads would be much of the time for one query.
+
     distances = np.empty((n_queries, k))
     indices = np.empty((n_queries, k), np.int64)
 
-    def answer(block: slice) -> None:
-        block_filter = row_filter.of_queries(block)
-        keys, rows = _scan_parts(scanner, queries[block], parts, n_listed, block_filter)
-        if len(block_filter.excluded):
-            # A query may have fewer rows than places. An empty place must still name a real row.
-            rows = np.where(np.isinf(keys), rows[:, :1], rows)
-        if old_numbers is not None:
-            rows = old_numbers[rows]
-        if rerank is not None:
-            keys, rows = rerank(queries[block], (keys, rows))
-        distances[block] = keys[:, :k]
-        indices[block] = rows[:, :k]
+    def fill(block: slice) -> None:
+        distances[block], indices[block] = answer(block)
 
-    if n_queries == 1 and len(parts) == 1:
-        answer(blocks[0])  # Setting up threads would be much of the time for one query.
-    else:
-        map_blocks(answer, blocks)
+    map_blocks(fill, blocks)
     return distances, indices
 
 
 def _is_worth_copying(scanner: Scanner, n_queries: int, n_allowed: int) -> bool:
     """Whether copying the allowed rows is quicker than passing over the others for each query."""
-    return n_queries * (len(scanner) - n_allowed) > scanner.copy_cost * n_allowed
+    return n_queries * (scanner.n_rows - n_allowed) > scanner.copy_cost * n_allowed
 
 
 def _divide_work(
@@ -103,10 +109,10 @@ def _divide_work(
 ) -> tuple[list[slice], list[slice]]:
     """Blocks of queries and parts of the rows. Threads share the rows only if queries are few."""
     block_size = min(scanner.plan(n_queries), BLOCK_CANDIDATES // n_listed)
-    n_rows = len(scanner)
+    n_rows = scanner.n_rows
     min_part_size = MIN_PART_ROWS * scanner.copy_cost / max(n_queries, 1)
-    if n_queries <= 1 and n_rows < 2 * min_part_size:
-        return row_blocks(n_queries), [slice(0, n_rows)]
+    if n_queries == 1 and not (scanner.is_divisible and n_rows >= 2 * min_part_size):
+        return [slice(0, 1)], [slice(0, n_rows)]
 
     n_threads = blas.n_threads()
     part_size = n_rows
@@ -120,7 +126,7 @@ def _divide_work(
 def _scan_parts(
     scanner: Scanner, queries: Any, parts: list[slice], n_listed: int, row_filter: RowFilter
 ) -> Neighbors:
-    """The sorted keys and rows of a block of queries' best, among all parts of the rows."""
+    """The keys and rows of a block of queries' best, among all parts of the rows."""
     scan = scanner.scan_for(queries)
 
     def best_of(part: slice) -> Best:
@@ -130,7 +136,7 @@ def _scan_parts(
 
     if len(parts) == 1:
         best = best_of(parts[0])
-        return least(best.keys, best.rows, n_listed)
+        return best.keys, best.rows
     bests = map_blocks(best_of, parts)
     keys = np.hstack([best.keys for best in bests])
     rows = np.hstack([best.rows for best in bests])

@@ -38,12 +38,12 @@ class Reranker:
     model: Model
     read: Callable[[np.ndarray], Any]
 
-    def __call__(self, queries: Any, candidates: Neighbors) -> Neighbors:
+    def __call__(self, queries: Any, candidates: Neighbors, k: int) -> Neighbors:
         keys, rows = candidates
         distances = self.distances(queries, rows)
         # NaN sorts last, after a distance that has overflowed too.
         distances[np.isinf(keys)] = np.nan
-        return least(distances, rows, rows.shape[1])
+        return least(distances, rows, k)
 
     def distances(self, queries: Any, rows: np.ndarray) -> np.ndarray:
         """The (n, m) distances from n queries to m rows for each."""
@@ -68,7 +68,9 @@ class OriginalRows:
 
         It may go on with rows that are yet to be appended.
         """
-        if not (type(rows) is np.ndarray and rows.dtype.kind == "f"):
+        if type(rows) in (np.ndarray, np.memmap) and rows.dtype.kind == "f":
+            rows = np.asarray(rows)
+        else:
             rows = _as_real_rows(rows, names)
         if len(rows.shape) != 2 or rows.shape[0] < shape[0] or rows.shape[1] != shape[1]:
             raise ValueError(
@@ -81,8 +83,8 @@ class OriginalRows:
     def suit_kernels(self) -> bool:
         """Whether the compiled re-ranking can read these rows."""
         rows = self.source
-        is_floats = isinstance(rows, np.ndarray) and rows.dtype in (np.float32, np.float64)
-        return is_floats and rows.flags.c_contiguous and rows.flags.aligned
+        is_floats = isinstance(rows, np.ndarray) and rows.dtype.char in "efd"
+        return is_floats and rows.dtype.isnative and rows.flags.c_contiguous
 
     def __call__(self, numbers: np.ndarray) -> Any:
         """Some of the rows, which must be finite."""
@@ -105,14 +107,15 @@ class OriginalReranker(Reranker):
 
     read: OriginalRows
 
-    def distances(self, queries: Any, rows: np.ndarray) -> np.ndarray:
+    def __call__(self, queries: Any, candidates: Neighbors, k: int) -> Neighbors:
         if self.read.suit_kernels and isinstance(queries, np.ndarray) and queries.itemsize <= 8:
-            kernels = KERNELS.for_job(rows.size * self.model.width * SECONDS_PER_VALUE)
-            if kernels:
-                found = kernels.distances(widen(queries), self.read.source, rows, self.model.metric)
+            kernels = KERNELS.for_job(candidates[1].size * queries.shape[1] * SECONDS_PER_VALUE)
+            if kernels is not None:
+                rows = self.read.source
+                found = kernels.nearest(widen(queries), rows, candidates, k, self.model.metric)
                 if found is not None:
                     return found
-        return super().distances(queries, rows)
+        return super().__call__(queries, candidates, k)
 
 
 def _as_real_rows(rows: Any, names: Any) -> Any:

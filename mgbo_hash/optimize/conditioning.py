@@ -1,4 +1,4 @@
-"""What is learned of an objective before the descent: its scale, and any fault in its gradient."""
+"""What is learned of an objective before the descent: its scale, and if its gradient is off."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -14,11 +14,13 @@ from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_f
 POWER_STEPS = 12
 # The curvature is measured over this distance, which is long enough for float32.
 PROBE_LENGTH = 0.1
-# A spectrum that holds zero is within twice its spread of it. Past this, it has been shifted.
+# If the eigenvalues straddle zero, the norm is at most twice their greatest distance from their
+# mean. A ratio above this means that a multiple of I has been added.
 MAX_SHIFT = 3.0
 # An objective whose norm is further than this factor from 1 is rescaled, lest float32 overflow.
 SAFE_RANGE = 2.0**24
-# The steps of the finite difference: a short one for curvature, and a long one for rounding.
+# The steps of the finite difference: the short one limits the error from curvature, and the long
+# one that from rounding. Either may pass.
 DIFFERENCE_STEPS = (1e-4, 1e-2)
 # A difference may be off by this factor. A wrong sign, or a missing factor of 2, is further off.
 GRADIENT_TOLERANCE = 1.25
@@ -28,7 +30,8 @@ GRADIENT_TOLERANCE = 1.25
 class Conditioned:
     """The user's objective is ``unit * objective(X) + shift * ||X||^2``.
 
-    ``norm`` estimates ``||A||`` for ``tr(X'AX)``; in general, half the largest curvature or slope.
+    ``norm`` is that of ``objective``. It estimates ``||A||`` for ``tr(X'AX)``; in general, half the
+    largest curvature or slope.
     """
 
     objective: Objective
@@ -56,16 +59,16 @@ def condition(
     """The same problem without an extreme scale, or a multiple of I that hides its true scale."""
     unit = 1.0
     if isinstance(objective, LowRank):  # Even the first evaluation could overflow.
-        factor_unit = _unit(max(objective.F.max(), -objective.F.min()), SAFE_RANGE**0.5)
+        factor_unit = _safe_divisor(max(objective.F.max(), -objective.F.min()), SAFE_RANGE**0.5)
         if factor_unit != 1:
             objective = LowRank(objective.F * (1 / factor_unit))
             unit = factor_unit**2
     if isinstance(objective, LowRank | Quadratic):
         manifold = Geometry(manifold.n, 1, manifold.normal)  # All columns see the same matrix.
     norm, mean_eigenvalue = _spectrum(objective, manifold, rng, dtype)
-    scale = _unit(norm, SAFE_RANGE)
+    scale = _safe_divisor(norm, SAFE_RANGE)
 
-    def shifted(shift: float, x: np.ndarray) -> tuple[float, np.ndarray]:
+    def rescaled(shift: float, x: np.ndarray) -> tuple[float, np.ndarray]:
         value, gradient = evaluate(objective, x)
         value -= shift * np.square(x, dtype=np.float64).sum()
         gradient = gradient - np.multiply(x, 2 * shift, dtype=np.float64)
@@ -73,7 +76,7 @@ def condition(
 
     shift = 0.0
     if abs(mean_eigenvalue) > norm * (1 - 1 / MAX_SHIFT):
-        centred_norm, _ = _spectrum(partial(shifted, mean_eigenvalue), manifold, rng, dtype)
+        centred_norm, _ = _spectrum(partial(rescaled, mean_eigenvalue), manifold, rng, dtype)
         spread = scale * centred_norm
         if norm > MAX_SHIFT * spread:
             shift = mean_eigenvalue
@@ -81,10 +84,12 @@ def condition(
             norm = max(spread, 100 * float(np.finfo(dtype).eps) * norm)
     if scale == 1 and shift == 0:
         return Conditioned(objective, norm or 1.0, unit)
-    return Conditioned(partial(shifted, shift), norm / scale, unit=unit * scale, shift=unit * shift)
+    return Conditioned(
+        partial(rescaled, shift), norm / scale, unit=unit * scale, shift=unit * shift
+    )
 
 
-def _unit(size: float, safe_range: float) -> float:
+def _safe_divisor(size: float, safe_range: float) -> float:
     """1 for a size within the range, and else the nearest power of two."""
     is_safe = size == 0 or 1 / safe_range <= size <= safe_range
     return 1.0 if is_safe else 2.0 ** round(np.log2(float(size)))
@@ -99,17 +104,21 @@ def _spectrum(
     check_finite("gradient", gradient)
     normal = manifold.normal.astype(dtype)
 
-    def length_in_subspace(matrix: np.ndarray) -> float:
-        matrix -= np.outer(normal, normal @ matrix)
+    def without_normal(matrix: np.ndarray) -> np.ndarray:
+        return matrix - np.outer(normal, normal @ matrix)
+
+    def length(matrix: np.ndarray) -> float:
         return float(linalg.norm(matrix.ravel()))
 
-    norm = length_in_subspace(gradient.copy()) / (2 * manifold.r**0.5)
+    norm = length(without_normal(gradient)) / (2 * manifold.r**0.5)
     probe = manifold.random_point(rng, dtype)
     for _ in range(POWER_STEPS):
-        probe /= length_in_subspace(probe) or 1.0
+        probe = without_normal(probe)
+        probe /= length(probe) or 1.0
         probe = evaluate(objective, point + PROBE_LENGTH * probe)[1] - gradient
         check_finite("gradient", probe)
-        norm = max(norm, length_in_subspace(probe) / (2 * PROBE_LENGTH))
+        probe = without_normal(probe)
+        norm = max(norm, length(probe) / (2 * PROBE_LENGTH))
     return norm, float(np.vdot(gradient, point)) / (2 * manifold.r)
 
 

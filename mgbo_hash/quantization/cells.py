@@ -13,16 +13,13 @@ from mgbo_hash.quantization.basis import Basis
 from mgbo_hash.quantization.decoder import Frame
 from mgbo_hash.quantization.exact import SINGLE_BITS, rounded_rows, row_lengths
 from mgbo_hash.quantization.metrics import METRICS, CodedRows
-from mgbo_hash.quantization.scores import LookupTables, Queries, RowTerms, exact_projection
+from mgbo_hash.quantization.queries import MAX_LENGTH, CodedCentroids, QueryEncoder
+from mgbo_hash.quantization.scores import RowTerms
 from mgbo_hash.quantization.side import SideData, cells_of, side_data
 
 # A residual is ``knee * sinh(step * (norm - 1))`` long: in steps of about 1%, from 0 to any size.
 # One byte reaches 12 knees. A norm of 0 marks a zero row under cosine.
 NORM_STEP = 1 / 80
-# Longer rows and queries than this, in the frame's units, would overflow float32.
-MAX_LENGTH = 1e14
-# Past this fraction of the cells, a product with all centroids is quicker than gathering some.
-DENSE_FRACTION = 1 / 64
 
 
 @stored
@@ -52,9 +49,9 @@ class CoarseQuantizer(Cached):
         return row_lengths(self.integers * self.steps) ** 2 / 2
 
     @cached_property
-    def zero_products(self) -> np.ndarray:
-        """Each centroid's product with X's own zero."""
-        return np.einsum("ij,j->i", self.centroids, self.frame.zero)
+    def ranking_by_distance(self) -> tuple[np.ndarray, np.ndarray]:
+        """The default `Metric.cell_ranking`."""
+        return self.half_squares.astype(np.float32), np.ones(self.n_cells, np.float32)
 
     def split(self, X: Any, rows: np.ndarray) -> tuple[np.ndarray, SideData]:
         """The float32 (m, d) directions of the residuals of m rows of X, and their side data."""
@@ -69,7 +66,7 @@ class CoarseQuantizer(Cached):
 
     def _split_block(self, X: Any) -> tuple[np.ndarray, SideData]:
         points = METRICS[self.metric].points(self.frame, X)
-        cells = self.remoteness(self.products(points)[0]).argmin(axis=1)
+        cells = self.remoteness(points).argmin(axis=1)
         centroids = self.centroids[cells].astype(np.float64)
         gains = None
         if self.metric == "inner_product":
@@ -113,15 +110,13 @@ class CoarseQuantizer(Cached):
         """The residuals' lengths, from their quantized norms."""
         return self.knee * np.sinh(NORM_STEP * np.maximum(norms - 1.0, 0))
 
-    def products(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The exact (n, n_cells) products of rounded points, and what the rounding left of them."""
-        points = points.clip(-MAX_LENGTH, MAX_LENGTH)
-        leading = rounded_rows(points, SINGLE_BITS)
-        return leading.astype(np.float32) @ self.centroids.T, points - leading
-
-    def remoteness(self, products: np.ndarray, reach: np.ndarray | None = None) -> np.ndarray:
-        """What cells are ranked by, least first. See `Metric.remoteness`."""
-        return METRICS[self.metric].remoteness(self, products, reach)
+    def remoteness(self, points: np.ndarray, reach: np.ndarray | None = None) -> np.ndarray:
+        """The (n, n_cells) values by which (n, d) points rank cells: see `Metric.cell_ranking`."""
+        rounded = rounded_rows(points.clip(-MAX_LENGTH, MAX_LENGTH), SINGLE_BITS)
+        products = rounded.astype(np.float32) @ self.centroids.T
+        terms, factors = METRICS[self.metric].cell_ranking(self, reach)
+        np.subtract(terms, products, out=products)
+        return products if reach is None else products * factors
 
 
 @stored
@@ -158,10 +153,6 @@ class CellRanker(Cached):
         """The same in few columns, for lengths."""
         return self.basis.narrowed()
 
-    @cached_property
-    def _projection(self) -> np.ndarray:
-        return exact_projection(self.weights, self.intercept)
-
     def decode(self, codes: np.ndarray, side: SideData) -> Any:
         """The float64 rows of a block of packed codes, in X's units."""
         rows = self._coded_rows(codes, side, self.basis)
@@ -187,29 +178,21 @@ class CellRanker(Cached):
             np.maximum.at(reach, side["cells"], lengths.clip(0, MAX_LENGTH).astype(np.float32))
         return reach
 
-    def queries(self, X: Any, n_probes: int, is_empty: np.ndarray, reach: np.ndarray) -> Queries:
-        """The terms of some queries for their nearest cells, of those that are not empty."""
+    def cell_ranking(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """See `Metric.cell_ranking`."""
+        return METRICS[self.metric].cell_ranking(self.coarse, reach)
+
+    def query_encoder(self) -> QueryEncoder:
+        """What turns queries into their terms, by exact products with all centroids."""
         coarse = self.coarse
-        metric = METRICS[self.metric]
-        points = metric.query_points(coarse.frame, X)
-        products, rest = coarse.products(points)
-        remoteness = coarse.remoteness(products, reach)
-        remoteness[:, is_empty] = np.inf
-        rows = np.arange(len(points))[:, None]
-        cells = np.argpartition(remoteness, n_probes - 1)[:, :n_probes]
-        cells = np.ascontiguousarray(cells[rows, np.argsort(remoteness[rows, cells])])
-
-        rest = rounded_rows(rest, SINGLE_BITS).astype(np.float32)
-        if n_probes > DENSE_FRACTION * coarse.n_cells:
-            corrections = (rest @ coarse.centroids.T)[rows, cells]
-        else:
-            corrections = (coarse.centroids[cells] @ rest[:, :, None])[..., 0]
-        products = np.add(products[rows, cells], corrections, dtype=np.float64)
-
-        weights, biases = metric.cell_query_terms(coarse, points, cells, products)
-        table_points = metric.table_points(coarse.frame, points)
-        tables, offsets, units = LookupTables.of(table_points, self._projection)
-        return Queries(tables, offsets, cells, weights / units, biases / units)
+        return QueryEncoder(
+            frame=coarse.frame,
+            form=METRICS[self.metric].cell_query_form(coarse, self.intercept),
+            weights=self.weights,
+            integers=coarse.integers,
+            steps=coarse.steps[:, 0],
+            coded=CodedCentroids.none(len(self.intercept)),
+        )
 
     def _coded_rows(self, codes: np.ndarray, side: SideData, basis: Basis) -> CodedRows:
         cells = cells_of(side)

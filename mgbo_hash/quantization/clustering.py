@@ -13,10 +13,11 @@ from mgbo_hash.features.sampling import block_rows, distinct_rows
 from mgbo_hash.features.scaling import fit_scaler
 from mgbo_hash.features.survey import SURVEY_ROWS, Geometry
 from mgbo_hash.quantization import probes
-from mgbo_hash.quantization.cells import MAX_LENGTH, CellRanker, CoarseQuantizer
+from mgbo_hash.quantization.cells import CellRanker, CoarseQuantizer
 from mgbo_hash.quantization.decoder import Decoder, Frame
 from mgbo_hash.quantization.exact import SINGLE_BITS, row_lengths, row_steps
 from mgbo_hash.quantization.metrics import METRICS
+from mgbo_hash.quantization.queries import MAX_LENGTH
 from mgbo_hash.quantization.side import SideData
 
 # n_cells="auto" gives a cell to this many training rows.
@@ -101,8 +102,7 @@ def probe_curve(
     else:
         neighbors, _ = nearest_rows(queries, points, k)
 
-    products = coarse.products(queries.astype(float))[0]
-    cell_ranks = coarse.remoteness(products, ranker.reach(side)).argsort().argsort()
+    cell_ranks = coarse.remoteness(queries.astype(float), ranker.reach(side)).argsort().argsort()
     neighbor_ranks = np.take_along_axis(cell_ranks, side["cells"][neighbors], axis=1)
     return probes.measured_curve(neighbor_ranks, len(rows), coarse.n_cells)
 

@@ -32,10 +32,14 @@ STRIDE = 8
 TOLERANCE = 0.3
 # It must also have grown by this many standard errors, since every append is another test.
 STANDARD_ERRORS = 4.5
-# n training rows for r bits flatter the error as least squares would with this many times r terms.
+# The error of training rows is too low, by the fraction OVERFITTING * n_bits / n_rows.
 OVERFITTING = 2.0
-# If they flatter it by a greater fraction than this, the true error cannot be told.
+# If that fraction is greater than this, the true error cannot be told.
 MAX_OPTIMISM = 0.7
+# Codes that explain next to nothing still get the tolerance of codes that explain this much.
+MIN_EXPLAINED = 0.1
+# A squared error of less than this fraction of the squared length is only rounding.
+ROUNDING_FLOOR = 1e-26
 
 # In a frame's units, the training rows reach about 1 from their centre. A row this near to zero
 # loses its direction in the decoder's error.
@@ -72,17 +76,17 @@ def log_errors(model: Model, X: Any, encoded: Encoded) -> np.ndarray:
     errors, lengths = coding_errors(model, X, encoded)
     log_lengths = 2 * np.log(lengths.clip(1e-300, 1e300))
     absolute = 2 * np.log(errors.clip(1e-300, 1e300))
-    absolute = np.maximum(absolute, log_lengths - 60)  # Below this is rounding error.
+    absolute = np.maximum(absolute, log_lengths + np.log(ROUNDING_FLOOR))
     return np.column_stack([absolute, absolute - log_lengths])[lengths > 0]
 
 
-def with_baseline(model: Model, sample: Batch, bits_per_row: float) -> Model:
+def with_baseline(model: Model, sample: Batch, bits_per_training_row: float) -> Model:
     """The model with the baseline of a sample, unless too little is known for one.
 
-    ``bits_per_row`` is 0 for held-out rows. For training rows, it is the code length over the
+    ``bits_per_training_row`` is 0 for a held-out sample. Otherwise it is the code length over the
     number of rows that the model was trained on.
     """
-    optimism = OVERFITTING * bits_per_row
+    optimism = OVERFITTING * bits_per_training_row
     if sample.X.shape[0] < MIN_ROWS or optimism > MAX_OPTIMISM:
         return model
     encoded = model.encode_chunk(sample)
@@ -90,7 +94,8 @@ def with_baseline(model: Model, sample: Batch, bits_per_row: float) -> Model:
     if len(logs) < MIN_ROWS:
         return model
 
-    # Another row's code misses by the rows' spread, and by what the codes explain of that spread.
+    # If codes explain the fraction e of the variance V, a row's own code misses it by V (1 - e),
+    # and another row's code by V (1 + e). The ratio of the two gives e.
     shuffled = encoded.take(np.random.default_rng(0).permutation(len(encoded.codes)))
     mismatched_logs = log_errors(model, sample.X, shuffled)
     ratio = np.exp(min(logs[:, 0].mean() - mismatched_logs[:, 0].mean(), 0))
@@ -99,7 +104,7 @@ def with_baseline(model: Model, sample: Batch, bits_per_row: float) -> Model:
         usual=(logs.mean(axis=0) + np.log((1 + optimism) / (1 - optimism))).tolist(),
         deviations=logs.std(axis=0).tolist(),
         n_rows=len(logs),
-        tolerance=float(np.log1p(TOLERANCE * max(explained, 0.1))),
+        tolerance=float(np.log1p(TOLERANCE * max(explained, MIN_EXPLAINED))),
     )
     return replace(model, baseline=baseline._asdict())
 
@@ -108,7 +113,7 @@ def with_baseline(model: Model, sample: Batch, bits_per_row: float) -> Model:
 class RecentRows:
     """What an index remembers of its latest appends, so that drift adds up over small ones."""
 
-    # The `log_errors` of the rows that were judged last, in a block for each time.
+    # The `log_errors` of the last `WINDOW` rows that were judged: one array, or none yet.
     logs: tuple[np.ndarray, ...] = ()
     # Small batches that have not been judged yet: their rows, and their codes.
     waiting: tuple[tuple[Any, Encoded], ...] = ()
@@ -129,23 +134,28 @@ class RecentRows:
 
         all_rows = _stacked([rows for rows, _ in waiting])
         all_codes = Encoded.join([codes for _, codes in waiting])
-        logs = np.vstack([*self.logs, log_errors(model, all_rows, all_codes)])[-WINDOW:]
-        if len(logs):
-            _warn_of_grown_errors(Baseline(**model.baseline), logs, model.metric)
+        new_logs = log_errors(model, all_rows, all_codes)
+        logs = np.vstack([*self.logs, new_logs])[-WINDOW:]
+        if len(new_logs):
+            _warn_of_grown_errors(Baseline(**model.baseline), logs, n_chosen, model.metric)
         return RecentRows(logs=(logs,))
 
 
-def _warn_of_grown_errors(baseline: Baseline, logs: np.ndarray, metric: str) -> None:
+def _warn_of_grown_errors(baseline: Baseline, logs: np.ndarray, n_new: int, metric: str) -> None:
+    """Judge the window's (m, 2) `log_errors`, of which the last ``n_new`` are of this append."""
     growth = logs.mean(axis=0) - baseline.usual
     standard_errors = np.multiply(baseline.deviations, (1 / len(logs) + 1 / baseline.n_rows) ** 0.5)
     has_grown = growth > np.maximum(baseline.tolerance, STANDARD_ERRORS * standard_errors)
-    # Under the other metrics, longer rows may have larger errors.
+    # Sound rows are not to blame for earlier ones. Where the warning is an error, they must get in.
+    has_grown &= logs[-n_new:].mean(axis=0) - baseline.usual > growth / 4
+    # Under inner product, longer rows may have larger errors, so only the relative ones are judged.
     judged = slice(None) if metric == "euclidean" else slice(1, None)
     if has_grown[judged].any():
-        factor = np.exp(min(growth[judged].max(), 99))
+        factor = np.exp(min(growth[judged].max(), np.log(np.finfo(float).max)))
         warn(
-            f"These rows are unlike the training rows: their coding error is {factor:.3g} times as "
-            "large, so they will be found badly. Fit the index again, on rows of both kinds.",
+            f"These rows are unlike the training rows: their squared coding error is {factor:.3g} "
+            "times as large, so they will be found badly. Fit the index again, on rows of both "
+            "kinds.",
             DriftWarning,
         )
 
@@ -159,11 +169,12 @@ def warn_of_odd_lengths(model: Model, X: Any, category: type[Warning]) -> bool:
 
 
 def _problem_with_lengths(model: Model, X: Any) -> str | None:
+    """Short rows under cosine; far rows, if there is no sphere; or rows off the sphere."""
     if not isinstance(model.ranker, Ranker):
         return None
     decoder = model.ranker.decoder
-    codes_lengths = own_decoder(model.hasher) is not None and not model.hasher.scaler_.cosine
-    if not codes_lengths and (model.metric == "cosine" or decoder.radius is None):
+    hasher_sees_lengths = own_decoder(model.hasher) is not None and not model.hasher.scaler_.cosine
+    if not hasher_sees_lengths and (model.metric == "cosine" or decoder.radius is None):
         return None
 
     frame = decoder.frame

@@ -11,7 +11,8 @@ from mgbo_hash.codes.packing import float_bits
 from mgbo_hash.quantization.basis import Basis
 from mgbo_hash.quantization.decoder import Decoder, Frame
 from mgbo_hash.quantization.metrics import METRICS
-from mgbo_hash.quantization.scores import LookupTables, Queries, RowTerms, exact_projection
+from mgbo_hash.quantization.queries import CodedCentroids, QueryEncoder
+from mgbo_hash.quantization.scores import RowTerms
 from mgbo_hash.quantization.side import SideData, side_data
 
 # On a sphere, decoded offsets are nearly of one length, so steps from a typical length fit a byte.
@@ -84,10 +85,6 @@ class Ranker(Cached):
         return self.decoder.center - self.decoder.frame.zero
 
     @cached_property
-    def _projection(self) -> np.ndarray:
-        return exact_projection(self.weights, self.decoder.intercept)
-
-    @cached_property
     def _weights_along_center(self) -> np.ndarray:
         return self.weights @ self.center_from_zero
 
@@ -119,11 +116,18 @@ class Ranker(Cached):
         lengths = self.typical + (self.step or 1.0) * side["norms"].astype(np.float64)
         return METRICS[self.metric].flat_row_terms(self, codes, lengths)
 
-    def queries(self, X: Any) -> Queries:
-        """The terms of some queries, given in X's units."""
-        metric = METRICS[self.metric]
-        points = metric.flat_points(self.decoder, X)
-        tables = LookupTables.of(points, self._projection)
-        offsets, weights = metric.flat_query_terms(self, points, tables)
-        only_cell = np.zeros(weights.shape, np.int64)
-        return Queries(tables.tables, offsets, only_cell, weights, biases=np.zeros(weights.shape))
+    def cell_ranking(self, reach: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """As `Metric.cell_ranking`, for the only cell."""
+        return np.zeros(1, np.float32), np.ones(1, np.float32)
+
+    def query_encoder(self) -> QueryEncoder:
+        """What turns queries into their terms. The only cell has its centroid at zero."""
+        width = self.weights.shape[1]
+        return QueryEncoder(
+            frame=self.frame,
+            form=METRICS[self.metric].flat_query_form(self),
+            weights=self.weights,
+            integers=np.zeros((1, width), np.int16),
+            steps=np.ones(1),
+            coded=CodedCentroids.none(width),
+        )

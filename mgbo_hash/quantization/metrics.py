@@ -4,7 +4,8 @@ The scans know no metric. They rank rows by the key of `scores`,
 
     bias + weight * shift - scale * (table . b + offset)
 
-and a metric says what those terms are. Anything that is the same for all rows may be dropped.
+and a metric says what those terms are: a row's as `RowTerms`, and a query's as a `QueryForm`.
+Anything that is the same for all rows may be dropped.
 
 In the derivations, all vectors are in the units of a `Frame`:
 
@@ -24,7 +25,8 @@ from mgbo_hash.features.rows import half_difference, unit_rows
 from mgbo_hash.quantization.decoder import Decoder, Frame
 from mgbo_hash.quantization.exact import row_lengths
 from mgbo_hash.quantization.pairs import SafeRows, dense_pairs, paired_products
-from mgbo_hash.quantization.scores import LookupTables, RowTerms
+from mgbo_hash.quantization.queries import QueryForm
+from mgbo_hash.quantization.scores import RowTerms
 from mgbo_hash.quantization.side import SideData
 
 if TYPE_CHECKING:
@@ -54,10 +56,6 @@ class Metric(ABC):
     def distances(self, first: Any, second: Any) -> np.ndarray:
         """The distance from each of m dense or sparse rows to its partner, in X's units."""
 
-    def flat_points(self, decoder: Decoder, X: Any) -> np.ndarray:
-        """The (n, d) queries as a flat index sees them. Their lengths change no order."""
-        return _directions(decoder.frame, X)
-
     def flat_row_terms(self, ranker: "Ranker", codes: np.ndarray, lengths: np.ndarray) -> RowTerms:
         """The terms of m packed codes whose offsets have these (m,) lengths."""
         if ranker.decoder.radius is None:
@@ -65,28 +63,22 @@ class Metric(ABC):
         return _sphere_row_terms(ranker, lengths)
 
     @abstractmethod
-    def flat_query_terms(
-        self, ranker: "Ranker", points: np.ndarray, tables: LookupTables
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The (n,) offsets and (n, 1) weights of n `flat_points`, in their tables' units."""
+    def flat_query_form(self, ranker: "Ranker") -> QueryForm:
+        """How the queries of a flat index get their terms."""
 
     def points(self, frame: Frame, X: Any) -> np.ndarray:
         """The float64 (n, d) rows as an inverted file sees them."""
         return frame.enter(X)
 
-    def query_points(self, frame: Frame, X: Any) -> np.ndarray:
-        """The same for queries."""
-        return self.points(frame, X)
-
-    def remoteness(
-        self, coarse: "CoarseQuantizer", products: np.ndarray, reach: np.ndarray | None
-    ) -> np.ndarray:
-        """What cells are ranked by, least first, given the (n, n_cells) products ``q . c``.
+    def cell_ranking(
+        self, coarse: "CoarseQuantizer", reach: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The (n_cells,) terms and factors. Cells are ranked by least ``(term - q . c) * factor``.
 
         By default that is ``|c|^2 / 2 - q . c``, which ranks them by distance. ``reach`` is the
         length of each cell's longest row, or None to choose the cell of a new row.
         """
-        return coarse.half_squares.astype(np.float32) - products
+        return coarse.ranking_by_distance
 
     @abstractmethod
     def gains_and_scales(
@@ -104,14 +96,8 @@ class Metric(ABC):
         """The terms of m rows of an inverted file."""
 
     @abstractmethod
-    def cell_query_terms(
-        self, coarse: "CoarseQuantizer", points: np.ndarray, cells: np.ndarray, products: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        """The (n, p) weights and biases of n `query_points`, given p cells and each ``q . c``."""
-
-    def table_points(self, frame: Frame, points: np.ndarray) -> np.ndarray:
-        """The (n, d) vectors whose products with o the key needs, from `query_points`."""
-        return points
+    def cell_query_form(self, coarse: "CoarseQuantizer", intercept: np.ndarray) -> QueryForm:
+        """How the queries of an inverted file get their terms, given its decoder's intercept."""
 
 
 class Euclidean(Metric):
@@ -134,15 +120,13 @@ class Euclidean(Metric):
             halves = SafeRows.of(half_difference(second, first))
             return np.ldexp(np.sqrt(halves.squares), halves.exponents + 1)
 
-    def flat_points(self, decoder: Decoder, X: Any) -> np.ndarray:
-        return decoder.frame.enter(X) - decoder.center
-
-    def flat_query_terms(
-        self, ranker: "Ranker", points: np.ndarray, tables: LookupTables
-    ) -> tuple[np.ndarray, np.ndarray]:
-        if ranker.decoder.radius is None:
-            return tables.offsets, 0.5 / tables.units
-        return _sphere_query_terms(tables)
+    def flat_query_form(self, ranker: "Ranker") -> QueryForm:
+        decoder = ranker.decoder
+        if decoder.radius is None:
+            form = QueryForm(decoder.intercept, weight_constant=0.5)
+        else:
+            form = _sphere_query_form(decoder)
+        return form._replace(enters_frame=True, center=decoder.center)
 
     def gains_and_scales(
         self, coarse: "CoarseQuantizer", rows: CodedRows
@@ -155,10 +139,14 @@ class Euclidean(Metric):
         shifts = np.einsum("ij,ij->i", residuals, rows.centroids + residuals / 2)
         return RowTerms(scales, shifts)
 
-    def cell_query_terms(
-        self, coarse: "CoarseQuantizer", points: np.ndarray, cells: np.ndarray, products: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return np.ones_like(products), coarse.half_squares[cells] - products
+    def cell_query_form(self, coarse: "CoarseQuantizer", intercept: np.ndarray) -> QueryForm:
+        return QueryForm(
+            intercept,
+            enters_frame=True,
+            cell_terms=coarse.half_squares,
+            gap_in_bias=1.0,
+            weight_constant=1.0,
+        )
 
 
 class Cosine(Metric):
@@ -197,16 +185,14 @@ class Cosine(Metric):
             scales=on_sphere.scales * inverse_lengths, shifts=usual_square**-0.5 - inverse_lengths
         )
 
-    def flat_query_terms(
-        self, ranker: "Ranker", points: np.ndarray, tables: LookupTables
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def flat_query_form(self, ranker: "Ranker") -> QueryForm:
         center = ranker.center_from_zero
         if not center.any():
-            return _sphere_query_terms(tables)
-        return tables.offsets, np.einsum("ij,j->i", points, center)[:, None] / tables.units
+            return _sphere_query_form(ranker.decoder)._replace(normalizes=True)
+        return QueryForm(ranker.decoder.intercept, normalizes=True, weight_vector=center)
 
     def points(self, frame: Frame, X: Any) -> np.ndarray:
-        return frame.enter(_directions(frame, X))
+        return frame.enter(unit_rows(frame.select(X).astype(np.float64, copy=False)))
 
     def gains_and_scales(
         self, coarse: "CoarseQuantizer", rows: CodedRows
@@ -228,16 +214,19 @@ class Cosine(Metric):
         gains, scales = self.gains_and_scales(coarse, rows)
         return RowTerms(scales, shifts=1 - gains)
 
-    def cell_query_terms(
-        self, coarse: "CoarseQuantizer", points: np.ndarray, cells: np.ndarray, products: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def cell_query_form(self, coarse: "CoarseQuantizer", intercept: np.ndarray) -> QueryForm:
+        """The gap is ``z . c - q . c``, and P is ``-gap - (q - z) . z``."""
         zero = coarse.frame.zero
-        biases = coarse.zero_products[cells] - products
-        shared = np.einsum("ij,j->i", points - zero, zero)
-        return -biases - shared[:, None], biases
-
-    def table_points(self, frame: Frame, points: np.ndarray) -> np.ndarray:
-        return points - frame.zero
+        return QueryForm(
+            intercept,
+            normalizes=True,
+            enters_frame=True,
+            table_origin=zero,
+            cell_terms=np.einsum("ij,j->i", coarse.centroids, zero),
+            gap_in_bias=1.0,
+            gap_in_weight=1.0,
+            weight_vector=-zero,
+        )
 
 
 class InnerProduct(Metric):
@@ -262,23 +251,18 @@ class InnerProduct(Metric):
             # Unlike a minus sign, this leaves no negative zero.
             return 0.0 - np.ldexp(products, first.exponents + second.exponents)
 
-    def flat_query_terms(
-        self, ranker: "Ranker", points: np.ndarray, tables: LookupTables
-    ) -> tuple[np.ndarray, np.ndarray]:
+    def flat_query_form(self, ranker: "Ranker") -> QueryForm:
         if ranker.decoder.radius is None:
-            return tables.offsets, np.zeros(tables.units.shape)
-        return _sphere_query_terms(tables)
+            return QueryForm(ranker.decoder.intercept, normalizes=True)
+        return _sphere_query_form(ranker.decoder)._replace(normalizes=True)
 
-    def query_points(self, frame: Frame, X: Any) -> np.ndarray:
-        return _directions(frame, X)
-
-    def remoteness(
-        self, coarse: "CoarseQuantizer", products: np.ndarray, reach: np.ndarray | None
-    ) -> np.ndarray:
+    def cell_ranking(
+        self, coarse: "CoarseQuantizer", reach: np.ndarray | None
+    ) -> tuple[np.ndarray, np.ndarray]:
         """A new row joins the best aligned cell. A query probes by the most a cell may give."""
         if reach is None:
-            return -products
-        return (products + np.float32(COSINE_SLACK)) * -reach
+            return np.zeros(coarse.n_cells, np.float32), np.ones(coarse.n_cells, np.float32)
+        return np.full(coarse.n_cells, -COSINE_SLACK, np.float32), reach
 
     def gains_and_scales(
         self, coarse: "CoarseQuantizer", rows: CodedRows
@@ -295,10 +279,9 @@ class InnerProduct(Metric):
         gains, scales = self.gains_and_scales(coarse, rows)
         return RowTerms(scales, shifts=-gains)
 
-    def cell_query_terms(
-        self, coarse: "CoarseQuantizer", points: np.ndarray, cells: np.ndarray, products: np.ndarray
-    ) -> tuple[np.ndarray, np.ndarray]:
-        return products, np.zeros_like(products)
+    def cell_query_form(self, coarse: "CoarseQuantizer", intercept: np.ndarray) -> QueryForm:
+        """A query's length changes no order, so it is brought to 1."""
+        return QueryForm(intercept, normalizes=True, gap_in_weight=1.0)
 
 
 METRICS: dict[str, Metric] = {
@@ -306,11 +289,6 @@ METRICS: dict[str, Metric] = {
     "cosine": Cosine(),
     "inner_product": InnerProduct(),
 }
-
-
-def _directions(frame: Frame, X: Any) -> np.ndarray:
-    """The frame's columns of some rows, as float64 at unit length."""
-    return unit_rows(frame.select(X).astype(np.float64, copy=False))
 
 
 def _residual_scales(rows: CodedRows) -> np.ndarray:
@@ -329,6 +307,6 @@ def _sphere_row_terms(ranker: "Ranker", lengths: np.ndarray) -> RowTerms:
     return RowTerms(scales, shifts=radius / max(ranker.typical, TINY_LENGTH) - scales)
 
 
-def _sphere_query_terms(tables: LookupTables) -> tuple[np.ndarray, np.ndarray]:
-    """The offsets and weights that go with `_sphere_row_terms`."""
-    return np.zeros(len(tables.offsets)), tables.offsets[:, None]
+def _sphere_query_form(decoder: Decoder) -> QueryForm:
+    """What goes with `_sphere_row_terms`: the product with the intercept is the weight."""
+    return QueryForm(np.zeros(len(decoder.intercept)), weight_vector=decoder.intercept)

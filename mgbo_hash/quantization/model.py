@@ -2,22 +2,26 @@
 
 import dataclasses
 from dataclasses import dataclass
+from functools import cached_property, partial
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.lib.recfunctions import drop_fields
 from scipy import sparse
 
+from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import map_blocks, row_blocks
-from mgbo_hash._support.containers import take_rows, widen
+from mgbo_hash._support.containers import take_rows
 from mgbo_hash._support.progress import stage
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.features.sampling import MAX_BLOCK_ROWS, block_rows
 from mgbo_hash.quantization import probes
 from mgbo_hash.quantization.cells import CellRanker
+from mgbo_hash.quantization.centroids import with_coded_centroids
 from mgbo_hash.quantization.decoder import Decoder
 from mgbo_hash.quantization.flat import Ranker
-from mgbo_hash.quantization.scores import Queries, RowTerms
+from mgbo_hash.quantization.queries import QueryEncoder
+from mgbo_hash.quantization.scores import RowTerms
 from mgbo_hash.quantization.side import SideData, side_data
 
 # Rows that a hasher is given at a time.
@@ -189,11 +193,14 @@ class Model:
             return np.zeros(1, np.float32)
         return self.ranker.reach(side)
 
-    def queries(self, X: Any, n_probes: int, is_empty: np.ndarray, reach: np.ndarray) -> Queries:
-        """The terms of some queries for their nearest cells, of those that are not empty."""
-        if isinstance(self.ranker, Ranker):
-            return self.ranker.queries(widen(X))
-        return self.ranker.queries(widen(X), n_probes, is_empty, reach)
+    @cached_property
+    def query_encoder(self) -> QueryEncoder:
+        """What turns queries into their terms. It is made for the first search."""
+        exact = self.ranker.query_encoder()
+        if isinstance(self.ranker, Ranker) or not self.has_cells:
+            return exact
+        with serial_blas():
+            return with_coded_centroids(exact, self.ranker, partial(packed_codes, self.hasher))
 
     def check_hasher_unchanged(self, batch: Batch) -> None:
         """Refuse a frozen hasher that was fitted again, whose codes now mean something else."""

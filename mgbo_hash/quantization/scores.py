@@ -13,10 +13,15 @@ from typing import NamedTuple
 
 import numpy as np
 
-from mgbo_hash.quantization.exact import DOUBLE_BITS, grid_steps, rounded_rows
-
 # Bits that are unpacked at a time.
 TILE_BITS = 2**18
+# The codes of a block, whose first bytes lie together, then their second, and so on. One byte
+# shuffle then looks up a half byte of all of them.
+BLOCK = 32
+# The sizes of a half byte's four rounded entries add up to at most this, so two halves fit a byte.
+MAX_HALF_BYTE_SUM = 127
+# Those of a whole code add up to at most this, and so fit two bytes.
+MAX_CODE_SUM = 2**16 - 1
 
 
 class RowTerms(NamedTuple):
@@ -31,31 +36,9 @@ class Queries(NamedTuple):
 
     tables: np.ndarray  # float32 (n, n_bits): whole numbers whose sums are exact
     offsets: np.ndarray  # float64 (n,)
-    cells: np.ndarray  # int64 (n, p)
+    cells: np.ndarray  # int64 (n, p), nearest first
     weights: np.ndarray  # float64 (n, p)
     biases: np.ndarray  # float64 (n, p)
-
-
-class LookupTables(NamedTuple):
-    """For n queries q, ``q . (b @ weights + intercept)`` is ``unit * (table . b + offset)``."""
-
-    tables: np.ndarray  # float32 (n, n_bits): whole numbers whose sums are exact
-    offsets: np.ndarray  # float64 (n,)
-    units: np.ndarray  # float64 (n, 1)
-
-    @classmethod
-    def of(cls, queries: np.ndarray, projection: np.ndarray) -> "LookupTables":
-        """From (n, d) float64 queries and a decoder's `exact_projection`."""
-        products = rounded_rows(queries, DOUBLE_BITS) @ projection
-        units = np.maximum(grid_steps(products[:, :-1].T), 2.0**-500)[:, None]
-        products /= units
-        tables = np.rint(products[:, :-1]).astype(np.float32)
-        return cls(tables, offsets=products[:, -1].copy(), units=units)
-
-
-def exact_projection(weights: np.ndarray, intercept: np.ndarray) -> np.ndarray:
-    """A decoder's (n_bits, d) weights and (d,) intercept, as one rounded (d, n_bits + 1) matrix."""
-    return rounded_rows(np.vstack([weights, intercept], dtype=np.float64), DOUBLE_BITS).T
 
 
 def code_products(tables: np.ndarray, codes: np.ndarray) -> np.ndarray:
@@ -79,3 +62,24 @@ def keys_of(
     keys *= -terms.scales
     keys += weights * terms.shifts + biases
     return keys
+
+
+def coarse_tables(tables: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The (n, n_bits) tables in whole (n, 1) steps, so few that a shuffle can add them."""
+    n_queries, n_bits = tables.shape
+    sizes = np.pad(np.abs(tables), [(0, 0), (0, -n_bits % 8)]).reshape(n_queries, -1, 4)
+    largest_sums = sizes.sum(axis=2, dtype=np.float64).max(axis=1, keepdims=True)
+    # Rounding can add half a step to each of the four entries.
+    max_steps = min(MAX_HALF_BYTE_SUM, MAX_CODE_SUM // sizes.shape[1]) - 2
+    steps = np.maximum(largest_sums, 1) / max_steps
+    return np.rint(tables / steps).astype(np.float32), steps
+
+
+def as_blocks(codes: np.ndarray) -> np.ndarray:
+    """Packed codes, whose number `BLOCK` divides, as (n_blocks, n_bytes, BLOCK)."""
+    return codes.reshape(-1, BLOCK, codes.shape[1]).transpose(0, 2, 1).copy()
+
+
+def from_blocks(blocks: np.ndarray) -> np.ndarray:
+    """Undo `as_blocks`."""
+    return blocks.transpose(0, 2, 1).reshape(-1, blocks.shape[1])

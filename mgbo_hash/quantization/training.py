@@ -61,7 +61,7 @@ def fit_flat(hasher: Any, batch: Batch, y: Any, metric: str) -> Model:
             n_trained = len(getattr(hasher, "training_codes_", decoder_rows))
     if model.is_wide:  # A sample that can be made dense is then too small to judge errors by.
         sample = batch.take(random_rows(n_rows, MAX_JUDGED_ROWS, rng))
-    return drift.with_baseline(model, sample, bits_per_row=model.n_bits / n_trained)
+    return drift.with_baseline(model, sample, bits_per_training_row=model.n_bits / n_trained)
 
 
 def fit_cells(
@@ -98,7 +98,7 @@ def fit_cells(
     if len(held_out):
         curve = clustering.probe_curve(ranker, X, held_out, rows, side)
     model = Model(hasher, ranker, probe_curve=curve, n_decoder_rows=n_regressed)
-    return drift.with_baseline(model, Batch(X, X).take(held_out), bits_per_row=0)
+    return drift.with_baseline(model, Batch(X, X).take(held_out), bits_per_training_row=0)
 
 
 def suits_cells(X: Any) -> bool:

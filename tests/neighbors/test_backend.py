@@ -4,21 +4,25 @@ import os
 import shutil
 import subprocess
 import sys
-from functools import partial
+from functools import cache
 from pathlib import Path
+from unittest import mock
 
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
+from scipy import sparse
+from sklearn.datasets import make_blobs
 
 import mgbo_hash
-from mgbo_hash import search_backend
+from mgbo_hash import CompressedNeighbors, ReconstructiveHashing, search_backend
 from mgbo_hash.neighbors.best import Best, least
 from mgbo_hash.neighbors.filters import RowFilter
 from mgbo_hash.neighbors.scanners import asymmetric as scan
 from mgbo_hash.neighbors.scanners.lists import Rows, Segment
+from mgbo_hash.quantization import centroids
 from mgbo_hash.quantization.exact import grid_steps
 from mgbo_hash.quantization.metrics import METRICS
 from mgbo_hash.quantization.scores import Queries
@@ -72,11 +76,10 @@ def test_the_asymmetric_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_row
             extra = np.where((rows.cells == cell) & allowed, weight * terms[1] + bias, extra)
         own += extra
     expected = least(keys, np.tile(rows.numbers, (n_queries, 1)), 5)
-    steps = [partial(one, queries) for one in (scan._scan_by_products, scan._scan_by_tables)]
-    for step in [*steps, kernels.scanner(queries)]:
+    for step in [scan._scan_by_products, scan._scan_by_tables, kernels.scan]:
         best = Best.empty(n_queries, 5, RowFilter(allowed, int(allowed.sum())))
         for start, stop in [(n_rows // 3, n_rows), (0, n_rows // 3)]:
-            step(segment, start, stop, best)
+            step(queries, segment, start, stop, best)
         found = least(best.keys, best.rows, 5)
         assert_array_equal(found[0], expected[0])
         assert_array_equal(*(one[1][np.isfinite(expected[0])] for one in (found, expected)))
@@ -84,16 +87,83 @@ def test_the_asymmetric_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_row
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner_product"])
 @pytest.mark.parametrize("width", [1, 31, 32, 33, 400])
-@pytest.mark.parametrize("dtype", [np.float32, np.float64])
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
 def test_compiled_reranking_rounds_as_numpy_does(metric, width, dtype):
     from mgbo_hash.neighbors.kernels import rerank
 
     rng = np.random.default_rng(0)
     rows, candidates = rng.normal(size=(50, width)).astype(dtype), rng.integers(50, size=(9, 20))
     expected = METRICS[metric].distances(rows[:9].repeat(20, axis=0), rows[candidates.ravel()])
-    assert_array_equal(rerank.distances(rows[:9], rows, candidates, metric).ravel(), expected)
+    listed = np.zeros(candidates.shape), candidates
+    found = rerank.nearest(rows[:9], rows, listed, 20, metric)
+    assert_array_equal(found, least(expected.reshape(9, 20), candidates, 20))
     rows[candidates[0, 0]] = np.nan
-    assert rerank.distances(rows[:9], rows, candidates, metric) is None
+    assert rerank.nearest(rows[:9], rows, listed, 20, metric) is None
+
+
+@pytest.fixture(scope="module")
+def many_cells(embeddings):
+    """For each metric, an index whose centroids are coded."""
+
+    def fit(metric):
+        hasher = ReconstructiveHashing(100, repair=False, max_samples=500, random_state=0)
+        index = CompressedNeighbors(hasher, metric=metric, n_cells=400)
+        with mock.patch.object(centroids, "MIN_VALUES", 0):
+            index.fit(embeddings[100:] * np.linspace(1, 1.3, 1900)[:, None])
+            assert len(index._fitted_state().model.query_encoder.coded.blocks)
+        return index
+
+    return cache(fit)
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+@pytest.mark.parametrize("n_probes", [1, 20, 300])
+@pytest.mark.parametrize("metric", METRICS)
+def test_compiled_queries_get_numpys_terms(many_cells, embeddings, metric, n_probes, form):
+    from mgbo_hash.neighbors.kernels import queries
+
+    state = many_cells(metric)._fitted_state()
+    encoder = state.model.query_encoder
+    is_empty = np.arange(state.model.n_cells) % 7 == 0
+    probing = encoder.probing(
+        n_probes, *state.model.ranker.cell_ranking(state.lists.reach), is_empty
+    )
+    X = form(np.vstack([embeddings[:50], np.zeros(64), 1e200 * embeddings[0].astype(float)]))
+    found = queries.terms(encoder, X, probing)
+    for own, expected in zip(found, encoder.terms(encoder.points(X), probing), strict=True):
+        assert_array_equal(own, expected)
+    assert not is_empty[found.cells].any()
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_coded_centroids_choose_nearly_the_cells_of_exact_ones(many_cells, embeddings, metric):
+    state = many_cells(metric)._fitted_state()
+    encoder = state.model.query_encoder
+    ranking = state.model.ranker.cell_ranking(state.lists.reach)
+    probing = encoder.probing(8, *ranking, state.lists.is_empty)
+    points = encoder.points(embeddings[:100])
+    found = encoder.terms(points, probing).cells
+    exact = encoder.terms(points, probing._replace(n_shortlisted=0)).cells
+    assert probing.n_shortlisted
+    assert np.mean(found == exact) > 0.97
+
+
+def test_centroids_in_tight_groups_are_not_coded(monkeypatch):
+    monkeypatch.setattr(centroids, "MIN_VALUES", 0)
+    X, _ = make_blobs(2000, 32, centers=2, center_box=(-1e3, 1e3), random_state=0)
+    hasher = ReconstructiveHashing(16, repair=False, random_state=0)
+    model = CompressedNeighbors(hasher, n_cells=300).fit(X)._fitted_state().model
+    assert not len(model.query_encoder.coded.blocks)
+
+
+@given(st.lists(st.floats(width=32, allow_nan=False), min_size=1, max_size=80), st.integers(1, 80))
+def test_quickselect_finds_the_least(values, count):
+    from mgbo_hash.neighbors.kernels import selection
+
+    values = np.float32(values) + np.float32(0)  # No negative zero.
+    entries = np.array([selection.packed(value, number) for number, value in enumerate(values)])
+    selection.move_least_to_front(entries, count)
+    assert_array_equal(np.sort(entries[:count]) % 2**32, np.argsort(values, kind="stable")[:count])
 
 
 @pytest.mark.slow
@@ -106,7 +176,7 @@ os.environ["MGBO_HASH_BACKEND"] = "numpy"
 plain = index.kneighbors(X, 9)
 os.environ["MGBO_HASH_BACKEND"] = "numba"
 assert np.array_equal(plain, index.kneighbors(X, 9))
-assert not sys.modules["mgbo_hash.neighbors.kernels.shuffle"].has_avx2()
+assert not sys.modules["mgbo_hash._support.jit"].has_feature("avx2")
 """
     run(script, NUMBA_CPU_NAME="generic", NUMBA_CACHE_DIR=str(tmp_path))
 

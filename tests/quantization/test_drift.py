@@ -42,3 +42,10 @@ def test_a_decoder_from_few_rows_warns_and_is_better_with_more(embeddings):
             index = CompressedNeighbors(frozen).fit(X[:n_first]).partial_fit(X[n_first:])
         found.append(np.linalg.norm(X[:, None] - X[index.kneighbors(X, 10)[1]], axis=2).mean())
     assert found == sorted(found, reverse=True)
+
+
+def test_sound_rows_are_not_refused_for_the_drift_of_earlier_ones(embeddings):
+    index = index_of("euclidean").fit(embeddings[:1000]).partial_fit(-embeddings[:31])
+    for batch in np.split(embeddings[1000:1200], 20):
+        index.partial_fit(batch)
+    assert index.n_samples_fit_ == 1231

@@ -48,16 +48,19 @@ N_FOLDS = 5
 # A guess keeps the probabilities of this many classes, so that all guesses fit a sparse matrix.
 KEPT_CLASSES = 16
 
-# From m row numbers, each guesser's class probabilities: (N_GUESSERS, m, n_classes).
+# From some row numbers, each guesser's probabilities: (N_GUESSERS, n_rows, n_classes).
 Guessers = Callable[[np.ndarray], np.ndarray]
-# From the (m, n_classes) labels at the anchors, their scores after spreading.
+# From the (n_anchors, n_classes) labels at the anchors, their scores after spreading.
 Spreader = Callable[[np.ndarray], np.ndarray]
 
 
 def spread_labels(
     points: np.ndarray, labels: sparse.csr_array, n_anchors: int, rng: np.random.Generator
 ) -> sparse.csr_array:
-    """The (n, n_classes) labels of (n, d) points, with class probabilities where there was none."""
+    """The (n, n_classes) labels, with class probabilities in each row that had none.
+
+    The (n, d) points are principal components, the largest first.
+    """
     learner = _Learner.build(points, labels, min(n_anchors, MAX_ANCHORS), rng)
     has_label = labels_per_row(labels) > 0
     labelled = rng.permutation(np.flatnonzero(has_label))
@@ -117,7 +120,7 @@ class _Learner:
     def fit(self, known: np.ndarray) -> Guessers:
         """The guessers that have seen the labels of these rows."""
         guessers = self._fit_unscaled(known)
-        # Class mass normalisation: no class may take more than its prior's worth of the rows.
+        # Class mass normalisation: scale each class until its share matches its prior.
         priors = _as_probabilities(self.labels.sum(axis=0))
         sampled = guessers(self.sample)
         gains = np.ones((N_GUESSERS, 1, len(priors)))
@@ -146,13 +149,13 @@ class _Learner:
         def guessers(rows: np.ndarray) -> np.ndarray:
             from_graphs = [Z[rows] @ scores for scores in anchor_scores]
             scores = np.stack([*from_graphs, regression(features(rows))])
-            return _as_probabilities(_as_probabilities(scores) ** 2)
+            return _sharpened(_as_probabilities(scores))
 
         return guessers
 
 
 def _spreader(graph: sparse.csr_array) -> Spreader:
-    """Solves ``(I - PERSISTENCE * N) F = Y`` for the normalised graph N, net of degrees."""
+    """Solves ``(D - PERSISTENCE * A) F = Y``, for the graph A and its degrees D."""
     root_degrees = np.sqrt(np.maximum(graph.sum(axis=1), 1e-12))[:, None]
     system = np.eye(graph.shape[0]) - PERSISTENCE * normalized(graph).toarray()
     factor = linalg.cho_factor(system)
@@ -168,9 +171,15 @@ def _best_blend(learner: _Learner, labelled: np.ndarray) -> np.ndarray:
         guesses = guessers(labelled[fold])
         truth = _as_probabilities(learner.labels[labelled[fold]].toarray())
         for place, blend in enumerate(BLENDS):
-            blended = _as_probabilities(np.tensordot(blend, guesses, 1) ** 2)
+            # A guess is judged as the hash function will use it, which squares it.
+            blended = _sharpened(np.tensordot(blend, guesses, 1))
             errors[place] += np.square(blended - truth).sum()
     return BLENDS[errors.argmin()]
+
+
+def _sharpened(probabilities: np.ndarray) -> np.ndarray:
+    """Their squares, as probabilities. That silences the many unlikely classes."""
+    return _as_probabilities(probabilities**2)
 
 
 def _as_probabilities(scores: np.ndarray) -> np.ndarray:

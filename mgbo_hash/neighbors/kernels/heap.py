@@ -41,26 +41,48 @@ def may_get(row_filter: RowFilter, query: int, row: int) -> bool:
 @njit(nogil=True, inline="always")
 def offer(best: Best, query: int, key: float, row: int) -> None:
     """Put a row in place of a query's worst, if it ranks before that and the query may get it."""
-    keys = best.keys
-    rows = best.rows
-    if not follows(keys[query, 0], rows[query, 0], key, row):
-        return
-    if not may_get(best.filter, query, row):
-        return
+    if follows(best.keys[query, 0], best.rows[query, 0], key, row) and may_get(
+        best.filter, query, row
+    ):
+        _replace_top(best.keys, best.rows, query, key, row, best.keys.shape[1])
 
-    size = keys.shape[1]
-    place = 0
-    while 2 * place + 1 < size:
-        left = 2 * place + 1
-        right = min(left + 1, size - 1)
+
+@njit(nogil=True, inline="always")
+def push(keys: np.ndarray, rows: np.ndarray, query: int, key: float, row: int) -> None:
+    """The same for (n_queries, k) heaps that have no filter."""
+    if follows(keys[query, 0], rows[query, 0], key, row):
+        _replace_top(keys, rows, query, key, row, keys.shape[1])
+
+
+@njit(nogil=True)
+def sort_heap(keys: np.ndarray, rows: np.ndarray, query: int) -> None:
+    """Heapsort a query's entries, the least first."""
+    for last in range(keys.shape[1] - 1, 0, -1):
+        key = keys[query, last]
+        row = rows[query, last]
+        keys[query, last] = keys[query, 0]
+        rows[query, last] = rows[query, 0]
+        _replace_top(keys, rows, query, key, row, last)
+
+
+@njit(nogil=True, inline="always")
+def _replace_top(
+    keys: np.ndarray, rows: np.ndarray, query: int, key: float, row: int, size: int
+) -> None:
+    """Sift an entry down from the top of the heap in a query's first ``size`` places."""
+    heap = np.uint64(query)
+    place = np.uint64(0)
+    while 2 * np.int64(place) + 1 < size:
+        left = np.uint64(2 * np.int64(place) + 1)
+        right = left + np.uint64(np.int64(left) + 1 < size)
         is_right_worse = follows(
-            keys[query, right], rows[query, right], keys[query, left], rows[query, left]
+            keys[heap, right], rows[heap, right], keys[heap, left], rows[heap, left]
         )
-        child = left + is_right_worse
-        if not follows(keys[query, child], rows[query, child], key, row):
+        child = left + np.uint64(is_right_worse)
+        if not follows(keys[heap, child], rows[heap, child], key, row):
             break
-        keys[query, place] = keys[query, child]
-        rows[query, place] = rows[query, child]
+        keys[heap, place] = keys[heap, child]
+        rows[heap, place] = rows[heap, child]
         place = child
-    keys[query, place] = key
-    rows[query, place] = row
+    keys[heap, place] = key
+    rows[heap, place] = row

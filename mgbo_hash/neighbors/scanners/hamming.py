@@ -18,7 +18,7 @@ from mgbo_hash.codes.distances import (
 )
 from mgbo_hash.codes.distances import KERNELS as DISTANCE_KERNELS
 from mgbo_hash.codes.groups import Groups
-from mgbo_hash.neighbors.best import Best
+from mgbo_hash.neighbors.best import Best, least
 from mgbo_hash.neighbors.driver import Neighbors, Scan, search
 from mgbo_hash.neighbors.filters import RowFilter
 
@@ -47,7 +47,8 @@ class HammingScanner:
     copy_cost: float = 8
     is_divisible: bool = True
 
-    def __len__(self) -> int:
+    @property
+    def n_rows(self) -> int:
         return len(self.words)
 
     def take(self, rows: np.ndarray) -> Self:
@@ -80,8 +81,8 @@ def search_groups(
 ) -> Neighbors:
     """`driver.search`, by way of the distinct codes. The groups hold just the allowed rows."""
 
-    def expand(block: np.ndarray, nearest_groups: Neighbors) -> Neighbors:
-        nearest_rows = groups.expand(*nearest_groups, k)
+    def expand(block: np.ndarray, nearest_groups: Neighbors, k: int) -> Neighbors:
+        nearest_rows = groups.expand(*least(*nearest_groups, k), k)
         if nearest_rows is None:
             return search(scanner, block, k, row_filter)
         return nearest_rows

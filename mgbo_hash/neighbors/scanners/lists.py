@@ -5,12 +5,13 @@ the recent rows, and a search that is under way keeps the rows that it started w
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
 
-# The rows of a block, whose first bytes lie together, then their second, and so on.
-BLOCK = 32
+from mgbo_hash.quantization.scores import BLOCK, as_blocks, from_blocks
+
 # A segment is merged into the one before it, unless that is this many times longer.
 MERGE_RATIO = 4
 # Rows are numbered in 32 bits.
@@ -23,7 +24,7 @@ class Rows(NamedTuple):
     codes: np.ndarray  # uint8 (m, n_bytes)
     numbers: np.ndarray  # uint32 (m,)
     cells: np.ndarray  # (m,)
-    scales: np.ndarray  # (m,), as in `RowTerms`
+    scales: np.ndarray  # (m,), the terms of the key in `quantization.scores`
     shifts: np.ndarray  # (m,)
 
     @classmethod
@@ -33,7 +34,11 @@ class Rows(NamedTuple):
 
 
 class Segment(NamedTuple):
-    """m rows in the order of cell and then number. A row's position in that order is its place."""
+    """m rows in the order of cell and then number. A row's position in that order is its place.
+
+    Cells may begin inside a block, and the last block is padded with a real row. So a scan must
+    keep to ``starts``.
+    """
 
     blocks: np.ndarray  # uint8 (n_blocks, n_bytes, BLOCK)
     numbers: np.ndarray  # uint32 (m,)
@@ -47,9 +52,8 @@ class Segment(NamedTuple):
         # numpy sorts narrow integers by radix.
         order = np.argsort(rows.cells.astype(np.min_scalar_type(n_cells)), kind="stable")
         padded = np.append(order, np.zeros(-len(order) % BLOCK, np.intp))
-        blocks = rows.codes.take(padded, axis=0).reshape(-1, BLOCK, rows.codes.shape[1])
         return cls(
-            blocks=blocks.transpose(0, 2, 1).copy(),
+            blocks=as_blocks(rows.codes.take(padded, axis=0)),
             numbers=rows.numbers[order].astype(np.uint32),
             starts=np.append(0, np.bincount(rows.cells, minlength=n_cells).cumsum()),
             scales=rows.scales[padded].astype(np.float32, copy=False),
@@ -91,13 +95,13 @@ class Segment(NamedTuple):
 
 @dataclass(frozen=True)
 class InvertedLists:
-    """All rows of an index. The numbers of each segment's rows follow those of the last one's."""
+    """All rows of an index. Each segment holds the next range of row numbers."""
 
     segments: tuple[Segment, ...]
     n_rows: int
     n_bytes: int
     sizes: np.ndarray  # (n_cells,), the rows in each cell
-    reach: np.ndarray  # (n_cells,), as `Model.reach` gives it
+    reach: np.ndarray  # (n_cells,), each cell's longest row under inner product, or else zero
 
     @classmethod
     def empty(cls, n_cells: int, n_bytes: int) -> "InvertedLists":
@@ -109,6 +113,11 @@ class InvertedLists:
     def n_cells(self) -> int:
         """The number of cells, with the empty ones."""
         return len(self.sizes)
+
+    @cached_property
+    def is_empty(self) -> np.ndarray:
+        """For each cell, whether it has no rows."""
+        return self.sizes == 0
 
     def extended(self, parts: list[Rows], reach: np.ndarray) -> "InvertedLists":
         """These lists with more rows, which are numbered from 0 among themselves."""
@@ -137,11 +146,12 @@ class InvertedLists:
 
     def take(self, numbers: np.ndarray, reach: np.ndarray) -> "InvertedLists":
         """The lists of the rows with these sorted numbers, which are numbered afresh."""
-        new_numbers = np.full(self.n_rows, MAX_ROWS, np.uint32)
+        dropped = MAX_ROWS  # No row has this number.
+        new_numbers = np.full(self.n_rows, dropped, np.uint32)
         new_numbers[numbers] = np.arange(len(numbers))
         parts = []
         for segment in self.segments:
-            rows = segment.rows(np.flatnonzero(new_numbers[segment.numbers] < MAX_ROWS))
+            rows = segment.rows(np.flatnonzero(new_numbers[segment.numbers] != dropped))
             parts.append(rows._replace(numbers=new_numbers[rows.numbers]))
         return self.empty(self.n_cells, self.n_bytes).extended(parts, reach)
 
@@ -149,8 +159,7 @@ class InvertedLists:
         """The (n_rows, n_bytes) codes, in the order of the rows."""
         codes = np.empty((self.n_rows, self.n_bytes), np.uint8)
         for segment in self.segments:
-            by_place = segment.blocks.transpose(0, 2, 1).reshape(-1, self.n_bytes)
-            codes[segment.numbers] = by_place[: segment.n_rows]
+            codes[segment.numbers] = from_blocks(segment.blocks)[: segment.n_rows]
         return codes
 
     def codes(self, numbers: np.ndarray, cells: np.ndarray) -> np.ndarray:

@@ -15,18 +15,21 @@ OVERSAMPLING = 4
 MAX_SETS = 256
 # The low bits of a hash, which share one sort key with a length.
 HASH_BITS = 48
+# Enough sums to measure the variance of each column.
+VARIANCE_ROWS = 256
 
 
 def sets_with_sum(
     terms: np.ndarray, target: np.ndarray, list_size: int, n_levels: int, rng: np.random.Generator
 ) -> np.ndarray:
-    """Sets of the int8 (n, m) terms that add up to the int64 (m,) target; perhaps none.
+    """Sets of the (n, m) terms, of -1 and +1, that add up to the int64 (m,) target; perhaps none.
 
-    Each row of the result holds one set's numbers. Each level keeps ``list_size`` sums.
+    Each row of the result is one set of even size, as indices into ``terms``. Each level keeps
+    ``list_size`` sums. Sums are int8, and one that wraps around fails the check of its set.
     """
     factors = rng.integers(2**40, size=len(target))
     sums = terms  # This level's sums, in the columns that have not cancelled yet.
-    hashes = _products(terms, factors)
+    hashes = _products(terms, factors)  # Of all m columns, also once some have cancelled.
     remainder = target  # What the sums have yet to reach, in those columns.
     remainder_hash = target @ factors
     parents: list[np.ndarray] = []  # For each level, the pair behind each of its sums.
@@ -51,6 +54,7 @@ def sets_with_sum(
 
         n_pairs = OVERSAMPLING * list_size
         columns = _columns_to_cancel(sums, remainder, n_pairs, rng)
+        # This hash only tests for zero, so any of the random factors serve.
         column_hashes = _products(sums.take(columns, axis=1), factors[: len(columns)])
         pairs = _pairs(column_hashes, 0, n_pairs)
         other_columns = np.delete(np.arange(len(remainder)), columns)
@@ -71,6 +75,7 @@ def _shortest(sums: np.ndarray, hashes: np.ndarray) -> np.ndarray:
     lengths = _squared_lengths(sums).astype(np.int64)
     keys = (lengths << HASH_BITS) | (hashes & (2**HASH_BITS - 1))
     order = np.argsort(keys)
+    # A zero sum has the key 0, and so is dropped with the repeats.
     return order[np.diff(keys[order], prepend=0) > 0]
 
 
@@ -79,7 +84,7 @@ def _columns_to_cancel(
 ) -> np.ndarray:
     """As many columns with a target of zero as should still cancel in ``n_pairs`` pairs."""
     columns = rng.permutation(np.flatnonzero(target == 0))
-    sample = sums[:: len(sums) // 256 + 1, columns]
+    sample = sums[:: len(sums) // VARIANCE_ROWS + 1, columns]
     variances = np.square(sample, dtype=float).mean(axis=0)
     # The normal density at zero, for values that are 2 apart.
     chances = np.maximum(np.pi * variances, 1) ** -0.5
@@ -97,7 +102,7 @@ def _pairs(hashes: np.ndarray, goal: int, max_pairs: int) -> np.ndarray:
     counts = np.maximum(hashes.searchsorted(wanted, "right") - starts, 0)
     if counts.sum() > max_pairs:  # This cap keeps a few crowded hashes from giving all the pairs.
         counts = np.minimum(counts, 2 * max_pairs // np.count_nonzero(counts) + 1)
-    if counts.sum() > max_pairs:
+    if counts.sum() > max_pairs:  # Scale the counts so that they add up to the limit.
         counts = np.diff(counts.cumsum() * max_pairs // counts.sum(), prepend=0)
     first = np.repeat(np.arange(len(counts)), counts)
     second = concatenated_ranges(starts, counts)

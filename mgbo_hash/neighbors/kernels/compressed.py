@@ -1,0 +1,7 @@
+"""All kernels of a `CompressedNeighbors`, which are compiled together."""
+
+from mgbo_hash.neighbors.kernels.asymmetric import scan
+from mgbo_hash.neighbors.kernels.queries import terms
+from mgbo_hash.neighbors.kernels.shuffle import HAS_SHUFFLE
+
+__all__ = ["HAS_SHUFFLE", "scan", "terms"]
