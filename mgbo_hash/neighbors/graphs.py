@@ -13,10 +13,16 @@ MODES = ("connectivity", "distance")
 
 def as_graph(distances: np.ndarray, indices: np.ndarray, n_rows: int, mode: str) -> Any:
     """The (n_queries, k) results as CSR of n_rows columns, in their order, with zeros stored."""
-    n_queries, k = indices.shape
-    entries = distances.ravel().astype(np.float64) if mode == "distance" else np.ones(indices.size)
-    starts = np.arange(0, indices.size + 1, k)
-    graph = sparse.csr_matrix((entries, indices.ravel(), starts), (n_queries, n_rows))
+    starts = np.arange(0, indices.size + 1, indices.shape[1])
+    return ragged_graph(distances.ravel(), indices.ravel(), starts, n_rows, mode)
+
+
+def ragged_graph(
+    distances: np.ndarray, indices: np.ndarray, starts: np.ndarray, n_rows: int, mode: str
+) -> Any:
+    """The same for results that lie end to end, with each query's from its start to the next."""
+    entries = distances.astype(np.float64) if mode == "distance" else np.ones(len(indices))
+    graph = sparse.csr_matrix((entries, indices, starts), (len(starts) - 1, n_rows))
     if get_config().get("sparse_interface") == "sparray":
         return sparse.csr_array(graph)
     return graph

@@ -11,9 +11,11 @@ from mgbo_hash.codes.packing import Codes
 from mgbo_hash.neighbors.base import BaseNeighbors
 from mgbo_hash.neighbors.driver import Neighbors, search
 from mgbo_hash.neighbors.filters import RowFilter
-from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self
+from mgbo_hash.neighbors.graphs import MODES, as_graph, ragged_graph, without_self
+from mgbo_hash.neighbors.radius.matches import Matches
+from mgbo_hash.neighbors.radius.search import search_own_rows, search_queries
 from mgbo_hash.neighbors.rows import AppendOnlyArray, LiveRows
-from mgbo_hash.neighbors.scanners.hamming import HammingScanner, search_groups, within
+from mgbo_hash.neighbors.scanners.hamming import HammingScanner, search_groups
 from mgbo_hash.neighbors.state import HammingState
 
 # Far above real use.
@@ -167,6 +169,9 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
     ) -> Any:
         """Find all codes within a distance of each query, that distance included.
 
+        The search is exact. It uses multi-index hashing where that is estimated to be quicker than
+        a scan. After many small searches it keeps those tables; ``sys.getsizeof`` counts them.
+
         Parameters
         ----------
         X : array-like of shape (n_queries, n_bits), packed uint8, or None, default=None
@@ -187,27 +192,52 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
             An int64 array for each query.
         """
         state = self._fitted_state()
-        queries = _query_words(state, X)
-        row_filter = RowFilter.read(state.live, where)
-        max_distance = self._max_distance(state, radius)
         check_flag("return_distance", return_distance)
         check_flag("sort_results", sort_results)
+        if X is None:
+            matches = self._own_matches(state, np.arange(state.n_rows), radius, where, sort_results)
+        else:
+            matches = self._matches(state, X, radius, where, sort_results)
+        indices = matches.by_query(matches.rows)
+        return (matches.by_query(matches.distances), indices) if return_distance else indices
 
-        items = state.words.values
-        numbers = None
-        if len(row_filter.allowed):
-            numbers = np.flatnonzero(row_filter.allowed)
-            items = items.take(numbers, axis=0)
-        matches = within(queries, items, max_distance, sort=sort_results)
-        distances = np.empty(len(queries), object)
-        indices = np.empty(len(queries), object)
-        for query in reversed(range(len(queries))):
-            near, found = matches.pop()  # So that no match is held twice.
-            found = found if numbers is None else numbers[found]
-            kept = found != query if X is None else slice(None)
-            distances[query] = near[kept]
-            indices[query] = found[kept]
-        return (distances, indices) if return_distance else indices
+    def radius_neighbors_graph(
+        self,
+        X: ArrayLike | None = None,
+        radius: float | None = None,
+        mode: str = "connectivity",
+        *,
+        where: Any = None,
+    ) -> Any:
+        """The result of `radius_neighbors` as a graph, with each row sorted by distance.
+
+        ``connected_components`` and ``DBSCAN(metric="precomputed")`` take it as it is.
+
+        Parameters
+        ----------
+        X, radius, where
+            As in `radius_neighbors`. If X is None, a removed row's row and column are empty.
+        mode : {"connectivity", "distance"}, default="connectivity"
+            Whether the entries are ones or numbers of bits. A distance of zero is stored.
+
+        Returns
+        -------
+        CSR matrix of shape (n_queries, n_samples_fit_)
+
+        Examples
+        --------
+        >>> index = HammingNeighbors(radius=1).fit([[1, 1, 1], [0, 0, 0], [1, 0, 1]])
+        >>> index.radius_neighbors_graph().toarray().astype(int).tolist()
+        [[0, 0, 1], [0, 0, 0], [1, 0, 0]]
+        """
+        check_option("mode", mode, MODES)
+        state = self._fitted_state()
+        if X is None:
+            live_rows = np.flatnonzero(~state.live.removed())
+            matches = self._own_matches(state, live_rows, radius, where, by_distance=True)
+        else:
+            matches = self._matches(state, X, radius, where, by_distance=True)
+        return ragged_graph(matches.distances, matches.rows, matches.starts, state.n_rows, mode)
 
     def kneighbors_graph(
         self,
@@ -259,6 +289,29 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         if skips_self:
             distances, indices = without_self(distances, indices, np.arange(len(queries)))
         return distances.astype(np.int32), indices
+
+    def _matches(
+        self, state: HammingState, X: Any, radius: Any, where: Any, by_distance: bool
+    ) -> Matches:
+        return search_queries(
+            state.words.values,
+            RowFilter.read(state.live, where),
+            state.read(X).words(),
+            self._max_distance(state, radius),
+            state.tables,
+            by_distance=by_distance,
+        )
+
+    def _own_matches(
+        self, state: HammingState, rows: np.ndarray, radius: Any, where: Any, by_distance: bool
+    ) -> Matches:
+        return search_own_rows(
+            state.words.values,
+            RowFilter.read(state.live, where),
+            rows,
+            self._max_distance(state, radius),
+            by_distance=by_distance,
+        )
 
     def _max_distance(self, state: HammingState, radius: Any) -> int:
         """The checked radius of a search, as a whole number of bits."""

@@ -13,6 +13,7 @@ import numpy as np
 
 from mgbo_hash.codes.groups import Groups
 from mgbo_hash.codes.packing import Codes, check_bit_order, common_width
+from mgbo_hash.neighbors.radius.search import TableCache
 from mgbo_hash.neighbors.rows import AppendOnlyArray, LiveRows
 from mgbo_hash.neighbors.scanners.lists import InvertedLists, Rows
 from mgbo_hash.quantization.drift import RecentRows
@@ -67,6 +68,7 @@ class HammingState(IndexState):
     n_bits: int | None  # None if all codes came packed.
     n_bytes: int
     bit_names: list[Any]  # The columns, if the first codes came as a table.
+    tables: TableCache = field(default_factory=TableCache)  # For radius searches.
     _cache: GroupCache = field(init=False, default_factory=GroupCache)
 
     @classmethod
@@ -103,11 +105,11 @@ class HammingState(IndexState):
 
     def remove(self, rows: np.ndarray) -> Self:
         live = self.live.without(rows)
-        return type(self)(live, self.words, self.n_bits, self.n_bytes, self.bit_names)
+        return type(self)(live, self.words, self.n_bits, self.n_bytes, self.bit_names, self.tables)
 
     def take(self, rows: np.ndarray) -> Self:
         words = AppendOnlyArray(self.words.values[rows])
-        return replace(self, live=LiveRows(len(rows)), words=words)
+        return replace(self, live=LiveRows(len(rows)), words=words, tables=TableCache())
 
     def merge(self, other: Self) -> Self:
         own_codes = self.codes

@@ -142,16 +142,11 @@ def test_a_fraction_of_the_bits_as_radius_warns():
     assert found[1][0].tolist() == [0]
 
 
-def test_a_radius_that_takes_in_too_much_is_refused(monkeypatch):
+def test_a_radius_that_takes_in_too_much_is_refused():
     codes = np.random.default_rng(0).integers(256, size=(200_000, 8), dtype=np.uint8)
     index = HammingNeighbors().fit(codes)
     with pytest.raises(ValueError, match="matches.*GiB.*Lower the radius"):
         index.radius_neighbors(codes, 64)
-    # What the estimate misses, the running count catches.
-    monkeypatch.setattr(scan, "MATCH_BYTES", 2**20)
-    monkeypatch.setattr(scan, "MAX_ARRAY_BYTES", np.inf)
-    with pytest.raises(ValueError, match="Lower the radius"):
-        index.radius_neighbors(codes[:3], 64)
 
 
 @pytest.mark.parametrize(("n_queries", "n_bits"), [(1, 256), (3, 8), (40, 8)])

@@ -1,4 +1,4 @@
-"""Exact search by Hamming distance: for the nearest codes, or for all within a radius."""
+"""Exact search for the nearest codes by Hamming distance."""
 
 from dataclasses import dataclass
 from functools import partial
@@ -7,16 +7,12 @@ from typing import Self
 import numpy as np
 
 from mgbo_hash._support.backend import Kernels
-from mgbo_hash._support.blocks import map_blocks, row_blocks
-from mgbo_hash._support.checks import MAX_ARRAY_BYTES, check_memory
 from mgbo_hash.codes.distances import (
     BLOCK_DISTANCES,
     numpy_seconds,
-    queries_per_block,
     wide,
     word_distances,
 )
-from mgbo_hash.codes.distances import KERNELS as DISTANCE_KERNELS
 from mgbo_hash.codes.groups import Groups
 from mgbo_hash.neighbors.best import Best, least
 from mgbo_hash.neighbors.driver import Neighbors, Scan, search
@@ -32,11 +28,6 @@ MAX_COMPILED_QUERIES = 64
 FIRST_STRETCH = 16_384
 # Each later stretch is this many times longer, and yet lets few rows pass the bound.
 GROWTH = 6
-# A match is an int32 and an int64.
-MATCH_BYTES = 12
-# The number of matches is first estimated from all pairs of this many queries and items.
-PROBE_QUERIES = 512
-PROBE_ITEMS = 4096
 
 
 @dataclass(frozen=True)
@@ -89,38 +80,3 @@ def search_groups(
 
     all_groups = RowFilter.of_all(len(groups.words))
     return search(HammingScanner(groups.words), queries, k, all_groups, rerank=expand)
-
-
-def within(
-    queries: np.ndarray, items: np.ndarray, radius: int, *, sort: bool
-) -> list[tuple[np.ndarray, np.ndarray]]:
-    """For each query, the distances and numbers of the items at distance ``radius`` or less."""
-    DISTANCE_KERNELS.for_job(numpy_seconds(len(queries), items))
-    n_pairs = len(queries) * len(items)
-    n_found = 0
-    if MATCH_BYTES * n_pairs > MAX_ARRAY_BYTES:
-        rng = np.random.default_rng(0)
-        probes = rng.choice(queries, PROBE_QUERIES), rng.choice(items, PROBE_ITEMS)
-        _check_matches(int(n_pairs * np.mean(word_distances(*probes) <= radius)), radius)
-
-    def find(rows: slice) -> list[tuple[np.ndarray, np.ndarray]]:
-        nonlocal n_found
-        matches = []
-        for distances in word_distances(queries[rows], items):
-            found = np.flatnonzero(distances <= radius)
-            found = found[np.argsort(distances[found], kind="stable")] if sort else found
-            matches.append((distances[found].astype(np.int32), found))
-            n_found += len(found)
-        _check_matches(n_found, radius)
-        return matches
-
-    blocks = map_blocks(find, row_blocks(len(queries), queries_per_block(len(items))))
-    return [match for block in blocks for match in block]
-
-
-def _check_matches(count: int, radius: int) -> None:
-    check_memory(
-        MATCH_BYTES * count,
-        f"About {count:,} matches within a radius of {radius} bits",
-        "Lower the radius, pass fewer queries at a time, or use kneighbors.",
-    )

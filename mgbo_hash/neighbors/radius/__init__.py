@@ -1,0 +1,1 @@
+"""All codes within a Hamming radius: by a scan, or by multi-index hashing."""
