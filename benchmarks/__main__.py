@@ -27,6 +27,8 @@ EXPERIMENTS = {
     "graphs.grid": (2, "How far rho and gamma move the link score"),
     "graphs.growth": (6, "Time and memory of a fit, up to a million nodes"),
     "indexes.ann": (20, "Recall against speed on a million vectors, beside faiss's IVF and HNSW"),
+    "indexes.duplicates": (6, "All pairs within a radius, beside faiss and our own scan"),
+    "indexes.duplicate_texts": (4, "Which codes find near-duplicate texts"),
     "indexes.graph": (4, "The neighbour graph, beside scikit-learn and pynndescent"),
     "indexes.robustness": (4, "Inner products of unequal lengths, and the warning about drift"),
     "indexes.search": (

@@ -24,7 +24,7 @@ from mgbo_hash.optimize import Quadratic, solve
 RELEASE = "1.2.0"
 COMMIT = "68d9bd1aaaadaf78d18a1d35e57a30a8ff93adad"
 N_ROUNDS = 3
-N_CALLS = 300
+N_CALLS = 480  # Each run of appends then has as many checks for drift.
 
 
 def solve_ring(n_nodes: int) -> list[Row]:
@@ -37,10 +37,12 @@ def solve_ring(n_nodes: int) -> list[Row]:
 
 
 def mean_seconds(call: Callable[[int], object], n_calls: int) -> float:
-    """Of calls with the numbers 1 to n, after a call with 0 that warms up."""
-    call(0)
-    _, seconds = timed(lambda: [call(number) for number in range(1, n_calls + 1)])
-    return seconds / n_calls
+    """The least mean over five runs of calls, each call with a number of its own."""
+    means = []
+    for numbers in np.array_split(np.arange(n_calls), 5):
+        _, seconds = timed(list, map(call, numbers.tolist()))
+        means.append(seconds / len(numbers))
+    return min(means)
 
 
 def index_operations(name: str, index: Any, queries: np.ndarray, **options: Any) -> list[Row]:
@@ -101,9 +103,9 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
 
 
 def index_table(frame: pd.DataFrame) -> pd.DataFrame:
-    medians = frame.groupby(["index", "work", "side"], sort=False).seconds.median()
-    now = medians.xs("now", level="side")
-    rows = pd.DataFrame({"micros": 1e6 * now, "ratio": now / medians.xs(RELEASE, level="side")})
+    least = frame.groupby(["index", "work", "side"], sort=False).seconds.min()
+    now = least.xs("now", level="side")
+    rows = pd.DataFrame({"micros": 1e6 * now, "ratio": now / least.xs(RELEASE, level="side")})
     return pivot(rows.reset_index(), "index", "work", "{micros:,.1f} ({ratio:.2f})")
 
 

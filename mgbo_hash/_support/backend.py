@@ -30,7 +30,8 @@ class Kernels:
     def for_job(self, seconds: float) -> ModuleType | None:
         """The module, or None for numpy, for a job that would take numpy about this long."""
         setting = os.environ.get(SETTING) or "auto"
-        check_option(SETTING, setting, ("auto", "numpy", "numba"))
+        if setting != "auto":
+            check_option(SETTING, setting, ("auto", "numpy", "numba"))
         if setting == "numpy":
             return None
         if setting == "numba":
@@ -46,8 +47,13 @@ class Kernels:
                 _lock.release()
         return self._module
 
+    def expect_job(self, seconds: float) -> None:
+        """As `for_job`, for a caller that does not need the module yet."""
+        if not self._was_tried:
+            self.for_job(seconds)
+
     def if_loaded(self) -> ModuleType | None:
-        """The same for a part of a job that `for_job` has already been told of."""
+        """The same for a part of a job that was announced before."""
         return self.for_job(0)
 
     def _load(self) -> None:

@@ -20,9 +20,11 @@ def check_integer(
     name: str, value: Any, low: int, high: float = math.inf, *, also: Collection[Any] = ()
 ) -> None:
     """Require an integer from ``low`` to ``high``, or one of the special values in ``also``."""
-    if isinstance(value, str | None) and value in also:
+    if type(value) is int and low <= value <= high:  # The usual case, at no cost to a quick search.
         return
-    is_integer = isinstance(value, int | Integral) and not isinstance(value, bool)
+    if (value is None or isinstance(value, str)) and value in also:
+        return
+    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
     if is_integer and low <= int(value) <= high:
         return
     allowed = f"from {low} to {high:,}" if high < math.inf else f"of at least {low}"
@@ -60,7 +62,7 @@ def check_option(name: str, value: Any, options: Collection[str]) -> None:
 
 def check_flag(name: str, value: Any) -> None:
     """Require True or False."""
-    if not isinstance(value, bool | np.bool_):
+    if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{name} must be True or False; got {value!r}.")
 
 

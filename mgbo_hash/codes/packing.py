@@ -75,11 +75,15 @@ class Codes:
     @classmethod
     def read(cls, codes: Any, name: str) -> "Codes":
         """Take codes in either form; ``name`` is for messages."""
-        if sparse.issparse(codes):
+        if type(codes) is np.ndarray and codes.dtype.kind in "biuf":
+            array = codes  # The checks of other containers would be much of the time for one query.
+            names = []
+        elif sparse.issparse(codes):
             raise TypeError(f"{name} must be a dense array; got a sparse matrix.")
-        codes = as_matrix(codes, name)
-        array = widen(np.asarray(codes))
-        names = column_names(codes)
+        else:
+            codes = as_matrix(codes, name)
+            array = widen(np.asarray(codes))
+            names = column_names(codes)
         if array.ndim != 2 or array.shape[1] == 0:
             raise ValueError(
                 f"{name} must be a 2-D array with one code a row; got shape {array.shape}. "

@@ -143,11 +143,12 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
                 message += ", one of which is the query"
             raise ValueError(f"{message}.")
         row_filter.check_leaves(k)
-        check_memory(
-            16 * n_queries * int(k),
-            f"{k:,} neighbours for each of {n_queries:,} queries",
-            "Lower n_neighbors, or pass fewer queries at a time.",
-        )
+        if n_queries > 1:
+            check_memory(
+                16 * n_queries * int(k),
+                f"{k:,} neighbours for each of {n_queries:,} queries",
+                "Lower n_neighbors, or pass fewer queries at a time.",
+            )
         return int(k)
 
     @abstractmethod

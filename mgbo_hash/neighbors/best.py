@@ -24,7 +24,11 @@ class Best(NamedTuple):
     @classmethod
     def empty(cls, n_queries: int, k: int, row_filter: RowFilter) -> "Best":
         """Before any row is seen."""
-        return cls(np.full((n_queries, k), np.inf), np.full((n_queries, k), NO_ROW), row_filter)
+        keys = np.empty((n_queries, k))
+        rows = np.empty((n_queries, k), np.int64)
+        keys.fill(np.inf)
+        rows.fill(NO_ROW)
+        return cls(keys, rows, row_filter)
 
     def of_queries(self, queries: slice) -> "Best":
         """A view of some queries' entries."""

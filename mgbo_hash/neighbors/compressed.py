@@ -434,11 +434,12 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             reranker = OriginalReranker(state.model, originals)
 
         is_empty = state.lists.is_empty
+        n_filled_cells = state.lists.n_filled_cells
         if where is not None and len(is_empty) > 1:
             is_empty = np.ones(len(is_empty), bool)
             is_empty[state.side.values["cells"].compress(row_filter.allowed)] = False
-        n_probes = self._probe_count(state, n_probes, k, row_filter.n_allowed)
-        n_probes = min(n_probes, len(is_empty) - int(np.count_nonzero(is_empty)))
+            n_filled_cells = int(np.count_nonzero(~is_empty))
+        n_probes = min(self._probe_count(state, n_probes, k, row_filter.n_allowed), n_filled_cells)
         scanner = AsymmetricScanner(state.model, state.lists, n_probes, is_empty)
         return search(scanner, queries, k, row_filter, n_candidates=n_candidates, rerank=reranker)
 

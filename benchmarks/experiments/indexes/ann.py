@@ -5,6 +5,7 @@ import time
 import tracemalloc
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -21,17 +22,24 @@ from benchmarks.harness.scoring import style
 from benchmarks.harness.timing import numpy_seconds
 from mgbo_hash import CompressedNeighbors, ReconstructiveHashing, search_backend
 
-OURS, K = "CompressedNeighbors", 10
+OURS = "CompressedNeighbors"
+DEFAULTS = "CompressedNeighbors, defaults"
+K = 10
 RECIPES = {
     "faiss IVF, PQ fast scan": "OPQ64,IVF{cells},PQ64x4fsr",
     "faiss IVF, RaBitQ fast scan": "RR384,IVF{cells},RaBitQfs",
     "faiss HNSW": "HNSW16",
 }
-PROBES, CANDIDATES = (4, 8, 12, 16, 24, 32, 48, 64, 96, 128, 256), (30, 40, 50, 100, 200, 600)
-EF_SEARCH, LEVELS = (16, 24, 32, 48, 64, 96, 128, 256), (0.95, 0.99)
+SIZES = (300_000, 1_000_000)
+PROBES = (4, 8, 12, 16, 20, 24, 32, 48, 64, 96, 128, 160, 192, 256)
+CANDIDATES = (30, 40, 50, 100, 150, 200, 400, 600)
+EF_SEARCH = (16, 24, 32, 48, 64, 96, 128, 256)
+LEVELS = (0.95, 0.99)
 # faiss trains on as many rows as our own fit samples.
-TRAINING_ROWS, SINGLE_QUERIES = 163_840, 100
-ROUNDS, LEAST_RECALL = 3, 0.9
+TRAINING_ROWS = 163_840
+SINGLE_QUERIES = 100
+ROUNDS = 5
+LEAST_RECALL = 0.9
 
 # From queries, and the probes and candidates, their neighbours.
 Search = Callable[[np.ndarray, int, int], np.ndarray]
@@ -39,15 +47,17 @@ Search = Callable[[np.ndarray, int, int], np.ndarray]
 
 @cache(ignore=["X"])
 def trained_faiss(recipe: str, X: np.ndarray, n_rows: int) -> tuple[np.ndarray, float]:
-    """The serialised index, and the seconds that it took to build."""
+    """The serialised index without rows, and the seconds that it took to train."""
     index = faiss.index_factory(384, recipe, faiss.METRIC_INNER_PRODUCT)
-    seconds = timed(index.train, X[:TRAINING_ROWS])[1] + timed(index.add, X)[1]
+    _, seconds = timed(index.train, X)
     return faiss.serialize_index(index), seconds
 
 
 def build_faiss(recipe: str, X: np.ndarray) -> tuple[Search, Row]:
-    data, seconds = trained_faiss(recipe, X, len(X))
-    index, row = faiss.deserialize_index(data), {"build": seconds, "bytes": len(data) / len(X)}
+    data, seconds = trained_faiss(recipe, X[:TRAINING_ROWS], min(len(X), TRAINING_ROWS))
+    index = faiss.deserialize_index(data)
+    seconds += timed(index.add, X)[1]
+    row = {"build": seconds, "bytes": len(faiss.serialize_index(index)) / len(X)}
     if "HNSW" in recipe:
 
         def walk(queries: np.ndarray, probes: int, candidates: int) -> np.ndarray:
@@ -84,9 +94,20 @@ def sweep(name: str, search: Search, queries: np.ndarray, truth: np.ndarray) -> 
         for probes in EF_SEARCH if "HNSW" in name else PROBES:
             found = recall(search(queries, probes, candidates), truth)
             yield {"method": name, "probes": probes, "candidates": candidates, "recall": found}
-            if found < last + 0.002:
+            if found < last + 0.0005 or found >= LEVELS[-1]:
                 break
             last = found
+
+
+def worth_timing(rows: list[Row]) -> list[Row]:
+    """The settings that no other beats in recall with no more probes and no more candidates."""
+
+    def beats(other: Row, row: Row) -> bool:
+        is_cheaper = other["probes"] <= row["probes"] and other["candidates"] <= row["candidates"]
+        return is_cheaper and other["recall"] > row["recall"]
+
+    enough = [row for row in rows if row["recall"] >= LEAST_RECALL]
+    return [row for row in enough if not any(beats(other, row) for other in enough)]
 
 
 def time_in_turns(rows: list[Row], searches: dict[str, Search], queries: np.ndarray) -> None:
@@ -152,72 +173,89 @@ def beside_flat(
     }
 
 
-def measure(options: Options) -> Iterator[Row]:
-    if search_backend() != "numba":
-        raise SystemExit("This experiment needs the extra 'fast'.")
-    X, queries = tokens(options.folder, 20_000 if options.quick else 1_000_000)
+def measure_size(n_rows: int, options: Options, *, is_largest: bool) -> Iterator[Row]:
+    X, queries = tokens(options.folder, n_rows)
     truth = exact_neighbors(queries, X, K)
-    searches, built = {}, {}
+    searches = {}
+    built = {}
     for name, recipe in progress(RECIPES.items()):
-        searches[name], built[name] = build_faiss(
-            recipe.format(cells=64 if options.quick else 2048), X
-        )
+        recipe = recipe.format(cells=64 if options.quick else 2048)
+        searches[name], built[name] = build_faiss(recipe, X)
 
-    index = CompressedNeighbors(
-        ReconstructiveHashing(232, random_state=0), metric="cosine", n_cells="auto"
-    )
+    hasher = ReconstructiveHashing(232, random_state=0)
+    index = CompressedNeighbors(hasher, n_neighbors=K, metric="cosine", n_cells="auto")
     built[OURS] = {"build": timed(index.fit, X)[1], "cells": index.n_cells_}
     tracemalloc.start()
     twin = copy.deepcopy(index)
-    twin.kneighbors(queries[:1])
+    twin.kneighbors(queries[:1], rerank=X)
     built[OURS]["bytes"] = tracemalloc.get_traced_memory()[0] / len(X)
     tracemalloc.stop()
+    del twin
     searches[OURS] = partial(search_ours, index, X)
 
     rows = [
         row | built[name]
         for name, search in searches.items()
-        for row in sweep(name, search, queries, truth)
-        if row["recall"] >= LEAST_RECALL
+        for row in worth_timing(list(sweep(name, search, queries, truth)))
     ]
+    searches[DEFAULTS] = lambda asked, *_: index.kneighbors(asked, K, False, rerank=X)
+    found = recall(searches[DEFAULTS](queries), truth)
+    setting = {"probes": index.n_probes_, "candidates": 5 * K}
+    rows.append({"method": DEFAULTS, "recall": found} | setting | built[OURS])
     time_in_turns(rows, searches, queries)
     yield from rows
-    both = [partial(search_ours, index, X, queries, one, 50) for one in (None, index.n_cells_)]
-    yield compared(f"a batch with the automatic {index.n_probes_} probes, beside all", both, truth)
-    enough = (row for row in rows if row["method"] == OURS and row["recall"] >= LEVELS[0])
-    best = max(enough, key=lambda row: row["rate"])
-    yield from beside_flat(index, X, queries, (best["probes"], best["candidates"]))
+    if is_largest:
+        enough = (row for row in rows if row["method"] == OURS and row["recall"] >= LEVELS[0])
+        best = max(enough, key=lambda row: row["rate"])
+        yield from beside_flat(index, X, queries, (best["probes"], best["candidates"]))
 
 
-def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    figure, best = Figure((7.5, 4.4), layout="constrained"), []
+def measure(options: Options) -> Iterator[Row]:
+    if search_backend() != "numba":
+        raise SystemExit("This experiment needs the extra 'fast'.")
+    sizes = (20_000,) if options.quick else SIZES
+    for n_rows in sizes:
+        work = partial(measure_size, n_rows, options, is_largest=n_rows == sizes[-1])
+        yield from options.rows({"rows": n_rows}, work)
+
+
+def draw_curves(frame: pd.DataFrame, path: Path) -> None:
+    figure = Figure((7.5, 4.4), layout="constrained")
     ax = figure.subplots()
     for number, (method, rows) in enumerate(frame.iloc[::-1].groupby("method", sort=False)):
         rows = rows.sort_values("rate", ascending=False)
         front = rows[rows.recall >= rows.recall.cummax()]
-        ax.plot(
-            front.recall,
-            front.rate,
-            label=f"{method}: {rows.bytes.min():,.0f} bytes a row",
-            **style(number),
-        )
-        for level in LEVELS:
-            if len(enough := rows[rows.recall >= level]):
-                best.append(
-                    enough.iloc[0].to_dict() | {"level": level, "single": enough.single.min()}
-                )
-    ax.set(
-        xlabel="Recall@10 after re-ranking",
-        ylabel="Queries a second",
-        yscale="log",
-        xlim=(LEAST_RECALL, 1),
-    )
+        label = f"{method}: {rows.bytes.min():,.0f} bytes a row"
+        ax.plot(front.recall, front.rate, label=label, **style(number))
+    ax.set(xlabel="Recall@10 after re-ranking", xlim=(LEAST_RECALL, 1))
+    ax.set(ylabel="Queries a second", yscale="log")
     ax.grid(alpha=0.3, which="both")
     ax.legend(loc="lower left")
-    figure.savefig(figures / "recall-speed.png", dpi=100)
+    figure.savefig(path, dpi=100)
+
+
+def quickest_settings(frame: pd.DataFrame) -> Iterator[Row]:
+    """For each size, recall and method: its times, also over the best inverted file's."""
+    for (n_rows, runs), level in product(frame.groupby("rows"), LEVELS):
+        runs = runs[runs.recall >= level].sort_values("rate", ascending=False)
+        inverted_files = runs[runs.method.str.contains("IVF")]
+        for _, own in runs.groupby("method", sort=False):
+            yield own.iloc[0].to_dict() | {
+                "size": f"{n_rows:,}",
+                "at recall": level,
+                "single": own.single.min(),
+                "batch_ratio": inverted_files.rate.max() / own.rate.max(),
+                "single_ratio": own.single.min() / inverted_files.single.min(),
+            }
+
+
+def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
+    is_curve = (frame.rows == frame.rows.max()) & (frame.method != DEFAULTS)
+    draw_curves(frame[is_curve], figures / "recall-speed.png")
     speeds = {
-        "queries a second": "{rate:,.0f}",
-        "one query, ms": "{single:.2f}",
+        "recall": "{recall:.3f}",
+        "queries a second": "{rate:,.0f} ({batch_ratio:.2f})",
+        "one query, ms": "{single:.2f} ({single_ratio:.2f})",
         "probes": "{probes:.0f}",
         "candidates": "{candidates:.0f}",
         "build, s": "{build:.0f}",
@@ -229,14 +267,9 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
         "recall": "{own_recall:.3f}",
         "its recall": "{other_recall:.3f}",
     }
-    table = (
-        pd.DataFrame(best)
-        .sort_values("level", kind="stable")
-        .rename(columns={"level": "at recall"})
-    )
+    beside = frame.assign(ms=1000 * frame.ours, ratio=frame.ours / frame.other)
+    quickest = pd.DataFrame(quickest_settings(frame))
     return {
-        "ann": listing(table, ["at recall", "method"], speeds),
-        "ann, other work": listing(
-            frame.assign(ms=1000 * frame.ours, ratio=frame.ours / frame.other), "work", others
-        ),
+        "ann": listing(quickest, ["size", "at recall", "method"], speeds),
+        "ann, other work": listing(beside, "work", others),
     }

@@ -44,9 +44,10 @@ def hamming(options: Options) -> Iterator[Row]:
         np.testing.assert_array_equal(
             ours.kneighbors(queries[:50])[0], theirs.search(queries[:50], 100)[0]
         )
-        for kind, asked, repeats in [("a batch", queries, 1), ("one query", queries[:1], 50)][
-            : 1 + (bits == 256)
-        ]:
+        kinds = [("a batch", queries, 1)]
+        if bits <= 256 and n_distinct == n:
+            kinds.append(("one query", queries[:1], 50))
+        for kind, asked, repeats in kinds:
             work = partial(ours.kneighbors, asked)
             row = race(
                 f"{name}, {kind}", FLAT, work, partial(theirs.search, asked, 100), repeats=repeats

@@ -25,7 +25,7 @@ def distance_bound(best: Best, query: int, row: int) -> int:
     return int(min(best.keys[query, 0], FAR)) + int(wins_ties)
 
 
-@njit(nogil=True, inline="always")
+@njit(nogil=True)
 def may_get(row_filter: RowFilter, query: int, row: int) -> bool:
     """Whether the filter lets a query have a row."""
     if len(row_filter.allowed) and not row_filter.allowed[row]:
@@ -41,39 +41,30 @@ def may_get(row_filter: RowFilter, query: int, row: int) -> bool:
 @njit(nogil=True, inline="always")
 def offer(best: Best, query: int, key: float, row: int) -> None:
     """Put a row in place of a query's worst, if it ranks before that and the query may get it."""
-    if follows(best.keys[query, 0], best.rows[query, 0], key, row) and may_get(
-        best.filter, query, row
-    ):
-        _replace_top(best.keys, best.rows, query, key, row, best.keys.shape[1])
-
-
-@njit(nogil=True, inline="always")
-def push(keys: np.ndarray, rows: np.ndarray, query: int, key: float, row: int) -> None:
-    """The same for (n_queries, k) heaps that have no filter."""
-    if follows(keys[query, 0], rows[query, 0], key, row):
-        _replace_top(keys, rows, query, key, row, keys.shape[1])
+    is_unfiltered = len(best.filter.allowed) + len(best.filter.excluded) == 0
+    if is_unfiltered or may_get(best.filter, query, row):
+        push(best.keys, best.rows, query, key, row, best.keys.shape[1])
 
 
 @njit(nogil=True)
 def sort_heap(keys: np.ndarray, rows: np.ndarray, query: int) -> None:
-    """Heapsort a query's entries, the least first."""
+    """Heapsort a query's entries in (n_queries, k) arrays, the least first."""
     for last in range(keys.shape[1] - 1, 0, -1):
-        key = keys[query, last]
-        row = rows[query, last]
-        keys[query, last] = keys[query, 0]
-        rows[query, last] = rows[query, 0]
-        _replace_top(keys, rows, query, key, row, last)
+        worst_key = keys[query, 0]
+        worst_row = rows[query, 0]
+        push(keys, rows, query, keys[query, last], rows[query, last], last)
+        keys[query, last] = worst_key
+        rows[query, last] = worst_row
 
 
-@njit(nogil=True, inline="always")
-def _replace_top(
-    keys: np.ndarray, rows: np.ndarray, query: int, key: float, row: int, size: int
-) -> None:
-    """Sift an entry down from the top of the heap in a query's first ``size`` places."""
+@njit(nogil=True)
+def push(keys: np.ndarray, rows: np.ndarray, query: int, key: float, row: int, size: int) -> None:
+    """In the heap of a query's first ``size`` places, replace the top by a better row."""
     heap = np.uint64(query)
     place = np.uint64(0)
-    while 2 * np.int64(place) + 1 < size:
-        left = np.uint64(2 * np.int64(place) + 1)
+    is_better = follows(keys[heap, place], rows[heap, place], key, row)
+    while is_better and 2 * np.int64(place) + 1 < size:
+        left = place + place + np.uint64(1)
         right = left + np.uint64(np.int64(left) + 1 < size)
         is_right_worse = follows(
             keys[heap, right], rows[heap, right], keys[heap, left], rows[heap, left]
@@ -84,5 +75,6 @@ def _replace_top(
         keys[heap, place] = keys[heap, child]
         rows[heap, place] = rows[heap, child]
         place = child
-    keys[heap, place] = key
-    rows[heap, place] = row
+    if is_better:
+        keys[heap, place] = key
+        rows[heap, place] = row

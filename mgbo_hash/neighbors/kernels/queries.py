@@ -8,12 +8,16 @@ import numpy as np
 from numba import njit, types
 
 from mgbo_hash._support.jit import address, array, bundle, kernel, prefetch
-from mgbo_hash.neighbors.kernels.selection import move_least_to_front, number_of, packed
-from mgbo_hash.neighbors.kernels.shuffle import fill_shuffle_tables, sum_blocks
+from mgbo_hash.neighbors.kernels.selection import least_of, move_least_to_front, number_of, packed
+from mgbo_hash.neighbors.kernels.shuffle import (
+    empty_shuffle_tables,
+    fill_shuffle_tables,
+    sum_blocks,
+)
 from mgbo_hash.quantization.decoder import MAX_VALUE
 from mgbo_hash.quantization.exact import DOUBLE_BITS, EXACT_SUM, SINGLE_BITS
 from mgbo_hash.quantization.queries import MAX_GAP, MAX_LENGTH, MIN_UNIT, Probing, QueryEncoder
-from mgbo_hash.quantization.scores import BLOCK, Queries
+from mgbo_hash.quantization.scores import Queries
 
 # A frame's power of two must itself be a float.
 MAX_EXPONENT = 1000
@@ -65,8 +69,9 @@ def terms(encoder: QueryEncoder, X: Any, probing: Probing) -> Queries:
     frame = encoder.frame
     is_ordinary = isinstance(X, np.ndarray) and X.dtype.char in "fd"
     if is_ordinary and frame.columns is None and abs(frame.exponent) < MAX_EXPONENT:
-        return _terms(plain, np.array(X, np.float64, order="C"), False, probing)
-    return _terms(plain, np.ascontiguousarray(encoder.points(X), np.float64), True, probing)
+        return Queries(*_terms(plain, np.array(X, np.float64, order="C"), False, probing))
+    points = np.ascontiguousarray(encoder.points(X), np.float64)
+    return Queries(*_terms(plain, points, True, probing))
 
 
 def _as_plain(encoder: QueryEncoder) -> Encoder:
@@ -119,7 +124,7 @@ def _project(weights: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
         out[d] = sum_d
 
 
-@njit(nogil=True, inline="always")
+@njit(nogil=True)
 def _centroid_product(integers: np.ndarray, cell: int, whole: np.ndarray) -> int:
     """That of an int16 centroid with an int16 vector."""
     total = np.int32(0)
@@ -140,7 +145,7 @@ def _row_step(row: np.ndarray, bits: int) -> float:
     return _next_power_of_two(math.sqrt(_dot(row, row)) / room + 1e-200)
 
 
-@njit(nogil=True)
+@njit(nogil=True, error_model="numpy")
 def _to_point(encoder: Encoder, row: np.ndarray) -> None:
     """Overwrite a query with its point, as `QueryEncoder.points`."""
     if encoder.normalizes:
@@ -148,12 +153,17 @@ def _to_point(encoder: Encoder, row: np.ndarray) -> None:
         for value in row:
             peak = max(peak, abs(value))
         if peak > 0:
-            row /= peak
-            row /= math.sqrt(_dot(row, row))
+            for column in range(len(row)):
+                row[column] /= peak
+            length = math.sqrt(_dot(row, row))
+            for column in range(len(row)):
+                row[column] /= length
+    origin = encoder.origin
+    center = encoder.center
     for column in range(len(row)):
-        half = row[column] * 0.5 - encoder.origin[column] * 0.5
+        half = row[column] * 0.5 - origin[column] * 0.5
         entered = min(max(half * (2 * encoder.frame_scale), -MAX_VALUE), MAX_VALUE)
-        row[column] = entered - encoder.center[column]
+        row[column] = entered - center[column]
 
 
 @njit(nogil=True)
@@ -161,15 +171,17 @@ def _fill_table(encoder: Encoder, point: np.ndarray, table: np.ndarray) -> tuple
     """Write a point's table. Returns its unit, and the products with the `rounded_vectors`."""
     vector = point - encoder.table_origin
     step = _row_step(vector, DOUBLE_BITS)
+    per_step = 1 / step
     for column in range(len(vector)):
-        vector[column] = np.rint(vector[column] * (1 / step)) * step
+        vector[column] = np.rint(vector[column] * per_step) * step
     products = np.empty(len(table))
     _project(encoder.weights, vector, products)
 
     room = EXACT_SUM - len(table) / 2
     unit = max(_next_power_of_two(np.abs(products).sum() / room), MIN_UNIT)
+    per_unit = 1 / unit
     for bit in range(len(table)):
-        table[bit] = np.rint(products[bit] * (1 / unit))
+        table[bit] = np.rint(products[bit] * per_unit)
     with_vectors = np.empty(3)
     _project(encoder.vectors, vector, with_vectors)
     return unit, with_vectors
@@ -179,20 +191,18 @@ def _fill_table(encoder: Encoder, point: np.ndarray, table: np.ndarray) -> tuple
 def _take_leading_part(rest: np.ndarray, whole: np.ndarray) -> float:
     """Move what `rounded_rows` keeps of a vector into int16 steps, and return that step."""
     step = _row_step(rest, SINGLE_BITS)
+    per_step = 1 / step
     for column in range(len(rest)):
-        n_steps = np.rint(rest[column] * (1 / step))
+        n_steps = np.rint(rest[column] * per_step)
         whole[column] = n_steps
         rest[column] -= n_steps * step
     return step
 
 
 @njit(nogil=True, inline="always")
-def _ranked(probing: Probing, cell: int, product: float) -> int:
-    """A cell, `packed` with its remoteness."""
-    place = np.uint64(cell)
-    gap = min(max(probing.terms[place] - product, -MAX_GAP), MAX_GAP)
-    remoteness = np.float32(gap) * probing.factors[place]
-    return packed(np.float32(np.inf) if probing.is_empty[place] else remoteness, cell)
+def _remoteness(product: float, term: np.float32, factor: np.float32, is_empty: bool) -> np.float32:
+    gap = min(max(term - product, -MAX_GAP), MAX_GAP)
+    return np.float32(np.inf) if is_empty else np.float32(gap) * factor
 
 
 @njit(nogil=True)
@@ -200,18 +210,20 @@ def _shortlist(
     encoder: Encoder, probing: Probing, table: np.ndarray, unit: float, with_vectors: np.ndarray
 ) -> np.ndarray:
     """The `packed` cells that are nearest by the coded centroids."""
-    shuffle_tables = np.empty((2, encoder.blocks.shape[1], BLOCK), np.uint8)
+    shuffle_tables = empty_shuffle_tables(1, encoder.blocks.shape[1])[0]
     step, total, _ = fill_shuffle_tables(table, shuffle_tables)
     sums = sum_blocks(encoder.blocks, shuffle_tables)
 
     with_intercept, _, with_mean = with_vectors
-    entries = np.empty(len(encoder.steps), np.int64)
-    for cell in range(len(entries)):
+    scales = encoder.scales
+    shifts = encoder.shifts
+    _, n_shortlisted, terms, factors, is_empty = probing
+    remoteness = np.empty(len(scales), np.float32)
+    for cell in range(len(scales)):
         with_offset = (2.0 * sums[cell] - total) * (step * unit) + with_intercept
-        estimate = with_offset * encoder.scales[cell] + (with_mean + encoder.shifts[cell])
-        entries[cell] = _ranked(probing, cell, estimate)
-    move_least_to_front(entries, probing.n_shortlisted)
-    return entries[: probing.n_shortlisted]
+        estimate = with_offset * scales[cell] + (with_mean + shifts[cell])
+        remoteness[cell] = _remoteness(estimate, terms[cell], factors[cell], is_empty[cell])
+    return least_of(remoteness, n_shortlisted)
 
 
 @njit(nogil=True)
@@ -225,6 +237,8 @@ def _choose_cells(
 ) -> None:
     """Of some `packed` cells, write the nearest and their products. It overwrites the point."""
     integers = encoder.integers
+    _, n_shortlisted, terms, factors, is_empty = probing
+    at_integers = address(integers)
     row_bytes = integers.strides[0]
     for column in range(len(point)):
         point[column] = min(max(point[column], -MAX_LENGTH), MAX_LENGTH)
@@ -234,12 +248,13 @@ def _choose_cells(
     rest_step = _take_leading_part(point, rest)
 
     for place in range(len(entries)):
-        if probing.n_shortlisted:
+        if n_shortlisted:
             later = number_of(entries[min(place + AHEAD, len(entries) - 1)])
-            prefetch(address(integers) + later * row_bytes, row_bytes)
+            prefetch(at_integers + later * row_bytes, row_bytes)
         cell = number_of(entries[place])
         product = _centroid_product(integers, cell, leading) * leading_step * encoder.steps[cell]
-        entries[place] = _ranked(probing, cell, product)
+        remoteness = _remoteness(product, terms[cell], factors[cell], is_empty[cell])
+        entries[place] = packed(remoteness, cell)
     move_least_to_front(entries, len(cells))
     nearest = entries[: len(cells)]
     nearest.sort()
@@ -253,8 +268,8 @@ def _choose_cells(
 
 
 @kernel(ENCODER, array(types.float64, 2, written=True), types.boolean, PROBING)
-def _terms(encoder: Encoder, rows: np.ndarray, are_points: bool, probing: Probing) -> Queries:
-    """It overwrites the (n, d) rows."""
+def _terms(encoder: Encoder, rows: np.ndarray, are_points: bool, probing: Probing) -> Any:
+    """The fields of `Queries`, as a plain tuple, which is quicker. It overwrites the rows."""
     n_queries = len(rows)
     shape = (n_queries, probing.n_probes)
     queries = Queries(
@@ -284,4 +299,4 @@ def _terms(encoder: Encoder, rows: np.ndarray, are_points: bool, probing: Probin
             weight = encoder.weight_constant + with_weight_vector - encoder.gap_in_weight * gap
             queries.weights[query, probe] = weight / unit
             queries.biases[query, probe] = encoder.gap_in_bias * gap / unit
-    return queries
+    return queries[:]

@@ -54,75 +54,73 @@ def nearest(
     return (distances, indices) if is_done else None
 
 
-def _as_doubles(builder: Any, kind: Any, start: Any, step: Any) -> Any:
-    """In an intrinsic: load a step's vector of floats of some kind, and widen it."""
-    values = vector_at(builder, ir.VectorType(kind, LANES), start, step)
+def _widened(builder: Any, values: Any) -> Any:
+    """In an intrinsic: a vector of floats as doubles."""
     return values if values.type == DOUBLES else builder.fpext(values, DOUBLES)
 
 
-@intrinsic
-def _add_lanes(
-    typing_context: Any,
-    lanes: Any,
-    query: Any,
-    at_row: Any,
-    itemsize: Any,
-    n_steps: Any,
-    of_differences: Any,
-) -> Any:
-    """Add to (2, LANES) sums, over ``n_steps * LANES`` columns of a float64 query and a row.
+def _last_columns(builder: Any, kind: Any, start: Any, first: Any, stop: Any) -> Any:
+    """In an intrinsic: fewer floats than a vector holds, padded with zeros."""
+    vector = cgutils.alloca_once_value(builder, ir.VectorType(kind, LANES)(None))
+    with cgutils.for_range(builder, stop, first) as loop:
+        value = vector_at(builder, kind, start, loop.index)
+        lane = builder.sub(loop.index, first)
+        builder.store(builder.insert_element(builder.load(vector), value, lane), vector)
+    return builder.load(vector)
 
-    The first sum is of the products. The second is of the squares of the row or its differences.
+
+def _sum_of_lanes(builder: Any, vector: Any) -> Any:
+    """In an intrinsic: the sum from left to right."""
+    total = ir.DoubleType()(0.0)
+    for lane in range(LANES):
+        total = builder.fadd(total, builder.extract_element(vector, ir.IntType(32)(lane)))
+    return total
+
+
+@intrinsic
+def _sums(
+    typing_context: Any, at_query: Any, at_row: Any, itemsize: Any, width: Any, of_differences: Any
+) -> Any:
+    """Two sums over the columns of a float64 query and a row, given their addresses.
+
+    The first is of the products. The second is of the squares of the row, or of the differences.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        at_lanes, at_query = (
-            context.make_array(signature.args[place])(context, builder, values[place]).data
-            for place in (0, 1)
-        )
-        at_row, itemsize, n_steps, of_differences = values[2:]
-        at_query = builder.ptrtoint(at_query, at_row.type)
-        at_products = builder.bitcast(at_lanes, DOUBLES.as_pointer())
-        at_squares = builder.gep(at_products, [at_row.type(1)])
-        products = cgutils.alloca_once_value(builder, builder.load(at_products, align=1))
-        squares = cgutils.alloca_once_value(builder, builder.load(at_squares, align=1))
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        at_query, at_row, itemsize, width, of_differences = values
+        n_steps = builder.udiv(width, width.type(LANES))
+        n_done = builder.mul(n_steps, width.type(LANES))
+        products = cgutils.alloca_once_value(builder, DOUBLES(None))
+        squares = cgutils.alloca_once_value(builder, DOUBLES(None))
+
+        def add(query: Any, row: Any) -> None:
+            squared = builder.select(of_differences, builder.fsub(query, row), row)
+            builder.store(builder.fadd(builder.load(products), builder.fmul(query, row)), products)
+            builder.store(
+                builder.fadd(builder.load(squares), builder.fmul(squared, squared)), squares
+            )
+
         for size, kind in FLOATS.items():
-            is_this_kind = builder.icmp_signed("==", itemsize, itemsize.type(size))
-            with builder.if_then(is_this_kind), cgutils.for_range(builder, n_steps) as loop:
-                query = _as_doubles(builder, ir.DoubleType(), at_query, loop.index)
-                row = _as_doubles(builder, kind, at_row, loop.index)
-                product = builder.fmul(query, row)
-                squared = builder.select(of_differences, builder.fsub(query, row), row)
-                square = builder.fmul(squared, squared)
-                builder.store(builder.fadd(builder.load(products), product), products)
-                builder.store(builder.fadd(builder.load(squares), square), squares)
-        builder.store(builder.load(products), at_products, align=1)
-        builder.store(builder.load(squares), at_squares, align=1)
+            with builder.if_then(builder.icmp_signed("==", itemsize, itemsize.type(size))):
+                with cgutils.for_range(builder, n_steps) as loop:
+                    query = vector_at(builder, DOUBLES, at_query, loop.index)
+                    add(
+                        query,
+                        _widened(
+                            builder,
+                            vector_at(builder, ir.VectorType(kind, LANES), at_row, loop.index),
+                        ),
+                    )
+                with builder.if_then(builder.icmp_signed("<", n_done, width)):
+                    query = _last_columns(builder, ir.DoubleType(), at_query, n_done, width)
+                    add(
+                        query,
+                        _widened(builder, _last_columns(builder, kind, at_row, n_done, width)),
+                    )
+        totals = [_sum_of_lanes(builder, builder.load(one)) for one in (products, squares)]
+        return context.make_tuple(builder, signature.return_type, totals)
 
-    return types.void(lanes, query, types.intp, types.intp, types.intp, types.boolean), generate
-
-
-@njit(nogil=True, inline="always")
-def _sums(
-    query: np.ndarray, row: np.ndarray, of_differences: bool, lanes: np.ndarray, tails: np.ndarray
-) -> tuple[float, float]:
-    """The two sums of `_add_lanes`, for a row that is given as bytes. The others are scratch."""
-    itemsize = len(row) // len(query)
-    n_steps = len(query) // LANES
-    lanes[:] = 0
-    _add_lanes(lanes, query, address(row), itemsize, n_steps, of_differences)
-    n_done = n_steps * LANES
-    if n_done < len(query):  # The last columns are padded with zeros.
-        tails[:] = 0
-        tails[0, : len(query) - n_done] = query[n_done:]
-        tails[1].view(np.uint8)[: len(row) - n_done * itemsize] = row[n_done * itemsize :]
-        _add_lanes(lanes, tails, address(tails) + 8 * LANES, itemsize, 1, of_differences)
-    products = 0.0
-    squares = 0.0
-    for lane in range(LANES):
-        products += lanes[0, lane]
-        squares += lanes[1, lane]
-    return products, squares
+    return types.UniTuple(types.float64, 2)(*[types.intp] * 4, types.boolean), generate
 
 
 @njit(nogil=True, inline="always")
@@ -144,25 +142,28 @@ def _nearest(
     indices: np.ndarray,
 ) -> bool:
     """Write the (n, k) results, from (n, m) candidates. Say whether all sums were safe."""
-    lanes = np.empty((2, LANES))
-    tails = np.empty((2, LANES))
     distances[:] = np.inf
     indices[:] = NO_ROW
     n_candidates = candidates.shape[1]
     all_candidates = candidates.reshape(candidates.size)
+    width = queries.shape[1]
+    at_rows = address(rows)
     row_bytes = rows.shape[1]
     for query in range(len(queries)):
-        vector = queries[query]
-        _, own_square = _sums(vector, vector.view(np.uint8), False, lanes, tails)
+        at_query = address(queries) + 8 * width * query
+        _, own_square = _sums(at_query, at_query, 8, width, False)
         if not _is_safe(own_square):
             return False
         for place in range(n_candidates):
             ahead = min(query * n_candidates + place + AHEAD, candidates.size - 1)
-            prefetch(address(rows) + all_candidates[ahead] * row_bytes, row_bytes)
+            prefetch(at_rows + all_candidates[ahead] * row_bytes, row_bytes)
             if keys[query, place] == np.inf:
                 continue
             number = candidates[query, place]
-            product, square = _sums(vector, rows[number], metric == EUCLIDEAN, lanes, tails)
+            at_row = at_rows + number * row_bytes
+            product, square = _sums(
+                at_query, at_row, row_bytes // width, width, metric == EUCLIDEAN
+            )
             if metric == EUCLIDEAN:
                 # Beside a query of a safe length, a square of zero is next to no distance.
                 distance = np.sqrt(square)
@@ -175,6 +176,6 @@ def _nearest(
                 distance = 0.0 - product
             if not _is_safe(square):
                 return False
-            push(distances, indices, query, distance, number)
+            push(distances, indices, query, distance, number, distances.shape[1])
         sort_heap(distances, indices, query)
     return True

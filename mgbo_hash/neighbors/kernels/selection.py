@@ -22,6 +22,33 @@ def number_of(entry: int) -> int:
 
 
 @njit(nogil=True)
+def least_of(values: np.ndarray, count: int) -> np.ndarray:
+    """The ``count`` least of at least twice as many values, `packed` with their places."""
+    # Among the minima of some groups, the count-th is a bound that few other values are under.
+    n_groups = 2 * count
+    minima = values[:n_groups].copy()
+    for first in range(n_groups, len(values) - n_groups + 1, n_groups):
+        later = values[first : first + n_groups]
+        for group in range(n_groups):
+            minima[group] = min(minima[group], later[group])
+    entries = np.empty(len(values) + 1, np.int64)
+    for group in range(n_groups):
+        entries[group] = packed(minima[group], group)
+    move_least_to_front(entries[:n_groups], count)
+    bound = minima[number_of(entries[:count].max())]
+
+    n_within = np.uint64(0)
+    for place in range(len(values)):
+        entries[n_within] = place
+        n_within += np.uint64(values[place] <= bound)
+    within = entries[:n_within]
+    for place in range(len(within)):
+        within[place] = packed(values[within[place]], within[place])
+    move_least_to_front(within, count)
+    return within[:count]
+
+
+@njit(nogil=True)
 def move_least_to_front(entries: np.ndarray, count: int) -> None:
     """Reorder distinct entries so that the ``count`` least come first."""
     low = np.int64(0)

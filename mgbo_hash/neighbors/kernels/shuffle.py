@@ -13,7 +13,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mgbo_hash._support.jit import address, has_feature, vector_at
+from mgbo_hash._support.jit import CACHE_LINE, address, has_feature, vector_at
 from mgbo_hash.quantization.scores import BLOCK, MAX_CODE_SUM, MAX_HALF_BYTE_SUM
 
 IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
@@ -40,13 +40,23 @@ def fill_half_byte_sums(entries: np.ndarray, out: np.ndarray) -> None:
 
 
 @njit(nogil=True)
+def empty_shuffle_tables(n_queries: int, n_bytes: int) -> np.ndarray:
+    """Room for `fill_shuffle_tables`, for an even number of bytes so that loads are aligned."""
+    shape = (n_queries, 2, n_bytes + n_bytes % 2, BLOCK)
+    size = n_queries * 2 * shape[2] * BLOCK
+    memory = np.empty(size + CACHE_LINE, np.uint8)
+    first = -address(memory) % CACHE_LINE
+    return memory[first : first + size].reshape(shape)
+
+
+@njit(nogil=True, error_model="numpy", fastmath={"reassoc"})
 def fill_shuffle_tables(table: np.ndarray, out: np.ndarray) -> tuple[float, float, float]:
-    """Write the uint8 (2, n_bytes, BLOCK) tables of the high and the low halves of each byte.
+    """Write one query's tables, for the high and for the low half of each byte.
 
     Returns ``step`` as in `scores.coarse_tables`, ``total`` and ``error``. If a code's bytes look
     up the sum S, its ``table . b`` is within ``error`` of ``step * (2 S - total)``.
     """
-    n_halves = 2 * out.shape[1]
+    n_halves = 2 * ((len(table) + 7) // 8)
     entries = np.zeros(4 * n_halves)
     for bit in range(len(table)):
         entries[bit] = table[bit]
@@ -84,7 +94,8 @@ def fill_shuffle_tables(table: np.ndarray, out: np.ndarray) -> tuple[float, floa
 def block_sums(builder: Any, at_block: Any, at_tables: Any, n_bytes: Any) -> Any:
     """In an intrinsic: the vector of a block's 32 sums, from `fill_shuffle_tables`' tables."""
     number = n_bytes.type
-    at_low_tables = builder.add(at_tables, builder.mul(n_bytes, number(BLOCK)))
+    n_padded = builder.add(n_bytes, builder.and_(n_bytes, number(1)))
+    at_low_tables = builder.add(at_tables, builder.mul(n_padded, number(BLOCK)))
     addresses = (at_block, at_tables, at_low_tables)
     n_steps = builder.udiv(n_bytes, number(BYTES_PER_STEP))
     sums = _sums_over(builder, addresses, number(0), n_steps, BYTES_PER_STEP)

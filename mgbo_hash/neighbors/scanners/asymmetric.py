@@ -66,7 +66,7 @@ class AsymmetricScanner(NamedTuple):
         n_cells = len(self.is_empty)
         scanned_bytes = self.n_rows * self.lists.n_bytes * self.n_probes / n_cells
         n_look_ups = (UNPACKING_COST + PRODUCT_COST * n_queries) * scanned_bytes
-        KERNELS.for_job(1e-9 * n_look_ups + 1e-4 * n_queries * (1 + n_cells / 512))
+        KERNELS.expect_job(1e-9 * n_look_ups + 1e-4 * n_queries * (1 + n_cells / 512))
         return min(MAX_QUERIES, BLOCK_VALUES // max(self.model.width, n_cells))
 
     def scan_for(self, queries: Any) -> Scan:

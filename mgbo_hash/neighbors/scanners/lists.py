@@ -119,6 +119,11 @@ class InvertedLists:
         """For each cell, whether it has no rows."""
         return self.sizes == 0
 
+    @cached_property
+    def n_filled_cells(self) -> int:
+        """The number of cells that have rows."""
+        return int(np.count_nonzero(self.sizes))
+
     def extended(self, parts: list[Rows], reach: np.ndarray) -> "InvertedLists":
         """These lists with more rows, which are numbered from 0 among themselves."""
         n_new = sum(len(part.codes) for part in parts)
