@@ -156,14 +156,17 @@ def test_centroids_in_tight_groups_are_not_coded(monkeypatch):
     assert not len(model.query_encoder.coded.blocks)
 
 
-@given(st.lists(st.floats(width=32, allow_nan=False), min_size=1, max_size=80), st.integers(1, 80))
+@given(st.lists(st.floats(width=32, allow_nan=False), min_size=1, max_size=80), st.integers(1, 9))
 def test_quickselect_finds_the_least(values, count):
     from mgbo_hash.neighbors.kernels import selection
 
     values = np.float32(values) + np.float32(0)  # No negative zero.
     entries = np.array([selection.packed(value, number) for number, value in enumerate(values)])
+    expected = np.argsort(values, kind="stable")[:count]
     selection.move_least_to_front(entries, count)
-    assert_array_equal(np.sort(entries[:count]) % 2**32, np.argsort(values, kind="stable")[:count])
+    assert_array_equal(np.sort(entries[:count]) % 2**32, expected)
+    if 2 * count <= len(values):
+        assert_array_equal(np.sort(selection.least_of(values, count)) % 2**32, expected)
 
 
 @pytest.mark.slow

@@ -201,7 +201,7 @@ def _take_leading_part(rest: np.ndarray, whole: np.ndarray) -> float:
 
 @njit(nogil=True, inline="always")
 def _remoteness(product: float, term: np.float32, factor: np.float32, is_empty: bool) -> np.float32:
-    gap = min(max(term - product, -MAX_GAP), MAX_GAP)
+    gap = min(max(float(term) - product, -MAX_GAP), MAX_GAP)
     return np.float32(np.inf) if is_empty else np.float32(gap) * factor
 
 

@@ -22,6 +22,8 @@ TRIAL_CODES = 4096
 PLANNING_SECONDS = 5e-3
 # So it is tried only if the scan takes this many times as long as those two.
 PLANNING_RATIO = 10
+# Estimates are rough, so tables must seem this many times quicker than the scan.
+MARGIN = 1.5
 # Tables are kept once earlier searches have taken this many times as long as building them.
 REPAYMENT = 2
 # A kept table takes 8 bytes a code. This many bound the memory, and serve a radius of up to 31.
@@ -139,7 +141,7 @@ def _search_rows(search: Search, rows: np.ndarray | range) -> float:
         # The queries are the allowed rows themselves, so each pair need be found only once.
         is_symmetric = search.own_rows is not None and len(search.own_rows) == len(rows)
         queries = None if is_symmetric else wide(search.queries)
-        plan = planning.best_plan(codes.words, queries, search.radius, max_seconds=seconds)
+        plan = planning.best_plan(codes.words, queries, search.radius, seconds / MARGIN)
         if plan is not None:
             _search_new_tables(search, codes, queries, plan.masks)
             return plan.seconds
