@@ -37,6 +37,11 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
         return self._fitted_state().live.removed()
 
     @property
+    def live_(self) -> np.ndarray:
+        """The opposite of `removed_`."""
+        return ~self.removed_
+
+    @property
     def n_removed_(self) -> int:
         """The number of removed rows."""
         live = self._fitted_state().live

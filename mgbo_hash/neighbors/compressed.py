@@ -164,6 +164,24 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         return self._fitted_state().side.values["norms"]
 
     @property
+    def gains_(self) -> np.ndarray:
+        """Each row's length along its centroid. Only under inner product."""
+        side = self._fitted_state().side.values
+        if "gains" not in field_names(side):
+            raise AttributeError("Only an index under inner product has gains_.")
+        return side["gains"]
+
+    @property
+    def baseline_(self) -> dict[str, Any] | None:
+        """The coding errors that drift is judged by. What is in it is not part of the interface."""
+        return self._fitted_state().model.baseline
+
+    @property
+    def n_decoder_rows_(self) -> int | None:
+        """The rows that the decoder was regressed on, or None if it is the hasher's own."""
+        return self._fitted_state().model.n_decoder_rows
+
+    @property
     def cells_(self) -> np.ndarray:
         """Each row's cell."""
         return self._state_with_cells("cells_").side.values["cells"]

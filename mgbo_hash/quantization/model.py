@@ -85,8 +85,9 @@ class Model:
         likely_decoder_rows = None if hasattr(hasher, "inverse_transform") else n_rows
         n_cells = fields.pop("n_cells_", None)
         curve = fields.pop("probe_curve_", None)
-        if "n_probes_" in fields:
-            curve = probes.assumed_curve(fields.pop("n_probes_"), n_rows, n_cells)
+        n_probes = fields.pop("n_probes_", None)
+        if curve is None and n_probes is not None:
+            curve = probes.assumed_curve(n_probes, n_rows, n_cells)
         return cls(
             hasher,
             ranker=fields.pop("ranker_"),
@@ -105,8 +106,10 @@ class Model:
             "n_decoder_rows_": self.n_decoder_rows,
             "baseline_": self.baseline,
         }
-        if self.has_cells:
-            stored |= {"n_cells_": self.n_cells, "probe_curve_": self.probe_curve}
+        if self.probe_curve is not None:
+            stored["n_cells_"] = self.n_cells
+            stored["n_probes_"] = int(self.probe_curve[1, 0])
+            stored["probe_curve_"] = self.probe_curve
         if self.hasher_copy is not None:
             stored["hasher_copy_"] = self.hasher_copy
         return stored

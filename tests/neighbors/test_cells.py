@@ -187,6 +187,26 @@ def test_score_is_the_recall_among_the_rows_and_tunes_the_hasher(fitted_cells):
     assert search.fit(X[:600]).best_params_ == {"hasher__n_bits": 64}
 
 
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64, ">f4"])
+def test_reranking_reads_a_memory_map_of_any_float_type(fitted_cells, dtype, tmp_path, backend):
+    index, X = fitted_cells("cosine")
+    np.save(tmp_path / "rows.npy", X.astype(dtype))
+    mapped = np.load(tmp_path / "rows.npy", mmap_mode="r")
+    expected = index.kneighbors(X[1900:], rerank=X.astype(dtype).astype(np.longdouble))
+    assert_array_equal(index.kneighbors(X[1900:], rerank=mapped), expected)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [(np.inf, "infinity"), (np.nan, "NaN"), (slice(1, None), "63 features"), (0, "Expected 2D")],
+)
+def test_an_ordinary_array_gets_the_usual_errors(fitted_cells, change, message):
+    index, X = fitted_cells("cosine")
+    query = X[:1] + change if isinstance(change, float) else X[:1, change]
+    with pytest.raises(ValueError, match=message):
+        index.kneighbors(query)
+
+
 def test_threads_search_while_another_appends(fitted_cells, backend):
     index, X = fitted_cells("euclidean")
     index = copy.copy(index)

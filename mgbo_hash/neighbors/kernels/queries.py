@@ -23,6 +23,7 @@ from mgbo_hash.quantization.scores import Queries
 MAX_EXPONENT = 1000
 # Centroids are fetched from memory this many cells ahead.
 AHEAD = 6
+# What the compiler may do to an exact sum.
 ANY_ORDER = {"reassoc", "contract"}
 
 
@@ -51,15 +52,29 @@ VECTOR = types.float64[::1]
 MATRIX = types.float64[:, ::1]
 ENCODER = bundle(
     Encoder,
-    *[types.boolean, types.float64, types.float64, types.float64, VECTOR, VECTOR, VECTOR],
-    *[VECTOR, types.float64, types.float32[:, ::1], MATRIX, types.int16[:, ::1], VECTOR],
-    *[types.uint8[:, :, ::1], VECTOR, VECTOR],
+    types.boolean,  # normalizes
+    types.float64,  # gap_in_bias
+    types.float64,  # gap_in_weight
+    types.float64,  # weight_constant
+    VECTOR,  # center
+    VECTOR,  # table_origin
+    VECTOR,  # cell_terms
+    VECTOR,  # origin
+    types.float64,  # frame_scale
+    types.float32[:, ::1],  # weights
+    MATRIX,  # vectors
+    types.int16[:, ::1],  # integers
+    VECTOR,  # steps
+    types.uint8[:, :, ::1],  # blocks
+    VECTOR,  # scales
+    VECTOR,  # shifts
 )
 PROBING = bundle(
     Probing, types.int64, types.int64, types.float32[::1], types.float32[::1], types.boolean[::1]
 )
 QUERIES = bundle(Queries, types.float32[:, ::1], VECTOR, types.int64[:, ::1], MATRIX, MATRIX)
 
+# Each encoder is converted once.
 _PLAIN: WeakKeyDictionary[QueryEncoder, Encoder] = WeakKeyDictionary()
 
 
@@ -111,7 +126,10 @@ def _project(weights: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
     """``weights @ vector``. Four rows at a time share the loads of the vector."""
     last = len(weights) - 1
     for first in range(0, len(weights), 4):
-        a, b, c, d = first, min(first + 1, last), min(first + 2, last), min(first + 3, last)
+        a = first
+        b = min(first + 1, last)
+        c = min(first + 2, last)
+        d = min(first + 3, last)
         sum_a = sum_b = sum_c = sum_d = 0.0
         for column in range(len(vector)):
             sum_a += weights[np.uint64(a), column] * vector[column]

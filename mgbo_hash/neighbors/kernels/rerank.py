@@ -16,8 +16,10 @@ from mgbo_hash.quantization.pairs import LANES, MAX_SAFE_SQUARE, MIN_SAFE_SQUARE
 
 # Rows are fetched from memory this many candidates ahead.
 AHEAD = 4
-METRIC_NUMBERS = {"euclidean": 0, "cosine": 1, "inner_product": 2}
-EUCLIDEAN, COSINE, _ = METRIC_NUMBERS.values()
+# A kernel takes the metric as a number.
+EUCLIDEAN = 0
+COSINE = 1
+METRIC_NUMBERS = {"euclidean": EUCLIDEAN, "cosine": COSINE, "inner_product": 2}
 
 # The floats that this processor can load, by their bytes.
 FLOATS = {4: ir.FloatType(), 8: ir.DoubleType()}
@@ -129,8 +131,13 @@ def _is_safe(square: float) -> bool:
 
 
 @kernel(
-    *[array(types.float64, 2), array(types.uint8, 2), array(types.float64, 2)],
-    *[array(types.int64, 2), types.int64, types.float64[:, ::1], types.int64[:, ::1]],
+    array(types.float64, 2),
+    array(types.uint8, 2),
+    array(types.float64, 2),
+    array(types.int64, 2),
+    types.int64,
+    array(types.float64, 2, written=True),
+    array(types.int64, 2, written=True),
 )
 def _nearest(
     queries: np.ndarray,
@@ -141,7 +148,10 @@ def _nearest(
     distances: np.ndarray,
     indices: np.ndarray,
 ) -> bool:
-    """Write the (n, k) results, from (n, m) candidates. Say whether all sums were safe."""
+    """Write the (n, k) results, from (n, m) candidates among rows that are given as bytes.
+
+    Says whether all sums were safe.
+    """
     distances[:] = np.inf
     indices[:] = NO_ROW
     n_candidates = candidates.shape[1]
@@ -165,16 +175,14 @@ def _nearest(
                 at_query, at_row, row_bytes // width, width, metric == EUCLIDEAN
             )
             if metric == EUCLIDEAN:
-                # Beside a query of a safe length, a square of zero is next to no distance.
                 distance = np.sqrt(square)
-                if square == 0 and product == own_square:
-                    square = 1.0
             elif metric == COSINE:
                 cosine = product / max(np.sqrt(own_square * square), 1e-300)
                 distance = min(max(1 - cosine, 0.0), 2.0)
             else:
                 distance = 0.0 - product
-            if not _is_safe(square):
+            is_the_query = square == 0 and product == own_square
+            if not (_is_safe(square) or is_the_query):
                 return False
             push(distances, indices, query, distance, number, distances.shape[1])
         sort_heap(distances, indices, query)
