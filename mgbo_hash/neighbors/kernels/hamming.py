@@ -36,11 +36,11 @@ def scan(queries: np.ndarray, items: np.ndarray, first_row: int, best: Best) -> 
 @njit(nogil=True, inline="always")
 def _offer_tile(best: Best, query: int, distances: np.ndarray, count: int, first_row: int) -> None:
     """Offer to one query ``count`` consecutive rows, given their distances."""
-    bound = distance_bound(best, query, first_row)
+    bound = distance_bound(best.keys, best.rows, query, first_row)
     for item in range(count):
         if distances[item] < bound:
             offer(best, query, float(distances[item]), first_row + item)
-            bound = distance_bound(best, query, first_row + item)
+            bound = distance_bound(best.keys, best.rows, query, first_row + item)
 
 
 @njit(nogil=True, inline="always")
@@ -79,7 +79,7 @@ def _scan_rows(queries: np.ndarray, items: np.ndarray, first_row: int, best: Bes
                 least = _row_distances(code, words, 6, distances)
             else:
                 least = _row_distances(code, words, n_words, distances)
-            if least < distance_bound(best, query, first_row + start):
+            if least < distance_bound(best.keys, best.rows, query, first_row + start):
                 _offer_tile(best, query, distances, len(words) // n_words, first_row + start)
 
 
@@ -92,5 +92,5 @@ def _scan_transposed(queries: np.ndarray, items: np.ndarray, first_row: int, bes
         count = transpose_tile(items, start, tile)
         for query in range(len(queries)):
             least = tile_distances(queries, query, tile, distances)
-            if least < distance_bound(best, query, first_row + start):
+            if least < distance_bound(best.keys, best.rows, query, first_row + start):
                 _offer_tile(best, query, distances, count, first_row + start)

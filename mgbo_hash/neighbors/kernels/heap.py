@@ -18,11 +18,11 @@ def follows(key: float, row: int, other_key: float, other_row: int) -> bool:
     return (key > other_key) | ((key == other_key) & (row > other_row))
 
 
-@njit(nogil=True, inline="always")
-def distance_bound(best: Best, query: int, row: int) -> int:
+@njit(nogil=True)
+def distance_bound(keys: np.ndarray, rows: np.ndarray, query: int, row: int) -> int:
     """The whole distance that this row and all later ones must stay below, to get in."""
-    wins_ties = row < best.rows[query, 0]
-    return int(min(best.keys[query, 0], FAR)) + int(wins_ties)
+    wins_ties = row < rows[query, 0]
+    return int(min(keys[query, 0], FAR)) + int(wins_ties)
 
 
 @njit(nogil=True)

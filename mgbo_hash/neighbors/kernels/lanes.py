@@ -17,7 +17,7 @@ from numba.extending import intrinsic
 from mgbo_hash._support.jit import CACHE_LINE, address, array, count_bits, kernel, vector_at
 from mgbo_hash.codes.kernels import WORDS
 from mgbo_hash.neighbors.best import Best
-from mgbo_hash.neighbors.kernels.heap import BEST, distance_bound, offer
+from mgbo_hash.neighbors.kernels.heap import BEST, distance_bound, may_get, push
 
 N_LANES = CACHE_LINE
 # The tables of one word of the codes: 16 half bytes, each with 16 lines.
@@ -100,6 +100,9 @@ def _sum_tile(tables: np.ndarray, items: np.ndarray, sums: np.ndarray) -> None:
 def _scan(
     tables: np.ndarray, queries: np.ndarray, items: np.ndarray, first_row: int, best: Best
 ) -> None:
+    # Whatever the loops took out of a tuple would have its references counted each time.
+    keys, rows, row_filter = best
+    is_unfiltered = len(row_filter.allowed) + len(row_filter.excluded) == 0
     sums = np.empty((TILE, N_LANES), np.uint8)
     bounds = np.zeros(N_LANES, np.uint8)
     are_bounds_clipped = True  # While some bound is more than a byte holds, no item is ruled out.
@@ -107,7 +110,7 @@ def _scan(
         if are_bounds_clipped:
             are_bounds_clipped = False
             for query in range(len(queries)):
-                bound = distance_bound(best, query, first_row + start)
+                bound = distance_bound(keys, rows, query, first_row + start)
                 bounds[query] = min(bound, MAX_BYTE)
                 are_bounds_clipped |= bound > MAX_BYTE
 
@@ -123,5 +126,6 @@ def _scan(
                     distance = 0
                     for word in range(items.shape[1]):
                         distance += count_bits(queries[query, word] ^ tile[item, word])
-                    offer(best, query, float(distance), row)
-                    bounds[query] = min(distance_bound(best, query, row), MAX_BYTE)
+                    if is_unfiltered or may_get(row_filter, query, row):
+                        push(keys, rows, query, float(distance), row, keys.shape[1])
+                    bounds[query] = min(distance_bound(keys, rows, query, row), MAX_BYTE)
