@@ -14,7 +14,7 @@ from mgbo_hash.neighbors.hamming import HammingNeighbors
 from mgbo_hash.neighbors.transformer import NeighborsTransformer
 from mgbo_hash.quantization.drift import DriftWarning
 
-__version__ = "1.2.0"
+__version__ = "1.3.0"
 
 __all__ = [
     "BinaryOrthogonalHashing",

@@ -4,6 +4,7 @@ import json
 import os
 import platform
 import re
+import subprocess
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass, replace
@@ -18,12 +19,13 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+import mgbo_hash
 from benchmarks import data
+from benchmarks.harness.processes import ROOT
 from benchmarks.harness.tables import DOCS, markdown, replace_in_docs
 
 RESULTS = Path(__file__).parents[1] / "results"
 PACKAGES = (
-    "mgbo-hash",
     "numpy",
     "scipy",
     "scikit-learn",
@@ -90,8 +92,9 @@ def run(name: str, experiment: ModuleType, options: Options, *, report_only: boo
     if not report_only:
         if path.exists():
             options = replace(options, saved=tuple(json.loads(path.read_text())["rows"]))
+        stamp = json.dumps(environment())
         lines = ",\n".join([json.dumps(row, default=float) for row in experiment.measure(options)])
-        path.write_text(f'{{"environment": {json.dumps(environment())},\n"rows": [\n{lines}\n]}}\n')
+        path.write_text(f'{{"environment": {stamp},\n"rows": [\n{lines}\n]}}\n')
     figures = folder if options.quick else DOCS / "figures"
     for title, table in experiment.report(load(path), figures).items():
         text = markdown(table)
@@ -122,13 +125,25 @@ def median_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
     return float(np.median([timed(work)[1] for _ in range(repeats)]))
 
 
+def commit() -> str | None:
+    """The commit that is checked out, with "-dirty" after it if the package has changed since."""
+    try:
+        head = subprocess.check_output(["git", "rev-parse", "HEAD"], cwd=ROOT, text=True)
+        changes = subprocess.check_output(["git", "status", "--porcelain", "mgbo_hash"], cwd=ROOT)
+    except (OSError, subprocess.CalledProcessError):
+        return None
+    return head.strip() + ("-dirty" if changes else "")
+
+
 def environment() -> dict[str, Any]:
-    """Versions and hardware."""
+    """What a result was measured with: our version and commit, the hardware, and the libraries."""
     info = Path("/proc/cpuinfo")
     text = info.read_text() if info.exists() else ""
     model, family = (re.search(rf"{name}\s*: (.*)", text) for name in ("model name", "cpu family"))
     installed = {package.name: package.version for package in metadata.distributions()}
     return {
+        "version": mgbo_hash.__version__,
+        "commit": commit(),
         "date": date.today().isoformat(),
         "cpu": f"{model[1]}, family {family[1]}" if model and family else platform.processor(),
         "cores": os.cpu_count(),
