@@ -54,19 +54,22 @@ def main() -> None:
     parser.add_argument("--report", action="store_true", help="only remake tables and figures")
     parser.add_argument("--seeds", type=int, default=3, help="how many seeds to run")
     parser.add_argument(
-        "--only", help="measure only methods that match this, and keep the other rows"
+        "--reuse-baselines", action="store_true", help="keep the baselines' saved quality"
     )
     arguments = parser.parse_args()
     if arguments.name is None:
         for name, (minutes, summary) in zip(modules, EXPERIMENTS.values(), strict=True):
-            print(f"{name:<13}{minutes:>3} min  {summary}")
+            print(f"{name:<16}{minutes:>3} min  {summary}")
         return
 
-    from benchmarks.harness.running import Options, run
+    from benchmarks.harness import Options, running
 
     experiment = importlib.import_module(f"benchmarks.experiments.{modules[arguments.name]}")
-    options = Options(arguments.data, arguments.quick, arguments.seeds, arguments.only)
-    run(arguments.name, experiment, options, report_only=arguments.report)
+    options = Options(arguments.data, arguments.quick, arguments.seeds)
+    path = running.result_path(arguments.name, options)
+    if not arguments.report:
+        running.measure(experiment, options, path, reuse=arguments.reuse_baselines)
+    running.report(experiment, options, path)
 
 
 if __name__ == "__main__":

@@ -1,15 +1,15 @@
-"""Ways to compress vectors, behind one interface: fit, encode, and rank for float queries.
-
-``rankings`` searches the rows from ``first`` on, and numbers them from there.
-"""
+"""Ways to compress vectors, behind one interface: fit, encode, and rank for float queries."""
 
 import pickle
+import sys
 from typing import Any
 
 import faiss
 import numpy as np
 
 from mgbo_hash import CompressedNeighbors, HammingNeighbors, pack_codes
+
+ALL_CELLS = 2**16
 
 
 def exact_neighbors(queries: np.ndarray, rows: np.ndarray, k: int) -> np.ndarray:
@@ -25,8 +25,8 @@ def recall(found: np.ndarray, truth: np.ndarray) -> float:
 class Decoded:
     """One of our hashers, in a `CompressedNeighbors`; under cosine for rows of unit length."""
 
-    def __init__(self, hasher: Any, n_cells: str | None) -> None:
-        self.index = CompressedNeighbors(hasher, n_cells=n_cells)
+    def __init__(self, hasher: Any, n_cells: str | None, seed: int = 0) -> None:
+        self.index = CompressedNeighbors(hasher, n_cells=n_cells, random_state=seed)
 
     def fit(self, X: np.ndarray) -> None:
         is_unit = np.allclose(np.linalg.norm(X, axis=1), 1)
@@ -34,13 +34,13 @@ class Decoded:
         self.model_bytes = len(pickle.dumps(self.index))
 
     def encode(self, X: np.ndarray) -> None:
-        self.n_bytes = round(
-            (len(pickle.dumps(self.index.partial_fit(X))) - self.model_bytes) / len(X)
-        )
+        empty_size = sys.getsizeof(self.index)
+        self.index.partial_fit(X)
+        self.memory_bytes = (sys.getsizeof(self.index) - empty_size) / len(X)
+        self.n_bytes = round((len(pickle.dumps(self.index)) - self.model_bytes) / len(X))
 
-    def rankings(self, queries: np.ndarray, k: int, first: int) -> list[np.ndarray]:
-        where = np.arange(self.index.n_samples_fit_) >= first
-        return [self.index.kneighbors(queries, k, False, where=where, n_probes=2**16) - first]
+    def rankings(self, queries: np.ndarray, k: int) -> list[np.ndarray]:
+        return [self.index.kneighbors(queries, k, return_distance=False, n_probes=ALL_CELLS)]
 
 
 class Hamming:
@@ -56,8 +56,8 @@ class Hamming:
         self.codes = pack_codes(self.hasher.transform(X))
         self.n_bytes = self.codes.shape[1]
 
-    def rankings(self, queries: np.ndarray, k: int, first: int) -> list[np.ndarray]:
-        index = HammingNeighbors(k).fit(self.codes[first:])
+    def rankings(self, queries: np.ndarray, k: int) -> list[np.ndarray]:
+        index = HammingNeighbors(k).fit(self.codes)
         return [index.kneighbors(self.hasher.transform(queries), return_distance=False)]
 
 
@@ -120,12 +120,12 @@ class Quantizer:
         self.X, self.codes = X, self.index.sa_encode(X)
         self.n_bytes = self.codes.shape[1]
 
-    def rankings(self, queries: np.ndarray, k: int, first: int) -> list[np.ndarray]:
-        rows = self.index.sa_decode(self.codes[first:])
+    def rankings(self, queries: np.ndarray, k: int) -> list[np.ndarray]:
+        rows = self.index.sa_decode(self.codes)
         units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         found = [exact_neighbors(queries, rows, k), exact_neighbors(queries, units, k)]
         if self.kind == "RaBitQ":
-            self.index.add(self.X[first:])
+            self.index.add(self.X)
             found.append(self.index.search(queries, k)[1])
             self.index.reset()
         return found

@@ -1,69 +1,69 @@
 """What each part buys: the hashing estimators, with one thing changed at a time."""
 
 from collections.abc import Iterator
-from itertools import product
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
-from benchmarks.harness import Options, Row, listing, pivot, progress
-from benchmarks.harness.scoring import DATA_SETS, FIT_COLUMNS, fit_and_score
-from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
+import mgbo_hash
+from benchmarks.harness import Options, Row, cells, listing, pivot
+from benchmarks.harness.scoring import DATA_SETS, UNSEEN_MAP, VIOLATIONS, fit_and_score
 
 PUBLISHED = {"init": "random", "continuation": False, "repair": False}
-SOLVER_PARTS: dict[str, dict[str, Any]] = {
+NOISE = PUBLISHED | {"max_iter": 1}
+SOLVER_VARIANTS: dict[str, dict[str, Any]] = {
     "defaults": {},
     "no repair": {"repair": False},
     "random start": {"init": "random"},
     "no continuation": {"continuation": False, "max_iter": 100},
     "as published": PUBLISHED | {"max_iter": 100},
-    "noise codes": PUBLISHED | {"max_iter": 1},
+    "noise codes": NOISE,
 }
-VARIANTS = {
-    SpectralHashing: SOLVER_PARTS
-    | {"diffusion=32": {"diffusion": 32}, "diffusion=0": {"diffusion": 0}},
-    SupervisedDiscreteHashing: SOLVER_PARTS | {"no prototypes": {"targets": "codes"}},
-}
-
-MANY_CLUSTERS = ("BANKING77", "HWU64", "both intent sets", "noisy clusters")
-CLUSTER_VARIANTS: dict[str, dict[str, Any]] = {
-    "defaults": {},
-    "noise codes": SOLVER_PARTS["noise codes"],
+VARIANTS = SOLVER_VARIANTS | {
+    "diffusion=32": {"diffusion": 32},
+    "diffusion=0": {"diffusion": 0},
     "diffusion=2": {"diffusion": 2},
-    "diffusion=2, noise codes": SOLVER_PARTS["noise codes"] | {"diffusion": 2},
+    "diffusion=2, noise codes": NOISE | {"diffusion": 2},
+    "no prototypes": {"targets": "codes"},
 }
+VARIANTS_ON_FEW_CLASSES = {
+    "SpectralHashing": [*SOLVER_VARIANTS, "diffusion=32", "diffusion=0"],
+    "SupervisedDiscreteHashing": [*SOLVER_VARIANTS, "no prototypes"],
+}
+VARIANTS_ON_MANY_CLUSTERS = ["defaults", "noise codes", "diffusion=2", "diffusion=2, noise codes"]
+MANY_CLUSTERS = ("BANKING77", "HWU64", "both intent sets", "noisy clusters")
+
+
+def run_cell(
+    options: Options, estimator: str, data: str, bits: int, variant: str, seed: int
+) -> Iterator[Row]:
+    hasher = getattr(mgbo_hash, estimator)(bits, random_state=seed, **VARIANTS[variant])
+    yield fit_and_score(hasher, options.split(data, seed, unseen=True))
 
 
 def measure(options: Options) -> Iterator[Row]:
-    yield from few_classes(options)
-    yield from many_clusters(options)
-
-
-def few_classes(options: Options) -> Iterator[Row]:
-    for name in DATA_SETS:
-        data = options.split(name, unseen=True)
-        for estimator, variants in VARIANTS.items():
-            for variant, parameters in progress(variants.items()):
-                scores = fit_and_score(estimator(64, random_state=0, **parameters), data)
-                yield {"data": name, "estimator": estimator.__name__, "variant": variant} | scores
-
-
-def many_clusters(options: Options) -> Iterator[Row]:
-    for name, n_bits, seed in progress(product(MANY_CLUSTERS, (32, 64), options.seeds)):
-        data = options.split(name, seed, unseen=True)
-        for variant, parameters in CLUSTER_VARIANTS.items():
-            hasher = SpectralHashing(n_bits, random_state=seed, **parameters)
-            cell = {"data": name, "bits": n_bits, "seed": seed, "variant": variant}
-            yield cell | fit_and_score(hasher, data)
+    grid = []
+    for estimator, variants in VARIANTS_ON_FEW_CLASSES.items():
+        grid += cells(
+            estimator=[estimator], data=DATA_SETS, bits=[64], variant=variants, seed=options.seeds
+        )
+    grid += cells(
+        estimator=["SpectralHashing"],
+        data=MANY_CLUSTERS,
+        bits=[32, 64],
+        variant=VARIANTS_ON_MANY_CLUSTERS,
+        seed=options.seeds,
+    )
+    return options.in_parallel(run_cell, grid)
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
+    has_many = frame.data.isin(MANY_CLUSTERS)
+    columns = {"MAP": UNSEEN_MAP, "objective": "{objective:.3f}", "violations": VIOLATIONS}
     tables = {
-        f"ablation, {name}": listing(rows, ["data", "variant"], FIT_COLUMNS)
-        for name, rows in frame.groupby("estimator", sort=False)
+        f"ablation, {name}": listing(rows, ["data", "variant"], columns)
+        for name, rows in frame[~has_many].groupby("estimator", sort=False)
     }
-    clusters = frame[frame.data.isin(MANY_CLUSTERS)].astype({"bits": int})
-    cell = "{unseen:.3f} ± {unseen_sd:.3f}"
-    tables["many clusters"] = pivot(clusters, ["data", "bits"], "variant", cell)
+    tables["many clusters"] = pivot(frame[has_many], ["data", "bits"], "variant", UNSEEN_MAP)
     return tables

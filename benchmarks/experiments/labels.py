@@ -14,8 +14,8 @@ from sklearn.metrics import average_precision_score
 
 from benchmarks.baselines.projections import itq
 from benchmarks.data import Split, long_tailed, small_classes, split, topics
-from benchmarks.harness import Options, Row, listing, pivot, progress
-from benchmarks.harness.scoring import style
+from benchmarks.harness import Options, Row, cells, listing, pivot, with_spread
+from benchmarks.harness.scoring import MAP, style
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
 from mgbo_hash.metrics import mean_average_precision
 
@@ -141,13 +141,13 @@ def thresholds(options: Options, seed: int) -> Iterator[Row]:
             yield {
                 "change": change,
                 "side": f"{count:,} classes",
-                "map": score(split(*make(count), seed)),
+                "map": score(split(*make(count, seed=seed), seed)),
             }
     data = options.split("MNIST", seed, 21_000)
     for n in (len(data.y) - 1, len(data.y)):
         part = replace(data, X=data.X[:n], y=data.y[:n])
         yield {"change": "MNIST, ridge in rounds", "side": f"{n:,} rows", "map": score(part)}
-    X, y = small_classes(500, size=10)
+    X, y = small_classes(500, size=10, seed=seed)
     data = split(X, np.eye(500, dtype=np.int8)[y], seed)
     tags = data.y.copy()
     tags[0, tags[0].argmin()] = 1
@@ -159,32 +159,31 @@ def thresholds(options: Options, seed: int) -> Iterator[Row]:
         }
 
 
+PARTS = {
+    part.__name__: part
+    for part in (thresholds, semi_supervised, long_tails, new_classes, many_classes)
+}
+
+
+def run_cell(options: Options, table: str, seed: int) -> Iterator[Row]:
+    return PARTS[table](options, seed)
+
+
 def measure(options: Options) -> Iterator[Row]:
-    for part in progress([new_classes, semi_supervised, long_tails, many_classes, thresholds]):
-        for seed in options.seeds[: 1 if part is thresholds else None]:
-            for row in part(options, seed):
-                yield {"table": part.__name__, "seed": seed} | row
+    return options.in_parallel(run_cell, cells(table=PARTS, seed=options.seeds))
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    parts, cell = dict(list(frame.groupby("table"))), "{map:.3f} ± {map_sd:.3f}"
-    draw(
-        parts["new_classes"].groupby("method", sort=False)[["known", "new"]].mean(),
-        figures / "detail.png",
-    )
-    columns = {
-        "known classes": "{known:.3f} ± {known_sd:.3f}",
-        "new classes": "{new:.3f} ± {new_sd:.3f}",
-    }
-    sides = parts["thresholds"].assign(
-        text=lambda rows: rows.side + ": " + rows["map"].map("{:.3f}".format)
-    )
+    parts = dict(list(frame.groupby("table")))
+    means = parts["new_classes"].groupby("method", sort=False)[["known", "new"]].mean()
+    draw(means, figures / "detail.png")
+    columns = {"known classes": with_spread("known"), "new classes": with_spread("new")}
     return {
         "new classes": listing(parts["new_classes"], "method", columns),
-        "semi-supervised": pivot(parts["semi_supervised"], "method", "data", cell),
-        "long tails": pivot(parts["long_tails"], "method", "data", "{map:.3f}"),
-        "many classes": listing(parts["many_classes"], "method", {"MAP": cell}),
-        "thresholds": sides.groupby("change", sort=False).text.agg("; ".join).to_frame("MAP"),
+        "semi-supervised": pivot(parts["semi_supervised"], "method", "data", MAP),
+        "long tails": pivot(parts["long_tails"], "data", "method", MAP),
+        "many classes": listing(parts["many_classes"], "method", {"MAP": MAP}),
+        "thresholds": listing(parts["thresholds"], ["change", "side"], {"MAP": MAP}),
     }
 
 

@@ -1,16 +1,14 @@
-"""Times beside the previous release's. Both sides run in fresh processes, and take turns."""
+"""The indexes' times beside the previous release's. Both take turns, in fresh processes."""
 
 from collections.abc import Callable, Iterator
-from functools import partial
+from itertools import product
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
 
-from benchmarks.data.graphs import adjacency, ring_links
-from benchmarks.harness import Options, Row, listing, pivot, progress, timed
+from benchmarks.harness import Options, Row, pivot, progress, timed
 from benchmarks.harness.processes import ROOT, apart, checked_out
 from mgbo_hash import (
     CompressedNeighbors,
@@ -19,21 +17,11 @@ from mgbo_hash import (
     pack_codes,
     search_backend,
 )
-from mgbo_hash.optimize import Quadratic, solve
 
 RELEASE = "1.2.0"
 COMMIT = "68d9bd1aaaadaf78d18a1d35e57a30a8ff93adad"
 N_ROUNDS = 3
 N_CALLS = 480  # Each run of appends then has as many checks for drift.
-
-
-def solve_ring(n_nodes: int) -> list[Row]:
-    graph = adjacency(ring_links(n_nodes))
-    scaling = sparse.diags_array(graph.sum(axis=1) ** -0.5)
-    affinity = sparse.csr_array(scaling @ graph @ scaling, dtype=np.float32)
-    result, seconds = timed(lambda: solve(Quadratic(-affinity), n_nodes, 64, random_state=0))
-    work = f"solve, a ring of {n_nodes:,} nodes"
-    return [{"work": work, "seconds": seconds, "objective": -result.objective / 64}]
 
 
 def mean_seconds(call: Callable[[int], object], n_calls: int) -> float:
@@ -78,48 +66,18 @@ def indexes(n_rows: int) -> list[Row]:
     return rows
 
 
-def in_turns(work: Callable[[int], list[Row]], size: int, release_folder: Path) -> Iterator[Row]:
-    for _ in progress(range(N_ROUNDS)):
-        for side, folder in [("now", ROOT), (RELEASE, release_folder)]:
-            for row in apart(work, size, package_folder=folder):
-                yield {"side": side} | row
-
-
 def measure(options: Options) -> Iterator[Row]:
-    jobs = [(solve_ring, 3000 if options.quick else 100_000), (indexes, 1000)]
-    if not options.quick:
-        jobs.append((indexes, 1_000_000))
-    with checked_out(COMMIT) as folder:
-        for work, size in jobs:
-            cell = {"job": work.__name__, "size": size}
-            yield from options.rows(cell, partial(in_turns, work, size, folder))
+    sizes = [1000] if options.quick else [1000, 1_000_000]
+    with checked_out(COMMIT) as release_folder:
+        for n_rows, _ in progress(product(sizes, range(N_ROUNDS))):
+            for side, folder in [("now", ROOT), (RELEASE, release_folder)]:
+                for row in apart(indexes, n_rows, package_folder=folder):
+                    yield {"side": side} | row
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    return {
-        "solver beside the previous release": solver_table(frame[frame.job == "solve_ring"]),
-        "indexes beside the previous release": index_table(frame[frame.job == "indexes"]),
-    }
-
-
-def index_table(frame: pd.DataFrame) -> pd.DataFrame:
     least = frame.groupby(["index", "work", "side"], sort=False).seconds.min()
     now = least.xs("now", level="side")
     rows = pd.DataFrame({"micros": 1e6 * now, "ratio": now / least.xs(RELEASE, level="side")})
-    return pivot(rows.reset_index(), "index", "work", "{micros:,.1f} ({ratio:.2f})")
-
-
-def solver_table(frame: pd.DataFrame) -> pd.DataFrame:
-    medians = frame.groupby(["work", "side"], sort=False)[["seconds", "objective"]].median()
-    now = medians.xs("now", level="side")
-    before = medians.xs(RELEASE, level="side")
-    rows = now.join(before, rsuffix="_before").reset_index()
-    rows["ratio"] = rows.seconds / rows.seconds_before
-    columns = {
-        "now, s": "{seconds:.1f}",
-        f"{RELEASE}, s": "{seconds_before:.1f}",
-        "ratio": "{ratio:.2f}",
-        "objective now": "{objective:.3f}",
-        f"objective in {RELEASE}": "{objective_before:.3f}",
-    }
-    return listing(rows, "work", columns)
+    table = pivot(rows.reset_index(), "index", "work", "{micros:,.1f} ({ratio:.2f})")
+    return {"indexes beside the previous release": table}

@@ -3,7 +3,6 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import replace
-from functools import partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -14,16 +13,17 @@ from sklearn.base import clone
 from sklearn.metrics import roc_auc_score
 
 from benchmarks.data import Split
-from benchmarks.harness import Options, Row, listing, pivot, progress, timed
+from benchmarks.harness import Options, Row, cells, listing, pivot, with_spread
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
 from mgbo_hash.metrics import mean_average_precision
 
-HASHERS = {
+WARM_HASHERS = {
     "labels": SupervisedDiscreteHashing(64, warm_start=True),
     "anchors": SpectralHashing(64, warm_start=True),
     "linear": SpectralHashing(64, affinity="linear", warm_start=True),
 }
-MAX_ROWS, N_REFITS = 26_000, 10
+MAX_ROWS = 26_000
+N_REFITS = 10
 
 
 def cross_map(data: Split, asking: Any, stored: Any, classes: np.ndarray | None = None) -> float:
@@ -35,27 +35,35 @@ def cross_map(data: Split, asking: Any, stored: Any, classes: np.ndarray | None 
     return mean_average_precision(*codes, data.y_query[queries], data.y_query[rows])
 
 
-def refits(data: Split, hasher: Any, seed: int) -> Iterator[Row]:
+def refits(options: Options, data: str, hasher: str, seed: int) -> Iterator[Row]:
     """The old model sees half of the rows and, with labels, four fifths of the classes."""
-    rng, known = np.random.default_rng(seed), np.unique(data.y)
-    if isinstance(hasher, SupervisedDiscreteHashing):
+    split = options.split(data, seed, MAX_ROWS, unseen=True)
+    X, y = split.X, split.y
+    rng = np.random.default_rng(seed)
+    known = np.unique(y)
+    if hasher == "labels":
         known = rng.permutation(known)[: round(0.8 * len(known))]
-    rows = np.isin(data.y, known) & (np.arange(len(data.y)) % 2 == 0)
-    old = clone(hasher).set_params(random_state=seed).fit(data.X[rows], data.y[rows])
-    cold, cold_seconds = timed(clone(old).fit, data.X, data.y)
-    warm, warm_seconds = timed(copy.deepcopy(old).fit, data.X, data.y)
-    row = {"old": cross_map(data, old, old, known), "cold_old": cross_map(data, cold, old, known)}
-    row |= {"warm_old": cross_map(data, warm, old, known), "warm": cross_map(data, warm, warm)}
+    rows = np.isin(y, known) & (np.arange(len(y)) % 2 == 0)
+    old = clone(WARM_HASHERS[hasher]).set_params(random_state=seed).fit(X[rows], y[rows])
+    cold = clone(old).fit(X, y)
+    warm = copy.deepcopy(old).fit(X, y)
+    scores = {
+        "old": cross_map(split, old, old, known),
+        "cold_old": cross_map(split, cold, old, known),
+        "warm_old": cross_map(split, warm, old, known),
+        "cold": cross_map(split, cold, cold),
+        "warm": cross_map(split, warm, warm),
+    }
     for step in range(1, N_REFITS):
-        rows = rng.random(len(data.y)) < 0.8
-        warm.set_params(random_state=step).fit(data.X[rows], data.y[rows])
-    row |= {"cold": cross_map(data, cold, cold), "last_old": cross_map(data, warm, old, known)}
-    yield row | {"time": warm_seconds / cold_seconds}
+        rows = rng.random(len(y)) < 0.8
+        warm.set_params(random_state=step).fit(X[rows], y[rows])
+    yield scores | {"last_old": cross_map(split, warm, old, known)}
 
 
-def two_views(data: Split, seed: int) -> Iterator[Row]:
+def two_views(options: Options, seed: int) -> Iterator[Row]:
+    data = options.split("MNIST", seed, MAX_ROWS, unseen=True)
     views = {"top": slice(392), "bottom": slice(392, None)}
-    hasher, codes = clone(HASHERS["labels"]).set_params(random_state=seed), {}
+    hasher, codes = clone(WARM_HASHERS["labels"]).set_params(random_state=seed), {}
     for name, columns in views.items():
         codes[name] = hasher.fit(data.X[:, columns], data.y).transform(data.X_query[:, columns])
     n = len(data.y_query) - data.n_unseen
@@ -66,7 +74,9 @@ def two_views(data: Split, seed: int) -> Iterator[Row]:
         yield {"queries": asking, "database": stored, "map": score}
 
 
-def rejection(data: Split, others: np.ndarray, seed: int) -> Iterator[Row]:
+def rejection(options: Options, seed: int) -> Iterator[Row]:
+    data = options.split("BANKING77", seed, MAX_ROWS, unseen=True)
+    others = options.split("WordNet", seed).X_query
     is_known = np.isin(np.arange(77), np.random.default_rng(seed).permutation(77)[:62])
     data = replace(data, X=data.X[is_known[data.y]], y=data.y[is_known[data.y]])
     hasher = SupervisedDiscreteHashing(64, random_state=seed).fit(data.X, data.y)
@@ -90,16 +100,10 @@ def rejection(data: Split, others: np.ndarray, seed: int) -> Iterator[Row]:
 
 
 def measure(options: Options) -> Iterator[Row]:
-    for seed in progress(options.seeds):
-        splits = {
-            name: options.split(name, seed, MAX_ROWS, unseen=True)
-            for name in ("MNIST", "BANKING77")
-        }
-        for (name, data), (kind, hasher) in progress(product(splits.items(), HASHERS.items())):
-            cell = {"data": name, "hasher": kind, "seed": seed}
-            yield from options.rows(cell, partial(refits, data, hasher, seed))
-        yield from two_views(splits["MNIST"], seed)
-        yield from rejection(splits["BANKING77"], options.split("WordNet", seed).X_query, seed)
+    grid = cells(data=["MNIST", "BANKING77"], hasher=WARM_HASHERS, seed=options.seeds)
+    yield from options.in_parallel(refits, grid)
+    yield from options.in_parallel(two_views, cells(seed=options.seeds))
+    yield from options.in_parallel(rejection, cells(seed=options.seeds))
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
@@ -110,10 +114,9 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
         "tenth warm in old": "{last_old:.3f}",
         "warm in warm": "{warm:.3f}",
         "cold in cold": "{cold:.3f}",
-        "time, warm / cold": "{time:.2f}",
     }
     return {
         "refits": listing(frame, ["data", "hasher"], columns),
-        "two views": pivot(frame, "queries", "database", "{map:.3f}"),
-        "rejection": pivot(frame, "rule", "strangers", "{auc:.3f}"),
+        "two views": pivot(frame, "queries", "database", with_spread("map")),
+        "rejection": pivot(frame, "rule", "strangers", with_spread("auc")),
     }

@@ -2,7 +2,6 @@
 
 import tracemalloc
 from collections.abc import Iterable, Iterator
-from functools import partial
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -10,13 +9,11 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from matplotlib.figure import Figure
 from scipy import sparse
 from sklearn.preprocessing import normalize
 
 from benchmarks.harness import Options, Row, listing, progress, timed
 from benchmarks.harness.processes import apart, gigabytes
-from benchmarks.harness.scoring import style
 from mgbo_hash import (
     CompressedNeighbors,
     ReconstructiveHashing,
@@ -92,50 +89,23 @@ def indexes(n: int) -> Iterator[Row]:
         yield index([np.load(Path(folder, "X.npy"), mmap_mode="r")], 232, "auto")
 
 
-def fit_apart(*arguments: Any) -> list[Row]:
-    return [apart(fit, *arguments)]
-
-
 def measure(options: Options) -> Iterator[Row]:
     n = 5000 if options.quick else 100_000
-    cells = [("dense", rows, 64) for rows in (3 * n // 10, n, 10 * n)]
-    cells += [("dense", n, bits) for bits in (16, 128)] + [("sparse", n, 32)]
-    for estimator, cell in progress(product([SupervisedDiscreteHashing, SpectralHashing], cells)):
-        key = dict(
-            zip(("estimator", "form", "rows", "bits"), (estimator.__name__, *cell), strict=True)
-        )
-        yield from options.rows(key, partial(fit_apart, estimator, *cell))
-    yield from options.rows({"estimator": "CompressedNeighbors"}, partial(indexes, n))
+    sizes = [("dense", n_rows, 64) for n_rows in (3 * n // 10, n, 10 * n)]
+    sizes += [("dense", n, 16), ("dense", n, 128), ("sparse", n, 32)]
+    estimators = [SupervisedDiscreteHashing, SpectralHashing]
+    for estimator, (form, n_rows, bits) in progress(product(estimators, sizes)):
+        cell = {"estimator": estimator.__name__, "form": form, "rows": n_rows, "bits": bits}
+        yield cell | apart(fit, estimator, form, n_rows, bits)
+    yield from indexes(n)
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     fits = frame[frame.bits.notna()].astype({"rows": int, "bits": int})
-    dense = fits[fits.form == "dense"]
-    n = dense.rows.mode()[0]
-    sweeps = [
-        ("rows", dense[dense.bits == 64], "64 bits"),
-        ("bits", dense[dense.rows == n], f"{n:,} rows"),
-    ]
-    measures = {"seconds": "Seconds", "gigabytes": "Peak GB beyond the input"}
-    figure = Figure((9, 6), layout="constrained")
-    for ax, (column, (x, rows, title)) in zip(
-        figure.subplots(2, 2).flat, product(measures, sweeps), strict=True
-    ):
-        for number, (name, line) in enumerate(rows.sort_values(x).groupby("estimator")):
-            ax.plot(line[x], line[column], label=name, **style(number))
-        ax.set(xlabel=x.capitalize(), ylabel=measures[column], title=title, ylim=(0, None))
-        ax.xaxis.set_major_formatter("{x:,.0f}")
-        ax.locator_params(axis="x", nbins=4)
-    figure.axes[0].legend()
-    figure.savefig(figures / "scale.png", dpi=90)
+    fits["data"] = fits.rows.map("{:,} ".format) + fits.form + " rows"
+    indexing = frame[frame.bits.isna()].rename(columns={"form": "index"})
     columns = {"seconds": "{seconds:.1f}", "peak GB": "{gigabytes:.2f}"}
     return {
-        "scale": listing(
-            fits, ["estimator", "form", "rows", "bits"], columns | {"MAP": "{map:.3f}"}
-        ),
-        "indexing": listing(
-            frame[frame.bits.isna()].rename(columns={"form": "index"}),
-            "index",
-            columns | {"one query, ms": "{query:.2f}"},
-        ),
+        "scale": listing(fits, ["estimator", "data", "bits"], columns | {"MAP": "{map:.3f}"}),
+        "indexing": listing(indexing, "index", columns | {"one query, ms": "{query:.2f}"}),
     }

@@ -1,26 +1,22 @@
-"""Running an experiment: its options, a progress bar, timing, and the saved results."""
+"""Running an experiment: measuring, saving the rows with their stamp, and reporting."""
 
 import json
 import os
 import platform
 import re
 import subprocess
-import time
-from collections.abc import Callable, Iterable
-from dataclasses import dataclass, replace
+from collections import defaultdict
+from dataclasses import replace
 from datetime import date
-from functools import cache
 from importlib import metadata
 from pathlib import Path
 from types import ModuleType
 from typing import Any
 
-import numpy as np
 import pandas as pd
-from tqdm import tqdm
 
 import mgbo_hash
-from benchmarks import data
+from benchmarks.harness.options import Options
 from benchmarks.harness.processes import ROOT
 from benchmarks.harness.tables import DOCS, markdown, replace_in_docs
 
@@ -33,96 +29,46 @@ PACKAGES = (
     "faiss-cpu",
     "implicit",
     "pymanopt",
+    "pynndescent",
 )
-DATA_SETS = {
-    "MNIST": data.mnist,
-    "CIFAR-10": data.cifar10,
-    "WordNet": data.wordnet,
-    "BANKING77": data.banking77,
-    "HWU64": data.hwu64,
-    "both intent sets": data.both_intent_sets,
-    "noisy clusters": lambda folder: data.noisy_clusters(seed=0),
-}
-QUICK_ROWS = 3000
-SETTLING_SECONDS = 0.3  # BLAS and OpenMP threads spin for a while after the work before.
-
-Row = dict[str, Any]
 
 
-@dataclass(frozen=True)
-class Options:
-    """The data folder, the size of the run, and the rows that it need not measure again."""
-
-    folder: Path | None
-    quick: bool
-    n_seeds: int = 3
-    only: str | None = None
-    saved: tuple[Row, ...] = ()
-
-    def rows(self, cell: Row, measure: Callable[[], Iterable[Row]]) -> list[Row]:
-        """A cell's rows: the saved ones, if there are any and ``only`` names none of its values."""
-        saved = [row for row in self.saved if cell.items() <= row.items()]
-        if saved and self.only and not any(re.search(self.only, str(one)) for one in cell.values()):
-            return saved
-        return [cell | row for row in measure()]
-
-    def split(
-        self, name: str, seed: int = 0, max_rows: int | None = None, *, unseen: bool = False
-    ) -> data.Split:
-        """Queries and database of one of the data sets."""
-        X, y = _read(name, self.folder)
-        return data.split(X, y, seed, QUICK_ROWS if self.quick else max_rows, unseen=unseen)
-
-    @property
-    def seeds(self) -> range:
-        """Each seed sets a split and the methods' own randomness."""
-        return range(1 if self.quick else self.n_seeds)
-
-
-@cache
-def _read(name: str, folder: Path | None) -> tuple[np.ndarray, np.ndarray]:
-    return DATA_SETS[name](folder)
-
-
-def run(name: str, experiment: ModuleType, options: Options, *, report_only: bool) -> None:
-    """Measure, save, and report. A full run also rewrites its tables and figures in docs/."""
+def result_path(name: str, options: Options) -> Path:
+    """Where an experiment's rows are saved."""
     folder = RESULTS / "quick" if options.quick else RESULTS
     folder.mkdir(parents=True, exist_ok=True)
-    path = folder / f"{name}.json"
-    if not report_only:
-        if path.exists():
-            options = replace(options, saved=tuple(json.loads(path.read_text())["rows"]))
-        stamp = json.dumps(environment())
-        lines = ",\n".join([json.dumps(row, default=float) for row in experiment.measure(options)])
-        path.write_text(f'{{"environment": {stamp},\n"rows": [\n{lines}\n]}}\n')
-    figures = folder if options.quick else DOCS / "figures"
-    for title, table in experiment.report(load(path), figures).items():
+    return folder / f"{name}.json"
+
+
+def measure(experiment: ModuleType, options: Options, path: Path, *, reuse: bool) -> None:
+    """Run an experiment, and save its rows under one stamp."""
+    if reuse and path.exists():
+        options = replace(options, saved=tuple(json.loads(path.read_text())["rows"]))
+    stamp = json.dumps(environment())
+    lines = ",\n".join(json.dumps(row, default=float) for row in experiment.measure(options))
+    path.write_text(f'{{"environment": {stamp},\n"rows": [\n{lines}\n]}}\n')
+
+
+def report(experiment: ModuleType, options: Options, path: Path) -> None:
+    """Print the tables of the saved rows. Those of a full run also replace theirs in the docs."""
+    rows = pd.DataFrame(json.loads(path.read_text())["rows"])
+    figures = path.parent if options.quick else DOCS / "figures"
+    for title, table in experiment.report(rows, figures).items():
         text = markdown(table)
         print(f"\n{title}\n\n{text}")
         if not options.quick:
             replace_in_docs(title, text)
+    replace_in_docs("stamps", markdown(stamp_table()))
 
 
-def load(path: Path) -> pd.DataFrame:
-    """The rows of a saved experiment."""
-    return pd.DataFrame(json.loads(path.read_text())["rows"])
-
-
-def progress(items: Any) -> Any:
-    """The items, behind a progress bar."""
-    return tqdm(list(items), leave=False)
-
-
-def timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
-    """The result of a call, and its seconds."""
-    start = time.perf_counter()
-    return work(*arguments), time.perf_counter() - start
-
-
-def median_seconds(work: Callable[[], Any], repeats: int = 5) -> float:
-    """The median time of some calls, on a settled machine."""
-    time.sleep(SETTLING_SECONDS)
-    return float(np.median([timed(work)[1] for _ in range(repeats)]))
+def stamp_table() -> pd.DataFrame:
+    """The saved experiments, by the version and the processor that they ran on."""
+    names = defaultdict(list)
+    for path in sorted(RESULTS.glob("*.json")):
+        stamp = json.loads(path.read_text())["environment"]
+        names[stamp["version"], stamp["cpu"]].append(f"`{path.stem}`")
+    rows = [(*key, ", ".join(own)) for key, own in sorted(names.items(), reverse=True)]
+    return pd.DataFrame(rows, columns=["version", "processor", "experiments"]).set_index("version")
 
 
 def commit() -> str | None:

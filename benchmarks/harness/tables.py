@@ -9,6 +9,11 @@ import pandas as pd
 DOCS = Path(__file__).parents[2] / "docs"
 
 
+def with_spread(column: str, digits: int = 3) -> str:
+    """The template of a column's mean and standard deviation."""
+    return f"{{{column}:.{digits}f}} ± {{{column}_sd:.{digits}f}}"
+
+
 def pivot(frame: pd.DataFrame, index: Any, columns: Any, template: str) -> pd.DataFrame:
     """A table whose cells fill a template from the mean of their rows, in order of appearance.
 
@@ -49,6 +54,7 @@ def replace_in_docs(title: str, text: str) -> None:
     """Put a table between each ``<!-- title -->`` and the ``<!-- end -->`` after it."""
     pattern = re.compile(rf"(<!-- {re.escape(title)} -->\n).*?(<!-- end -->)", re.DOTALL)
     for page in [*DOCS.rglob("*.md"), DOCS.parent / "README.md"]:
-        page.write_text(
-            pattern.sub(lambda match: f"{match[1]}{text}\n{match[2]}", page.read_text())
-        )
+        old = page.read_text("utf-8")
+        new = pattern.sub(lambda match: f"{match[1]}{text}\n{match[2]}", old)
+        if new != old:
+            page.write_text(new, "utf-8")

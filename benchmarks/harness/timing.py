@@ -1,17 +1,38 @@
 """Comparing times: both sides take turns, so that a slow spell of the machine falls on both."""
 
 import os
+import time
 from collections.abc import Callable
 from typing import Any
 from unittest import mock
 
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
-from benchmarks.harness.running import Row, median_seconds
+from benchmarks.harness.options import Row
 from benchmarks.harness.tables import listing
 
+SETTLING_SECONDS = 0.3  # BLAS and OpenMP threads spin for a while after the work before.
+
 Work = Callable[[], Any]
+
+
+def progress(items: Any) -> Any:
+    """The items, behind a progress bar."""
+    return tqdm(list(items), leave=False)
+
+
+def timed(work: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
+    """The result of a call, and its seconds."""
+    start = time.perf_counter()
+    return work(*arguments), time.perf_counter() - start
+
+
+def median_seconds(work: Work, repeats: int = 5) -> float:
+    """The median time of some calls, on a settled machine."""
+    time.sleep(SETTLING_SECONDS)
+    return float(np.median([timed(work)[1] for _ in range(repeats)]))
 
 
 def race(

@@ -8,7 +8,7 @@ import pandas as pd
 from benchmarks.data.graphs import adjacency, ring_links
 from benchmarks.harness import Options, Row, listing, progress, timed
 from benchmarks.harness.processes import apart, gigabytes
-from benchmarks.harness.scoring import violations
+from benchmarks.harness.scoring import VIOLATIONS, violations
 from mgbo_hash import SpectralHashing
 
 
@@ -41,6 +41,6 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
         "peak GB": "{gigabytes:.2f}",
         "bytes a link": "{bytes:.0f}",
         "objective": "{objective:.3f}",
-        "violations": "{balance:,.0f} / {orthogonality:,.0f}",
+        "violations": VIOLATIONS,
     }
     return {"growth of a graph's fit": listing(frame, "nodes", columns)}

@@ -1,8 +1,7 @@
-"""Codes for the nodes of three social graphs: link recall, objective, violation and time."""
+"""Codes for the nodes of three social graphs: link recall, objective and violation."""
 
 from collections.abc import Iterator
 from functools import partial
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -13,9 +12,9 @@ from sklearn.model_selection import ParameterGrid
 from benchmarks.baselines import graphs as baselines
 from benchmarks.baselines.common import sign
 from benchmarks.data.graphs import SOCIAL_GRAPHS, LinkSplit, hide_links, ring_links, social_links
-from benchmarks.harness import QUICK_ROWS, Options, Row, listing, progress, timed
+from benchmarks.harness import QUICK_ROWS, Options, Row, cells, listing, with_spread
 from benchmarks.harness.links import inner_products, link_recall
-from benchmarks.harness.scoring import violations
+from benchmarks.harness.scoring import VIOLATIONS, violations
 from mgbo_hash import SpectralHashing
 
 ALTERNATING_GRID = {"weight": [0.1, 1], "regularization": [0.3, 1, 3]}
@@ -38,9 +37,8 @@ BINARY_METHODS = {
 
 def score_codes(method: str, data: LinkSplit, n_bits: int, seed: int, settings: Row) -> Row:
     """The queries are the nodes' own codes, and then their neighbours' vote, as in `transform`."""
-    fit = partial(BINARY_METHODS[method][0], **settings)
-    codes, seconds = timed(fit, data.known, n_bits, seed)
-    codes = codes.astype(np.float32)
+    fit, _ = BINARY_METHODS[method]
+    codes = fit(data.known, n_bits, seed, **settings).astype(np.float32)
     degrees = np.maximum(data.known.sum(axis=1), 1)
     votes = sign(data.known @ (codes / np.sqrt(degrees)[:, None]))
     affinity = baselines.normalized_adjacency(data.known)
@@ -48,15 +46,13 @@ def score_codes(method: str, data: LinkSplit, n_bits: int, seed: int, settings: 
         "recall": link_recall(data, inner_products(votes, codes)),
         "own_recall": link_recall(data, inner_products(codes, codes)),
         "objective": float(np.mean(codes * (affinity @ codes), dtype=np.float64)),
-        "seconds": seconds,
         **violations(codes),
     }
 
 
 def score_floats(data: LinkSplit, n_factors: int, seed: int, settings: Row) -> Row:
-    fit = partial(baselines.als_factors, **settings)
-    (rows, columns), seconds = timed(fit, data.known, n_factors, seed)
-    return {"own_recall": link_recall(data, inner_products(rows, columns)), "seconds": seconds}
+    rows, columns = baselines.als_factors(data.known, n_factors, seed, **settings)
+    return {"own_recall": link_recall(data, inner_products(rows, columns))}
 
 
 def tuned_runs(method: str, links: np.ndarray, n_bits: int, seeds: range) -> Iterator[Row]:
@@ -84,25 +80,30 @@ def adamic_adar_runs(links: np.ndarray, seeds: range) -> Iterator[Row]:
         yield {"seed": seed, "own_recall": recall}
 
 
+def run_cell(options: Options, graph: str, size: int, method: str) -> Iterator[Row]:
+    links = ring_links(QUICK_ROWS) if options.quick else social_links(options.folder, graph)
+    if method == "Adamic-Adar":
+        return adamic_adar_runs(links, options.seeds)
+    return tuned_runs(method, links, size, options.seeds)
+
+
 def measure(options: Options) -> Iterator[Row]:
-    for name in ["ring"] if options.quick else SOCIAL_GRAPHS:
-        links = ring_links(QUICK_ROWS) if options.quick else social_links(options.folder, name)
-        for n_bits, method in progress(product((32, 64), [*BINARY_METHODS, "ALS in floats"])):
-            runs = partial(tuned_runs, method, links, n_bits, options.seeds)
-            yield from options.rows({"graph": name, "size": n_bits, "method": method}, runs)
-        runs = partial(adamic_adar_runs, links, options.seeds)
-        yield from options.rows({"graph": name, "size": 0, "method": "Adamic-Adar"}, runs)
+    graphs = ["ring"] if options.quick else SOCIAL_GRAPHS
+    grid = cells(graph=graphs, size=[32, 64], method=[*BINARY_METHODS, "ALS in floats"])
+    grid += cells(graph=graphs, size=[0], method=["Adamic-Adar"])
+    return options.in_parallel(
+        run_cell, grid, is_baseline=lambda cell: cell["method"] != "SpectralHashing"
+    )
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     units = np.where(frame.method.isin(BINARY_METHODS), " bits", " floats")
     sizes = (", " + frame["size"].astype(str) + units).where(frame["size"] > 0, "")
     columns = {
-        "recall, voted queries": "{recall:.3f} ± {recall_sd:.3f}",
-        "recall, own codes": "{own_recall:.3f} ± {own_recall_sd:.3f}",
+        "recall, voted queries": with_spread("recall"),
+        "recall, own codes": with_spread("own_recall"),
         "objective": "{objective:.3f}",
-        "violations": "{balance:,.0f} / {orthogonality:,.0f}",
-        "fit, s": "{seconds:.1f}",
+        "violations": VIOLATIONS,
     }
     return {
         f"links, {name}": listing(rows, "method", columns).replace("- / -", "-")

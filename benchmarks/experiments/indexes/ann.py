@@ -4,7 +4,7 @@ import copy
 import time
 import tracemalloc
 from collections.abc import Callable, Iterator
-from functools import partial
+from functools import cache, partial
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -16,7 +16,6 @@ from matplotlib.figure import Figure
 
 from benchmarks.baselines.quantizers import exact_neighbors, recall
 from benchmarks.data import tokens
-from benchmarks.data.cache import cache
 from benchmarks.harness import Options, Row, listing, median_seconds, progress, timed
 from benchmarks.harness.scoring import style
 from benchmarks.harness.timing import numpy_seconds
@@ -45,16 +44,17 @@ LEAST_RECALL = 0.9
 Search = Callable[[np.ndarray, int, int], np.ndarray]
 
 
-@cache(ignore=["X"])
-def trained_faiss(recipe: str, X: np.ndarray, n_rows: int) -> tuple[np.ndarray, float]:
+@cache
+def trained_faiss(recipe: str, folder: Path | None, n_rows: int) -> tuple[np.ndarray, float]:
     """The serialised index without rows, and the seconds that it took to train."""
     index = faiss.index_factory(384, recipe, faiss.METRIC_INNER_PRODUCT)
+    X, _ = tokens(folder, n_rows)
     _, seconds = timed(index.train, X)
     return faiss.serialize_index(index), seconds
 
 
-def build_faiss(recipe: str, X: np.ndarray) -> tuple[Search, Row]:
-    data, seconds = trained_faiss(recipe, X[:TRAINING_ROWS], min(len(X), TRAINING_ROWS))
+def build_faiss(recipe: str, folder: Path | None, X: np.ndarray) -> tuple[Search, Row]:
+    data, seconds = trained_faiss(recipe, folder, min(len(X), TRAINING_ROWS))
     index = faiss.deserialize_index(data)
     seconds += timed(index.add, X)[1]
     row = {"build": seconds, "bytes": len(faiss.serialize_index(index)) / len(X)}
@@ -180,7 +180,7 @@ def measure_size(n_rows: int, options: Options, *, is_largest: bool) -> Iterator
     built = {}
     for name, recipe in progress(RECIPES.items()):
         recipe = recipe.format(cells=64 if options.quick else 2048)
-        searches[name], built[name] = build_faiss(recipe, X)
+        searches[name], built[name] = build_faiss(recipe, options.folder, X)
 
     hasher = ReconstructiveHashing(232, random_state=0)
     index = CompressedNeighbors(hasher, n_neighbors=K, metric="cosine", n_cells="auto")
@@ -215,8 +215,8 @@ def measure(options: Options) -> Iterator[Row]:
         raise SystemExit("This experiment needs the extra 'fast'.")
     sizes = (20_000,) if options.quick else SIZES
     for n_rows in sizes:
-        work = partial(measure_size, n_rows, options, is_largest=n_rows == sizes[-1])
-        yield from options.rows({"rows": n_rows}, work)
+        for row in measure_size(n_rows, options, is_largest=n_rows == sizes[-1]):
+            yield {"rows": n_rows} | row
 
 
 def draw_curves(frame: pd.DataFrame, path: Path) -> None:

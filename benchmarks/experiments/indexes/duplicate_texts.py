@@ -1,7 +1,6 @@
 """Which codes find near-duplicate texts: copies in which a tenth of the words are replaced."""
 
 from collections.abc import Iterator
-from itertools import product
 from pathlib import Path
 from typing import Any
 
@@ -11,13 +10,15 @@ from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.random_projection import GaussianRandomProjection
 
 from benchmarks.data.embeddings import embed, wordnet_texts
-from benchmarks.harness import Options, Row, listing, progress
+from benchmarks.harness import Options, Row, cells, listing, with_spread
 from mgbo_hash import HammingNeighbors, SpectralHashing
 
 REPLACED_FRACTION = 0.1
 # A text is this many definitions, since a tenth of one would often be no word at all.
 DEFINITIONS_PER_TEXT = 3
+FEATURES = ("word TF-IDF", "embeddings")
 BITS = (64, 256)
+METHODS = ("random planes", "linear affinity", "default SpectralHashing")
 # A radius is widened until it gives this many candidates for each true pair.
 MAX_CANDIDATES = 20
 
@@ -60,19 +61,22 @@ def best_radius(codes: np.ndarray, n_copies: int) -> Row:
     return max(rows, key=lambda row: row["f1"])
 
 
-def measure(options: Options) -> Iterator[Row]:
+def run_cell(options: Options, features: str, bits: int, codes: str, seed: int) -> Iterator[Row]:
     texts, n_copies = texts_with_copies(options)
-    features = {"word TF-IDF": TfidfVectorizer().fit_transform(texts), "embeddings": embed(texts)}
-    methods = ("random planes", "linear affinity", "default SpectralHashing")
-    for (kind, X), n_bits, method in progress(product(features.items(), BITS, methods)):
-        for seed in options.seeds:
-            cell = {"features": kind, "bits": n_bits, "codes": method, "seed": seed}
-            yield cell | best_radius(codes_of(method, X, n_bits, seed), n_copies)
+    X = embed(texts) if features == "embeddings" else TfidfVectorizer().fit_transform(texts)
+    yield best_radius(codes_of(codes, X, bits, seed), n_copies)
+
+
+def measure(options: Options) -> Iterator[Row]:
+    texts, _ = texts_with_copies(options)
+    embed(texts)  # Fills the cache, so that the cells do not each embed the texts.
+    grid = cells(features=FEATURES, bits=BITS, codes=METHODS, seed=options.seeds)
+    return options.in_parallel(run_cell, grid)
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     columns = {
-        "F1": "{f1:.2f} ± {f1_sd:.2f}",
+        "F1": with_spread("f1", digits=2),
         "radius": "{radius:.0f}",
         "precision": "{precision:.2f}",
         "recall": "{recall:.2f}",

@@ -22,15 +22,17 @@ from benchmarks.baselines.quantizers import (
     recall,
 )
 from benchmarks.baselines.relaxed import itq_rotation
-from benchmarks.data import Split
-from benchmarks.harness import Options, Row, listing, pivot, progress, timed
+from benchmarks.harness import Options, Row, listing, pivot, with_spread
 from benchmarks.harness.scoring import style, violations
 from mgbo_hash import ReconstructiveHashing, SpectralHashing
 from mgbo_hash.estimators import base
 from mgbo_hash.optimize import LowRank, Result, solve
 
-OURS, FLAT, LINEAR = "cells", "flat", "SpectralHashing, linear"
-NOISE, ITQ = "from noise", "from ITQ"
+OURS = "cells"
+FLAT = "flat"
+LINEAR = "SpectralHashing, linear"
+NOISE = "from noise"
+ITQ = "from ITQ"
 # The bits of code that each method runs at. Ours and faiss's IVF leave room for their side data.
 EMBEDDINGS = {
     OURS: (40, 104, 232),
@@ -53,8 +55,12 @@ CELLS = {
 }
 MNIST_ROWS = 22_000
 # Fits see the first two thirds of the database, up to what faiss would sample from it anyway.
-TRAINING_FRACTION, TRAINING_ROWS = 2 / 3, 65_536
-K, CANDIDATES = 10, 50
+TRAINING_FRACTION = 2 / 3
+TRAINING_ROWS = 65_536
+K = 10
+CANDIDATES = 50
+# Baselines train for minutes, and so get one seed. The closest rival gets all.
+CLOSEST_RIVAL = ("WordNet", "faiss RQ", 128)
 
 
 def stand_in(kind: str, objective: LowRank, n: int, r: int, **settings: Any) -> Result:
@@ -68,9 +74,8 @@ def stand_in(kind: str, objective: LowRank, n: int, r: int, **settings: Any) -> 
 
 def make(method: str, bits: int, seed: int) -> Any:
     if method in (OURS, FLAT, NOISE, ITQ):
-        return Decoded(
-            ReconstructiveHashing(bits, random_state=seed), None if method == FLAT else "auto"
-        )
+        hasher = ReconstructiveHashing(bits, random_state=seed)
+        return Decoded(hasher, n_cells=None if method == FLAT else "auto", seed=seed)
     if method == LINEAR:
         return Hamming(SpectralHashing(bits, affinity="linear", random_state=seed))
     if method in ("faiss ITQ", "plain signs"):
@@ -78,77 +83,78 @@ def make(method: str, bits: int, seed: int) -> Any:
     return Quantizer(method.split()[1], bits, seed)
 
 
-def run_cell(data: Split, method: str, bits: int, seed: int) -> Iterator[Row]:
-    n_training = min(int(TRAINING_FRACTION * len(data.X)), TRAINING_ROWS)
+def is_baseline(cell: Row) -> bool:
+    return cell["method"] not in (OURS, FLAT, LINEAR, NOISE, ITQ)
+
+
+def run_cell(options: Options, data: str, method: str, bits: int, seed: int) -> Iterator[Row]:
+    split = options.split(data, seed, MNIST_ROWS if data == "MNIST" else None)
+    n_training = min(int(TRAINING_FRACTION * len(split.X)), TRAINING_ROWS)
+    training, unseen = np.split(split.X, [n_training])
     model = make(method, bits, seed)
-    with mock.patch.object(
-        base, "solve", partial(stand_in, method) if method in (NOISE, ITQ) else solve
-    ):
-        row = {"fit": timed(model.fit, data.X[:n_training])[1]}
-    row |= {"encode": timed(model.encode, data.X)[1], "bytes": model.n_bytes}
-    row["model"] = getattr(model, "model_bytes", np.nan) / 1e6
-    for name, first in [("recall", 0), ("unseen", n_training)]:
-        truth = exact_neighbors(data.X_query, data.X[first:], K)
-        rankings = model.rankings(data.X_query, CANDIDATES, first)
-        row[name] = max(recall(found[:, :K], truth) for found in rankings)
+    solver = partial(stand_in, method) if method in (NOISE, ITQ) else solve
+    with mock.patch.object(base, "solve", solver):
+        model.fit(training)
+    model.encode(unseen)
+
+    truth = exact_neighbors(split.X_query, unseen, K)
+    rankings = model.rankings(split.X_query, CANDIDATES)
+    row = {
+        "bytes": model.n_bytes,
+        "model": getattr(model, "model_bytes", np.nan) / 1e6,
+        "unseen": max(recall(found[:, :K], truth) for found in rankings),
         # Exact re-ranking returns every true neighbour that is in the list.
-        row[f"{name}_reranked"] = max(recall(found, truth) for found in rankings)
+        "unseen_reranked": max(recall(found, truth) for found in rankings),
+    }
     if isinstance(model, Decoded):
         hasher = model.index.hasher_
-        row |= violations(hasher.training_codes_) | {"objective": hasher.objective_}
+        row |= violations(hasher.training_codes_)
+        row |= {"objective": hasher.objective_, "memory": model.memory_bytes}
     yield row
 
 
 def measure(options: Options) -> Iterator[Row]:
-    for seed in progress(options.seeds):
-        for name, methods in CELLS.items():
-            data = options.split(name, seed, MNIST_ROWS if name == "MNIST" else None)
-            for method, lengths in progress(methods.items()):
-                for bits in lengths[:1] if options.quick else lengths:
-                    cell = {"data": name, "method": method, "bits": bits, "seed": seed}
-                    yield from options.rows(cell, partial(run_cell, data, method, bits, seed))
-
-
-def codebook_megabytes(row: Row) -> float:
-    """The float32 rotation and codebooks of those of faiss's models whose size is plain."""
-    width = 784 if row["data"] == "MNIST" else 384
-    rows = {"faiss PQ": 256, "faiss OPQ": 256 + width, "faiss RaBitQ": width}
-    return 4e-6 * width * rows.get(row["method"], np.nan)
+    grid = []
+    for name, methods in CELLS.items():
+        for method, lengths in methods.items():
+            for bits in lengths[:1] if options.quick else lengths:
+                cell = {"data": name, "method": method, "bits": bits}
+                has_one_seed = is_baseline(cell) and (name, method, bits) != CLOSEST_RIVAL
+                grid += [cell | {"seed": seed} for seed in ([0] if has_one_seed else options.seeds)]
+    return options.in_parallel(run_cell, grid, is_baseline=is_baseline)
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    is_ablation = frame.method.isin([NOISE, ITQ])
-    frame["model"] = frame.model.fillna(frame.apply(codebook_megabytes, axis=1))
-    methods = frame[~is_ablation].astype({"bytes": int})
+    # faiss scans its codes as they are saved. An inverted file adds an id of 8 bytes to each.
+    frame["memory"] = frame.memory.fillna(frame.bytes + 8 * frame.method.str.contains("IVF"))
+    methods = frame[~frame.method.isin([NOISE, ITQ])].astype({"bytes": int})
     draw(methods, figures / "embeddings.png")
     columns = {
-        "recall@10": "{unseen:.3f}",
+        "recall@10": with_spread("unseen"),
         "re-ranked": "{unseen_reranked:.3f}",
-        "with the training rows": "{recall:.3f}",
+        "bytes in memory": "{memory:.0f}",
         "model, MB": "{model:.1f}",
-        "fit, s": "{fit:.0f}",
-        "encode, s": "{encode:.1f}",
     }
-    tables = {
-        f"embeddings, {name}": listing(
-            rows.sort_values("bytes", kind="stable"), ["bytes", "method"], columns
-        )
-        for name, rows in methods.groupby("data", sort=False)
-    }
-    starts = frame[
-        frame.method.isin([OURS, NOISE, ITQ]) & (frame.bits == 104) & (frame.data != "MNIST")
-    ]
+    tables = {}
+    for name, rows in methods.groupby("data", sort=False):
+        rows = rows.sort_values("bytes", kind="stable").rename(columns={"bytes": "saved bytes"})
+        tables[f"embeddings, {name}"] = listing(rows, ["saved bytes", "method"], columns)
+
+    is_ablation = frame.method.isin([OURS, NOISE, ITQ]) & (frame.bits == 104)
+    starts = frame[is_ablation & (frame.data != "MNIST")]
     starts = starts.assign(codes=starts.method.replace(OURS, "from MGBO"))
     columns = {
-        "recall@10": "{unseen:.3f}",
+        "recall@10": with_spread("unseen"),
         "objective": "{objective:.3f}",
         "orthogonality": "{orthogonality:,.0f}",
     }
-    equal = methods[(methods.data == "WordNet") & methods.method.isin(list(EMBEDDINGS)[:6])]
-    return tables | {
-        "embeddings ablation": listing(starts, ["data", "codes"], columns),
-        "equal bytes": pivot(equal, "method", "bytes", "{unseen:.3f}"),
-    }
+    tables["embeddings ablation"] = listing(starts, ["data", "codes"], columns)
+
+    is_headline = methods.method.isin([OURS, FLAT, "faiss RQ", "faiss OPQ", "faiss PQ"])
+    headline = methods[is_headline & (methods.data == "WordNet")]
+    headline = headline.rename(columns={"bytes": "saved bytes"})
+    tables["equal bytes"] = pivot(headline, "method", "saved bytes", "{unseen:.3f} ({memory:.0f})")
+    return tables
 
 
 def draw(frame: pd.DataFrame, path: Path) -> None:

@@ -3,7 +3,7 @@
 import copy
 import warnings
 from collections.abc import Iterator
-from itertools import product
+from functools import cache
 from pathlib import Path
 from typing import Any
 
@@ -16,35 +16,43 @@ from sklearn.preprocessing import normalize
 
 from benchmarks.baselines.quantizers import exact_neighbors, recall
 from benchmarks.data.embeddings import banking77_texts, wordnet_texts
-from benchmarks.harness import Options, Row, listing, progress
+from benchmarks.harness import Options, Row, cells, listing, with_spread
 from mgbo_hash import CompressedNeighbors, DriftWarning, ReconstructiveHashing
 
-K, TRAINING_ROWS, NEW_ROWS, BATCH = 10, 8000, 3000, 20
+K = 10
+TRAINING_ROWS = 8000
+NEW_ROWS = 3000
+BATCH = 20
+N_CELLS = {"flat": None, "cells": "auto"}
+# Under inner product, a row keeps this many bytes beside its code.
+SIDE_BYTES = {"flat": 5, "cells": 7}
 
 
-def inner_products(options: Options) -> Iterator[Row]:
-    counts = TfidfVectorizer(norm=None, dtype=np.float32).fit_transform(
-        wordnet_texts(options.folder)[0]
-    )
-    X = np.random.default_rng(0).permutation(
-        TruncatedSVD(128, random_state=0).fit_transform(counts)
-    )
-    queries, training, unseen = np.split(
-        X[: 9000 if options.quick else None], [1000, 5000 if options.quick else 33_768]
-    )
-    truth = faiss.knn(queries, unseen, K, faiss.METRIC_INNER_PRODUCT)[1]
-    for n_bytes in (16, 32):
-        theirs = faiss.index_factory(128, f"OPQ{n_bytes},PQ{n_bytes}np", faiss.METRIC_INNER_PRODUCT)
-        theirs.train(training)
-        theirs.add(unseen)
-        found = {"faiss OPQ": theirs.search(queries, 5 * K)[1]}
-        for method, cells, side in [("flat", None, 5), ("cells", "auto", 7)]:
-            hasher = ReconstructiveHashing(8 * (n_bytes - side), random_state=0)
-            index = CompressedNeighbors(hasher, metric="inner_product", n_cells=cells).fit(training)
-            found[method] = index.clear().partial_fit(unseen).kneighbors(queries, 5 * K)[1]
-        for method, lists in found.items():
-            scores = {"recall": recall(lists[:, :K], truth), "reranked": recall(lists, truth)}
-            yield {"method": method, "bytes": str(n_bytes)} | scores
+@cache
+def factors(folder: Path | None) -> np.ndarray:
+    """128 factors of WordNet's TF-IDF matrix, shuffled. Their lengths differ widely."""
+    texts, _ = wordnet_texts(folder)
+    counts = TfidfVectorizer(norm=None, dtype=np.float32).fit_transform(texts)
+    X = TruncatedSVD(128, random_state=0).fit_transform(counts)
+    return np.random.default_rng(0).permutation(X)
+
+
+def inner_products(options: Options, bytes: str, method: str, seed: int = 0) -> Iterator[Row]:
+    X = factors(options.folder)[: 9000 if options.quick else None]
+    queries, training, unseen = np.split(X, [1000, 5000 if options.quick else 33_768])
+    if method == "faiss OPQ":
+        index = faiss.index_factory(128, f"OPQ{bytes},PQ{bytes}np", faiss.METRIC_INNER_PRODUCT)
+        index.train(training)
+        index.add(unseen)
+        _, found = index.search(queries, 5 * K)
+    else:
+        hasher = ReconstructiveHashing(8 * (int(bytes) - SIDE_BYTES[method]), random_state=seed)
+        index = CompressedNeighbors(
+            hasher, metric="inner_product", n_cells=N_CELLS[method], random_state=seed
+        )
+        _, found = index.fit(training).clear().partial_fit(unseen).kneighbors(queries, 5 * K)
+    _, truth = faiss.knn(queries, unseen, K, faiss.METRIC_INNER_PRODUCT)
+    yield {"recall": recall(found[:, :K], truth), "reranked": recall(found, truth)}
 
 
 def appended(empty: Any, rows: np.ndarray) -> Row:
@@ -59,42 +67,53 @@ def appended(empty: Any, rows: np.ndarray) -> Row:
     return {"recall": recall(index.kneighbors(rows[-300:], K)[1], truth), "warned": n_silent}
 
 
-def drift(options: Options) -> Iterator[Row]:
-    splits = {name: options.split(name) for name in ("BANKING77", "WordNet", "MNIST", "CIFAR-10")}
-    texts = np.random.default_rng(0).permutation(banking77_texts(options.folder)[0])
-    words = TfidfVectorizer().fit_transform(texts)
-    other_model = normalize(TruncatedSVD(384, random_state=0).fit_transform(words))
-    for (name, data), cells in progress(product(splits.items(), (None, "auto"))):
-        is_known = data.y % 3 > 0
-        known, size = data.X[is_known], min(TRAINING_ROWS, is_known.sum() * 2 // 3)
-        index = CompressedNeighbors(ReconstructiveHashing(128, random_state=0), n_cells=cells)
-        index.fit(known[:size]).clear()
-        alike = known[size:][:NEW_ROWS]
-        shifts = {"none": alike, "held-out classes": data.X[~is_known][: len(alike)]}
-        if name == "BANKING77":
-            shifts |= {"another model": other_model, "WordNet": splits["WordNet"].X}
-        if name in ("BANKING77", "MNIST"):
-            shifts |= {"half the scale": alike / 2, "twice the scale": 2 * alike}
-        scores = {shift: appended(index, rows[: len(alike)]) for shift, rows in shifts.items()}
-        for shift, row in scores.items():
-            cell = {"data": name, "index": "cells" if cells else "flat", "shift": shift}
-            yield cell | row | {"cost": scores["none"]["recall"] - row["recall"]}
+def drift(options: Options, data: str, index: str, seed: int) -> Iterator[Row]:
+    split = options.split(data, seed)
+    is_known = split.y % 3 > 0
+    known = split.X[is_known]
+    n_training = min(TRAINING_ROWS, len(known) * 2 // 3)
+    hasher = ReconstructiveHashing(128, random_state=seed)
+    empty = CompressedNeighbors(hasher, n_cells=N_CELLS[index], random_state=seed)
+    empty.fit(known[:n_training]).clear()
+
+    alike = known[n_training:][:NEW_ROWS]
+    shifts = {"none": alike, "held-out classes": split.X[~is_known]}
+    if data == "BANKING77":
+        texts = np.random.default_rng(seed).permutation(banking77_texts(options.folder)[0])
+        words = TfidfVectorizer().fit_transform(texts)
+        shifts["another model"] = normalize(TruncatedSVD(384, random_state=0).fit_transform(words))
+        shifts["WordNet"] = options.split("WordNet", seed).X
+    if data in ("BANKING77", "MNIST"):
+        shifts |= {"half the scale": alike / 2, "twice the scale": 2 * alike}
+    scores = {shift: appended(empty, rows[: len(alike)]) for shift, rows in shifts.items()}
+    for shift, row in scores.items():
+        yield {"shift": shift, "cost": scores["none"]["recall"] - row["recall"]} | row
 
 
 def measure(options: Options) -> Iterator[Row]:
-    yield from inner_products(options)
-    yield from drift(options)
+    grid = cells(bytes=["16", "32"], method=["faiss OPQ"])
+    grid += cells(bytes=["16", "32"], method=N_CELLS, seed=options.seeds)
+    yield from options.in_parallel(
+        inner_products, grid, is_baseline=lambda cell: cell["method"] == "faiss OPQ"
+    )
+    names = ("BANKING77", "WordNet", "MNIST", "CIFAR-10")
+    yield from options.in_parallel(drift, cells(data=names, index=N_CELLS, seed=options.seeds))
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    columns = {"recall lost": "{cost:.2f}", "rows until the warning": "{warned:.0f}"}
+    frame["has_warned"] = frame.warned.notna()
+    drift_columns = {
+        "recall lost": "{cost:.2f}",
+        "seeds that warned": "{has_warned:.0%}",
+        "after rows": "{warned:.0f}",
+    }
     tables = [
-        listing(rows, ["data", "shift"], columns).add_prefix(f"{kind}: ")
+        listing(rows, ["data", "shift"], drift_columns).add_prefix(f"{kind}: ")
         for kind, rows in frame.groupby("index", sort=False)
     ]
+    recall_columns = {"recall@10": with_spread("recall"), "re-ranked": "{reranked:.3f}"}
+    by_size = frame.sort_values("bytes", kind="stable")
     return {
-        "inner product": listing(
-            frame, ["bytes", "method"], {"recall@10": "{recall:.3f}", "re-ranked": "{reranked:.3f}"}
-        ),
+        "inner product": listing(by_size, ["bytes", "method"], recall_columns),
         "drift": pd.concat(tables, axis=1),
     }

@@ -7,55 +7,63 @@ from unittest import mock
 
 import pandas as pd
 
-from benchmarks.data import Split
 from benchmarks.experiments.paper.problems import paper_matrix
-from benchmarks.harness import Options, Row, listing, progress, timed
-from benchmarks.harness.scoring import violations
+from benchmarks.harness import Options, Row, listing
+from benchmarks.harness.scoring import VIOLATIONS, violations
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
 from mgbo_hash.optimize import Quadratic, solve
-from mgbo_hash.optimize.rounding import repair
 
 PAPER = "the paper's"
 HASHERS = {"MNIST, spectral": SpectralHashing, "MNIST, supervised": SupervisedDiscreteHashing}
-SIZES = [(1000, 32, True), (2000, 32, True), (5000, 32, True), (5001, 32, True), (69_000, 32, True)]
-LONG = [(16_000, 40, True), (69_000, 48, "exact"), (69_000, 64, "exact")]
-CELLS = [(PAPER, 500, 32, "exact"), *((PAPER, n, 32, True) for n in (1000, 2000, 5000, 10_000))]
-CELLS += [(name, *size) for name in HASHERS for size in SIZES + LONG]
+# Rows, bits, and the setting of the repair.
+PAPER_SIZES = [(500, 32, "exact"), *((n, 32, "True") for n in (1000, 2000, 5000, 10_000))]
+MNIST_SIZES = [
+    *((n, 32, "True") for n in (1000, 1797, 2000, 5000, 60_000)),
+    (16_000, 40, "True"),
+    (60_000, 48, "exact"),
+    (60_000, 64, "exact"),
+]
+REPAIRS = {"True": True, "exact": "exact"}
 
 
-def attempt(data: Split, name: str, n: int, r: int, **settings: Any) -> Row:
-    """The violations, the objective for each bit at unit norm, and the time of a whole fit."""
-    if name == PAPER:
-        objective = Quadratic(paper_matrix(n, settings["random_state"]))
-        result, seconds = timed(lambda: solve(objective, n, r, **settings))
-        return violations(result.codes) | {"objective": result.objective / r, "seconds": seconds}
-    hasher, seconds = timed(HASHERS[name](r, **settings).fit, data.X[:n], data.y[:n])
-    return violations(hasher.training_codes_) | {
-        "objective": hasher.objective_ - 1,
-        "seconds": seconds,
-    }
+def attempt(options: Options, problem: str, n: int, r: int, seed: int, mode: Any) -> Row:
+    """The violations, and the objective for each bit at unit norm."""
+    if problem == PAPER:
+        result = solve(Quadratic(paper_matrix(n, seed)), n, r, repair=mode, random_state=seed)
+        return violations(result.codes) | {"objective": result.objective / r}
+    data = options.split("MNIST", seed)
+    hasher = HASHERS[problem](r, repair=mode, random_state=seed).fit(data.X[:n], data.y[:n])
+    return violations(hasher.training_codes_) | {"objective": hasher.objective_ - 1}
+
+
+def run_cell(
+    options: Options, problem: str, n: int, r: int, repair: str, seed: int
+) -> Iterator[Row]:
+    row = attempt(options, problem, n, r, seed, REPAIRS[repair])
+    with mock.patch("mgbo_hash.optimize.rounding.repair.MAX_CHEAP_BITS", 0):
+        without = attempt(options, problem, n, r, seed, True)
+    yield row | {f"{key}_without": value for key, value in without.items()}
 
 
 def measure(options: Options) -> Iterator[Row]:
-    for name, n, r, mode in progress(CELLS[:2] if options.quick else CELLS):
-        for seed in options.seeds[: 3 if n < 10_000 else 1]:
-            data = options.split("MNIST", seed)
-            row = attempt(data, name, n, r, repair=mode, random_state=seed)
-            with mock.patch.object(repair, "MAX_CHEAP_BITS", 0):
-                before = attempt(data, name, n, r, random_state=seed)
-            row |= {f"{key}_before": value for key, value in before.items()}
-            yield {"problem": name, "n": n, "r": r, "repair": str(mode), "seed": seed} | row
+    sizes = {PAPER: PAPER_SIZES} | dict.fromkeys(HASHERS, MNIST_SIZES)
+    grid = [
+        {"problem": problem, "n": n, "r": r, "repair": repair, "seed": seed}
+        for problem, own_sizes in sizes.items()
+        for n, r, repair in own_sizes
+        for seed in options.seeds
+    ]
+    return options.in_parallel(run_cell, grid[:2] if options.quick else grid)
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    frame["loss"] = 1 - frame.objective / frame.objective_before
+    frame["loss"] = 1 - frame.objective / frame.objective_without
+    frame["is_exact"] = (frame.balance == 0) & (frame.orthogonality == 0)
     columns = {
-        "balance": "{balance:.0f}",
-        "orthogonality": "{orthogonality:.0f}",
+        "exact": "{is_exact:.0%}",
+        "violations": VIOLATIONS,
         "objective": "{objective:.4f}",
-        "fit, s": "{seconds:.2f}",
-        "orthogonality without": "{orthogonality_before:.0f}",
+        "orthogonality without": "{orthogonality_without:.0f}",
         "objective lost": "{loss:.2%}",
-        "fit without, s": "{seconds_before:.2f}",
     }
     return {"exact": listing(frame, ["problem", "n", "r", "repair"], columns)}

@@ -2,15 +2,12 @@
 
 import itertools
 from collections.abc import Iterator
-from functools import partial
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from joblib import Parallel, delayed
-from tqdm import tqdm
 
-from benchmarks.baselines.solvers import SOLVERS
+from benchmarks.baselines.solvers import OURS, PUBLISHED, SOLVERS
 from benchmarks.experiments.paper.problems import (
     attempt,
     most_feasible,
@@ -21,34 +18,35 @@ from benchmarks.experiments.paper.problems import (
 from benchmarks.harness import Options, Row, listing, pivot
 from mgbo_hash.optimize import Quadratic, solve
 
-CELLS = [(2**a, r) for a in range(2, 8) for r in (a, 2 * a, 2 * a + 1) if r < 2**a]
+SIZES = [(2**a, r) for a in range(2, 8) for r in (a, 2 * a, 2 * a + 1) if r < 2**a]
+
+
+def n_instances(options: Options) -> int:
+    return 3 if options.quick else 100
+
+
+def count_violations(options: Options, method: str, n: int, r: int) -> Iterator[Row]:
+    """The instances that break each constraint, and the mean objective."""
+    problems = [paper_problem(n, r, seed) for seed in range(n_instances(options))]
+    settings = most_feasible(method, problems[0])
+    runs = pd.DataFrame([attempt(method, problem, settings) for problem in problems])
+    counts = (runs[["balance", "orthogonality"]] > 0).sum().to_dict()
+    yield {"settings": settings, "objective": runs.objective.mean()} | counts
+
+
+def count_optima(options: Options, method: str, n: int, r: int) -> Iterator[Row]:
+    # Among 100 instances, chance alone would move the count by five.
+    found = [finds_optimum(seed, n, r) for seed in range(10 * n_instances(options))]
+    yield {"instances": len(found), "optimal": sum(found)}
 
 
 def measure(options: Options) -> Iterator[Row]:
-    cells, n_instances = (CELLS[:4], 3) if options.quick else (CELLS, 100)
-    jobs = (delayed(count_violations)(options, n, r, n_instances) for n, r in cells)
-    for rows in tqdm(Parallel(-1, return_as="generator")(jobs), total=len(cells), leave=False):
-        yield from rows
-    # Among 100 instances, chance alone would move the count by five.
-    found = [finds_optimum(seed) for seed in range(10 * n_instances)]
-    yield {"method": "optimum", "n": 8, "r": 3, "instances": len(found), "optimal": sum(found)}
-
-
-def count_violations(options: Options, n: int, r: int, n_instances: int) -> list[Row]:
-    """For each solver: the instances that break each constraint; the mean objective."""
-    problems = [paper_problem(n, r, seed) for seed in range(n_instances)]
-
-    def run(name: str) -> Iterator[Row]:
-        settings = most_feasible(name, problems[0])
-        runs = pd.DataFrame([attempt(name, problem, settings) for problem in problems])
-        counts = (runs[["balance", "orthogonality"]] > 0).sum().to_dict()
-        yield {"settings": settings} | runs.mean().to_dict() | counts
-
-    return [
-        row
-        for name in SOLVERS
-        for row in options.rows({"method": name, "n": n, "r": r}, partial(run, name))
-    ]
+    sizes = SIZES[:4] if options.quick else SIZES
+    grid = [{"method": method, "n": n, "r": r} for n, r in sizes for method in SOLVERS]
+    yield from options.in_parallel(
+        count_violations, grid, is_baseline=lambda cell: cell["method"] not in (OURS, PUBLISHED)
+    )
+    yield from options.in_parallel(count_optima, [{"method": "optimum", "n": 8, "r": 3}])
 
 
 def finds_optimum(seed: int, n: int = 8, r: int = 3) -> bool:

@@ -3,7 +3,6 @@
 from collections.abc import Callable, Iterator
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,13 +18,12 @@ from benchmarks.baselines.supervised import (
     supervised_dplm,
 )
 from benchmarks.data import Split
-from benchmarks.harness import Options, Row, listing, pivot, progress, timed
+from benchmarks.harness import Options, Row, cells, listing, pivot, timed
 from benchmarks.harness.scoring import (
     BITS,
-    BOTH_MAPS,
     DATA_SETS,
-    MAP,
-    comparison_figure,
+    UNSEEN_MAP,
+    VIOLATIONS,
     retrieval,
     violations,
 )
@@ -34,7 +32,8 @@ from mgbo_hash.metrics import mean_average_precision
 from mgbo_hash.optimize import LowRank
 
 MAX_SECONDS = 10
-PILOT_ROWS, PILOT_BITS = 3000, 32
+PILOT_ROWS = 3000
+PILOT_BITS = 32
 GENERIC = (OURS, "ABMO", "DCSH")
 
 
@@ -89,23 +88,17 @@ class Arena:
         return -mean_average_precision(*encoded, self.data.y_query, self.data.y)
 
 
-def measure(options: Options) -> Iterator[Row]:
-    for name in DATA_SETS:
-        pilot = Arena(options.split(name, max_rows=PILOT_ROWS))
-        settings = {
-            solver: tune(solver, pilot.problem(PILOT_BITS), pilot.loss) for solver in GENERIC
-        }
-        for seed in progress(options.seeds):
-            arena = Arena(options.split(name, seed, unseen=True), seed)
-            for bits in progress(BITS[:2] if options.quick else BITS):
-                for row in compare(arena, bits, settings):
-                    yield {"data": name, "bits": bits, "seed": seed} | row
+def tuned(options: Options, data: str, method: str) -> Iterator[Row]:
+    pilot = Arena(options.split(data, max_rows=PILOT_ROWS))
+    yield {"settings": tune(method, pilot.problem(PILOT_BITS), pilot.loss)}
 
 
-def compare(arena: Arena, bits: int, settings: dict[str, Any]) -> Iterator[Row]:
+def compare(pilots: list[Row], options: Options, data: str, bits: int, seed: int) -> Iterator[Row]:
+    arena = Arena(options.split(data, seed, unseen=True), seed)
     problem = arena.problem(bits)
+    settings = {pilot["method"]: pilot["settings"] for pilot in pilots if pilot["data"] == data}
     solvers = {name: partial(SOLVERS[name][0], problem, **settings[name]) for name in GENERIC}
-    for method, solver in progress((solvers | arena.label_solvers(bits)).items()):
+    for method, solver in (solvers | arena.label_solvers(bits)).items():
         codes, seconds = timed(solver)
         row = {"method": method, "settings": settings.get(method), "seconds": seconds}
         row |= violations(codes) | {"objective": 1 + problem.value(codes)}
@@ -114,27 +107,23 @@ def compare(arena: Arena, bits: int, settings: dict[str, Any]) -> Iterator[Row]:
             yield row | {"hash": f"{hash_name}, {targets}"} | scores
 
 
+def measure(options: Options) -> Iterator[Row]:
+    pilots = list(options.in_parallel(tuned, cells(data=DATA_SETS, method=GENERIC)))
+    grid = cells(data=DATA_SETS, bits=BITS, seed=options.seeds)
+    return options.in_parallel(partial(compare, pilots), grid)
+
+
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    shared = frame[frame.hash == "RBF, prototypes"]
-    comparison_figure(shared, figures / "supervised-rbf.png")
-    comparison_figure(frame[frame.hash == "linear, codes"], figures / "supervised-linear.png")
-    longest = frame[(frame.bits == frame.bits.max())]
-    tables = {
-        f"supervised, {name}": pivot(rows, "method", "bits", BOTH_MAPS)
-        for name, rows in shared.groupby("data")
-    }
-    columns = {
-        "violations": "{balance:,.0f} / {orthogonality:,.0f}",
-        "objective": "{objective:.3f}",
-        "seconds": "{seconds:.1f}",
-    }
-    return tables | {
-        "supervised, on the codes": pivot(
-            longest[longest.hash != "RBF, prototypes"], "method", ["data", "hash"], MAP
+    is_shared = frame.hash == "RBF, prototypes"
+    is_longest = frame.bits == frame.bits.max()
+    on_codes = frame[is_longest & ~is_shared]
+    on_codes = on_codes.assign(hash=on_codes.hash.str.removesuffix(", codes"))
+    on_mnist = frame[is_longest & is_shared & (frame.data == "MNIST")]
+    columns = {"violations": VIOLATIONS, "objective": "{objective:.3f}", "seconds": "{seconds:.1f}"}
+    return {
+        "supervised, on prototypes": pivot(
+            frame[is_shared], "method", ["data", "bits"], UNSEEN_MAP
         ),
-        "supervised violations": listing(
-            longest[(longest.hash == "RBF, prototypes") & (longest.data == "MNIST")],
-            "method",
-            columns,
-        ),
+        "supervised, on the codes": pivot(on_codes, "method", ["data", "hash"], UNSEEN_MAP),
+        "supervised violations": listing(on_mnist, "method", columns),
     }

@@ -1,54 +1,54 @@
 """The paper's two large synthetic tables: by rows, and by bits."""
 
 from collections.abc import Iterator
-from functools import cache, partial
-from itertools import product
+from dataclasses import replace
 from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.baselines.solvers import SOLVERS
+from benchmarks.baselines.solvers import OURS, PUBLISHED, SOLVERS
 from benchmarks.experiments.paper.problems import attempt, most_feasible, paper_problem, published
-from benchmarks.harness import Options, Row, pivot, progress
+from benchmarks.harness import Options, Row, cells, listing, pivot
+from benchmarks.harness.scoring import VIOLATIONS
 
 TABLES = ("by rows", "by bits")
 MAX_SECONDS = 10
 
 
-def measure(options: Options) -> Iterator[Row]:
-    cells = sorted({(row.n, row.r) for table in TABLES for row in published(table).itertuples()})
+def tuned(options: Options, method: str) -> Iterator[Row]:
     pilot = paper_problem(200 if options.quick else 1000, 32, seed=1)
-    settings = cache(partial(most_feasible, pilot=pilot))
+    yield {"settings": most_feasible(method, pilot)}
 
-    def run(name: str, n: int, r: int) -> Iterator[Row]:
-        problem = paper_problem(n, r, 0, MAX_SECONDS)
-        yield {"settings": settings(name)} | attempt(name, problem, settings(name))
 
-    for (n, r), name in progress(product(cells[:3] if options.quick else cells, SOLVERS)):
-        yield from options.rows({"method": name, "n": n, "r": r}, partial(run, name, n, r))
+def run_cell(
+    options: Options, method: str, settings: Row, n: int, r: int, seed: int
+) -> Iterator[Row]:
+    """All seeds share one instance, and differ in the solver's start."""
+    problem = replace(paper_problem(n, r, 0, MAX_SECONDS), seed=seed)
+    yield attempt(method, problem, settings)
+
+
+def measure(options: Options) -> Iterator[Row]:
+    sizes = sorted({(row.n, row.r) for table in TABLES for row in published(table).itertuples()})
+    solvers = list(options.in_parallel(tuned, cells(method=SOLVERS)))
+    grid = [
+        solver | {"n": n, "r": r, "seed": seed}
+        for n, r in (sizes[:3] if options.quick else sizes)
+        for solver in solvers
+        for seed in (options.seeds if solver["method"] in (OURS, PUBLISHED) else [0])
+    ]
+    return options.in_parallel(run_cell, grid)
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     paper = pd.concat(map(published, TABLES)).drop_duplicates(["n", "r", "method"])
-    frame, violation = (
-        frame.sort_values(["r", "n"], kind="stable"),
-        "{balance:,.0f} / {orthogonality:,.0f}",
-    )
+    frame = frame.sort_values(["r", "n"], kind="stable")
     beside = pd.concat([frame, paper[paper.method == "paper: MGBO"]])
-    ours = beside[
-        (beside.r == 32) & beside.n.isin([1000, 5000, 10_000]) & beside.method.str.contains("MGBO")
-    ]
+    one_size = frame[(frame.r == 32) & (frame.n == frame.n[frame.n <= 5000].max())]
+    columns = {"violations": VIOLATIONS, "objective": "{objective:.3f}", "seconds": "{seconds:.1f}"}
     return {
-        "headline violations": pd.concat(
-            [
-                pivot(ours, "n", "method", violation),
-                pivot(ours.dropna(subset="objective"), "n", "method", "{objective:.3f}").add_suffix(
-                    ": objective"
-                ),
-            ],
-            axis=1,
-        ).rename_axis("rows"),
-        "large, violations": pivot(beside, ["n", "r"], "method", violation),
+        "large, one size": listing(one_size, "method", columns),
+        "large, violations": pivot(beside, ["n", "r"], "method", VIOLATIONS),
         "large, objective": pivot(frame, ["n", "r"], "method", "{objective:.3f}"),
-        "large, published": pivot(paper, ["n", "r"], "method", violation),
+        "large, published": pivot(paper, ["n", "r"], "method", VIOLATIONS),
     }

@@ -1,7 +1,6 @@
 """Hashing without labels: against ITQ, LSH, AGH and DGH, by class and by Euclidean neighbours."""
 
 from collections.abc import Iterator
-from itertools import product
 from pathlib import Path
 
 import numpy as np
@@ -14,11 +13,12 @@ from benchmarks.baselines.common import sign
 from benchmarks.baselines.quantizers import exact_neighbors
 from benchmarks.baselines.relaxed import alternating_maximization, relaxation
 from benchmarks.data import Split
-from benchmarks.harness import Options, Row, listing, pivot, progress, timed
+from benchmarks.harness import Options, Row, cells, listing, pivot, with_spread
 from benchmarks.harness.scoring import (
     BITS,
     DATA_SETS,
-    comparison_figure,
+    UNSEEN_MAP,
+    precision_figure,
     retrieval,
     violations,
 )
@@ -36,7 +36,10 @@ WHOLE_METHODS = {
     "faiss ITQ": projections.faiss_itq,
     "faiss LSH": projections.faiss_lsh,
 }
-Entry = tuple[str, np.ndarray, np.ndarray, np.ndarray, float]
+IN_THE_FIGURE = ["SpectralHashing, anchors", "SpectralHashing, linear", "AGH", "DGH", "ITQ"]
+
+# A method's name, and its codes of the queries, of the database and of the training rows.
+Entry = tuple[str, np.ndarray, np.ndarray, np.ndarray]
 
 
 class SharedGraph:
@@ -67,81 +70,52 @@ class SharedGraph:
             "noise": lambda: sign(self.rng.standard_normal((n, bits))),
         }
         for name, solver in solvers.items():
-            codes, seconds = timed(solver)
+            codes = solver()
             for label, diffusion in [(name, 0), (f"{name} + embedding", "auto")]:
                 at_anchors = self.graph.mean_codes(codes)
                 P = smooth_codes(
                     at_anchors, self.graph.affinity(), diffusion, self.rng, links=self.graph.links()
                 )
-                yield label, sign(self.query_weights @ P), sign(self.graph.Z @ P), codes, seconds
+                yield label, sign(self.query_weights @ P), sign(self.graph.Z @ P), codes
 
 
-def entries(data: Split, graph: SharedGraph, bits: int, seed: int) -> Iterator[Entry]:
-    """Each method's name, query codes, database codes, training codes and seconds.
-
-    The time of a whole method, ours too, is that of fitting and of encoding all rows.
-    """
+def entries(data: Split, bits: int, seed: int) -> Iterator[Entry]:
     for affinity in ("anchors", "linear"):
         hasher = SpectralHashing(bits, affinity=affinity, random_state=seed)
-        database, fitting = timed(hasher.fit_transform, data.X)
-        queries, encoding = timed(hasher.transform, data.X_query)
-        yield (
-            f"SpectralHashing, {affinity}",
-            queries,
-            database,
-            hasher.training_codes_,
-            fitting + encoding,
-        )
-    yield from graph.entries(bits)
+        database = hasher.fit_transform(data.X)
+        queries = hasher.transform(data.X_query)
+        yield f"SpectralHashing, {affinity}", queries, database, hasher.training_codes_
+    yield from SharedGraph(data, seed).entries(bits)
     for name, method in WHOLE_METHODS.items():
-        (queries, database), seconds = timed(method, data, bits, seed)
-        yield name, queries, database, database, seconds
+        queries, database = method(data, bits, seed)
+        yield name, queries, database, database
+
+
+def run_cell(options: Options, data: str, bits: int, seed: int) -> Iterator[Row]:
+    split = options.split(data, seed, unseen=True)
+    n_queries = len(split.y_query) - split.n_unseen
+    truth = exact_neighbors(split.X_query[:n_queries], split.X_query[n_queries:], 10)
+    for method, held_out, database, training_codes in entries(split, bits, seed):
+        queries, unseen = np.split(held_out, [n_queries])
+        row = {"method": method, "recall": neighbor_recall(queries, unseen, truth, k=100)}
+        yield row | retrieval(split, held_out, database) | violations(training_codes)
 
 
 def measure(options: Options) -> Iterator[Row]:
-    for name, seed in progress(product(DATA_SETS, options.seeds)):
-        data = options.split(name, seed, unseen=True)
-        graph, n = SharedGraph(data, seed), len(data.y_query) - data.n_unseen
-        truth = exact_neighbors(data.X_query[:n], data.X, 100)
-        for bits in progress(BITS[:2] if options.quick else BITS):
-            for method, queries, database, codes, seconds in entries(data, graph, bits, seed):
-                row = {
-                    "data": name,
-                    "bits": bits,
-                    "seed": seed,
-                    "method": method,
-                    "seconds": seconds,
-                }
-                row["recall"] = neighbor_recall(queries[:n], database, truth, k=1000)
-                yield row | retrieval(data, queries, database) | violations(codes)
+    return options.in_parallel(run_cell, cells(data=DATA_SETS, bits=BITS, seed=options.seeds))
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    comparison_figure(
-        frame[~frame.method.isin(["MGBO", "AGH", "noise", "faiss LSH"])],
-        figures / "unsupervised.png",
-    )
-    columns = {
-        "MAP, training rows": "{map:.3f}",
-        "MAP": "{unseen:.3f} ± {unseen_sd:.3f}",
-        "precision at 100": "{p100:.3f}",
-        "violation, training codes": "{orthogonality:,.0f}",
-        "violation, encoded rows": "{encoded_orthogonality:,.0f}",
-        "seconds": "{seconds:.1f}",
-    }
     longest = frame[frame.bits == frame.bits.max()]
-    linear = frame[frame.method.str.contains("Spectral|ITQ|LSH") & (frame.bits >= 32)]
+    precision_figure(longest[longest.method.isin(IN_THE_FIGURE)], figures / "unsupervised.png")
+    columns = {
+        "MAP": "{unseen:.3f}",
+        "training codes": "{orthogonality:,.0f}",
+        "encoded rows": "{encoded_orthogonality:,.0f}",
+    }
+    whole_methods = longest[longest.method.str.contains("Spectral|ITQ|LSH")]
     return {
-        f"unsupervised, {name}": listing(rows, "method", columns)
-        for name, rows in longest.groupby("data")
-    } | {
-        "unsupervised, short": pivot(
-            frame[frame.bits == frame.bits.min()],
-            "method",
-            "data",
-            "{unseen:.3f} ± {unseen_sd:.3f}",
-        ),
-        "Euclidean recall": pivot(
-            linear, "method", ["data", "bits"], "{recall:.3f} ± {recall_sd:.3f}"
-        ),
+        "unsupervised": pivot(frame, "method", ["data", "bits"], UNSEEN_MAP),
+        "unsupervised violations": listing(longest[longest.data == "MNIST"], "method", columns),
+        "Euclidean recall": pivot(whole_methods, "method", "data", with_spread("recall")),
     }
