@@ -1,6 +1,7 @@
-"""The indexes' times beside the previous release's. Both take turns, in fresh processes."""
+"""The indexes' times beside the previous release's. Each has a process, and they take turns."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from functools import cache
 from itertools import product
 from pathlib import Path
 from typing import Any
@@ -9,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.harness import Options, Row, pivot, progress, timed
-from benchmarks.harness.processes import ROOT, apart, checked_out
+from benchmarks.harness.processes import ROOT, checked_out, fresh_process
 from mgbo_hash import (
     CompressedNeighbors,
     HammingNeighbors,
@@ -20,64 +21,65 @@ from mgbo_hash import (
 
 RELEASE = "1.2.0"
 COMMIT = "68d9bd1aaaadaf78d18a1d35e57a30a8ff93adad"
-N_ROUNDS = 3
-N_CALLS = 480  # Each run of appends then has as many checks for drift.
+INDEXES = ("Hamming", "flat", "cells")
+# The searches come first, since the other work changes the index.
+WORKS = ("one query", "256 queries", "remove a row", "remove, then query", "append a row")
+N_TURNS = 15
+# The calls in a turn. This many appends bring one check for drift.
+N_CALLS = 32
 
 
-def mean_seconds(call: Callable[[int], object], n_calls: int) -> float:
-    """The least mean over five runs of calls, each call with a number of its own."""
-    means = []
-    for numbers in np.array_split(np.arange(n_calls), 5):
-        _, seconds = timed(list, map(call, numbers.tolist()))
-        means.append(seconds / len(numbers))
-    return min(means)
-
-
-def index_operations(name: str, index: Any, queries: np.ndarray, **options: Any) -> list[Row]:
-    def search_one(number: int) -> None:
-        index.kneighbors(queries[number, None], 10, **options)
-
-    def remove_and_search(number: int) -> None:
-        index.remove(2 * number + 1)
-        search_one(number)
-
-    size = f"{name}, {index.n_samples_fit_:,} rows"
-    seconds = {
-        "one query": mean_seconds(search_one, N_CALLS),
-        "256 queries": mean_seconds(lambda _: index.kneighbors(queries[:256], 10, **options), 5),
-        "remove a row": mean_seconds(lambda number: index.remove(2 * number), N_CALLS),
-        "remove, then query": mean_seconds(remove_and_search, N_CALLS),
-        "append a row": mean_seconds(lambda row: index.partial_fit(queries[row, None]), N_CALLS),
-    }
-    return [{"index": size, "work": work, "seconds": value} for work, value in seconds.items()]
-
-
-def indexes(n_rows: int) -> list[Row]:
+@cache
+def index_and_queries(kind: str, n_rows: int) -> tuple[Any, np.ndarray]:
     search_backend()
-    rng = np.random.default_rng(0)
-    X = rng.standard_normal((n_rows + N_CALLS + 1, 64), np.float32)
-    queries, X = np.split(X, [N_CALLS + 1])
-    hamming = HammingNeighbors().fit(pack_codes(X > 0))
-    rows = index_operations("Hamming", hamming, pack_codes(queries > 0))
-    for name, n_cells in [("flat", None), ("cells", int(n_rows**0.5))]:
-        hasher = ReconstructiveHashing(64, repair=False, max_samples=5000, random_state=0)
-        index = CompressedNeighbors(hasher, n_cells=n_cells, n_probes=8).fit(X)
-        rows += index_operations(name, index, queries)
-    return rows
+    n_queries = N_TURNS * N_CALLS
+    X = np.random.default_rng(0).standard_normal((n_queries + n_rows, 64), np.float32)
+    queries, X = np.split(X, [n_queries])
+    if kind == "Hamming":
+        return HammingNeighbors(10).fit(pack_codes(X > 0)), pack_codes(queries > 0)
+    hasher = ReconstructiveHashing(64, repair=False, max_samples=5000, random_state=0)
+    n_cells = int(n_rows**0.5) if kind == "cells" else None
+    return CompressedNeighbors(hasher, n_neighbors=10, n_cells=n_cells, n_probes=8).fit(X), queries
+
+
+def seconds_a_call(kind: str, n_rows: int, work: str, turn: int) -> float:
+    index, queries = index_and_queries(kind, n_rows)
+    if work == "256 queries":
+        return timed(index.kneighbors, queries[:256])[1]
+
+    # No two calls remove the same row.
+    call = {
+        "one query": lambda row: index.kneighbors(queries[row, None]),
+        "remove a row": lambda row: index.remove(2 * row),
+        "remove, then query": lambda row: index.remove(2 * row + 1).kneighbors(queries[row, None]),
+        "append a row": lambda row: index.partial_fit(queries[row, None]),
+    }[work]
+    rows = range(turn * N_CALLS, (turn + 1) * N_CALLS)
+    return timed(list, map(call, rows))[1] / N_CALLS
 
 
 def measure(options: Options) -> Iterator[Row]:
     sizes = [1000] if options.quick else [1000, 1_000_000]
-    with checked_out(COMMIT) as release_folder:
-        for n_rows, _ in progress(product(sizes, range(N_ROUNDS))):
-            for side, folder in [("now", ROOT), (RELEASE, release_folder)]:
-                for row in apart(indexes, n_rows, package_folder=folder):
-                    yield {"side": side} | row
+    with (
+        checked_out(COMMIT) as release_folder,
+        fresh_process(ROOT) as now,
+        fresh_process(release_folder) as before,
+    ):
+        for n_rows, kind, work in progress(product(sizes, INDEXES, WORKS)):
+            times = [
+                [side(seconds_a_call, kind, n_rows, work, turn) for side in (now, before)]
+                for turn in range(N_TURNS)
+            ]
+            seconds, previous_seconds = np.median(times, axis=0)
+            yield {
+                "index": f"{kind}, {n_rows:,} rows",
+                "work": work,
+                "seconds": seconds,
+                "previous_seconds": previous_seconds,
+            }
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    least = frame.groupby(["index", "work", "side"], sort=False).seconds.min()
-    now = least.xs("now", level="side")
-    rows = pd.DataFrame({"micros": 1e6 * now, "ratio": now / least.xs(RELEASE, level="side")})
-    table = pivot(rows.reset_index(), "index", "work", "{micros:,.1f} ({ratio:.2f})")
+    frame = frame.assign(micros=1e6 * frame.seconds, ratio=frame.seconds / frame.previous_seconds)
+    table = pivot(frame, "index", "work", "{micros:,.1f} ({ratio:.2f})")
     return {"indexes beside the previous release": table}

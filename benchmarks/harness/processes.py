@@ -15,12 +15,19 @@ from typing import Any
 ROOT = Path(__file__).parents[2]
 
 
-def apart(work: Callable[..., Any], *arguments: Any, package_folder: Path = ROOT) -> Any:
-    """The result of a call in a fresh process, which imports mgbo_hash from that folder."""
+@contextmanager
+def fresh_process(package_folder: Path) -> Iterator[Callable[..., Any]]:
+    """A function that makes calls in a new process, which imports mgbo_hash from that folder."""
     with ProcessPoolExecutor(1, get_context("spawn")) as pool:
         # A function of this module would import the package before the path was set.
         pool.submit(exec, f"import sys; sys.path.insert(0, {str(package_folder)!r})", {}).result()
-        return pool.submit(work, *arguments).result()
+        yield lambda work, *arguments: pool.submit(work, *arguments).result()
+
+
+def apart(work: Callable[..., Any], *arguments: Any) -> Any:
+    """The result of one call in a fresh process."""
+    with fresh_process(ROOT) as call:
+        return call(work, *arguments)
 
 
 @contextmanager

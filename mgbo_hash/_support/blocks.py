@@ -96,6 +96,9 @@ if hasattr(os, "register_at_fork"):
 
 def map_blocks(work: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
     """``work(item)`` for each item, in order. A single item starts no thread."""
+    if len(items) == 1:
+        with serial_blas():
+            return [work(items[0])]
     outputs: list[Output] = []
     _run_in_order(work, items, outputs.append)
     return outputs

@@ -79,7 +79,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         to 4,096. None is a flat index, which scans all rows.
     n_probes : int or "auto", default="auto"
         The nearest cells that a query scans; more if those hold too few allowed rows. "auto" is as
-        many as hold some 98% of the true neighbours, given k, the index's size and the mask.
+        many as hold some 97% of the true neighbours, given k, the index's size and the mask.
     random_state : int, RandomState, Generator or None, default=0
         Seeds the cells and the default hasher.
     verbose : bool, default=False

@@ -3,6 +3,9 @@
 A state never changes: an append, a removal, a compaction or a merge gives a new one. A search takes
 the index's state once, and reads nothing else, so no writer can disturb it. A cache belongs to the
 state that it was made from.
+
+Appends and removals call the constructor, since `dataclasses.replace` would add a good part to the
+time for one row.
 """
 
 from abc import ABC, abstractmethod
@@ -37,10 +40,7 @@ class IndexState(ABC):
 
     @abstractmethod
     def remove(self, rows: np.ndarray) -> Self:
-        """The state in which these rows are never found.
-
-        It calls the constructor, since `dataclasses.replace` would be a third of its time.
-        """
+        """The state in which these rows are never found."""
 
     @abstractmethod
     def take(self, rows: np.ndarray) -> Self:
@@ -96,11 +96,13 @@ class HammingState(IndexState):
 
     def append(self, codes: Codes) -> Self:
         """The state with more codes, which `read` has checked."""
-        return replace(
-            self,
+        return type(self)(
             live=self.live.extended(len(codes)),
             words=self.words.extended(codes.words()),
             n_bits=self.n_bits or codes.n_bits,
+            n_bytes=self.n_bytes,
+            bit_names=self.bit_names,
+            tables=self.tables,
         )
 
     def remove(self, rows: np.ndarray) -> Self:
@@ -167,10 +169,10 @@ class CompressedState(IndexState):
         """The state with more rows. Rows that the model serves badly get a warning."""
         self.model.check_hasher_unchanged(batch)
         rows = self.model.encode(batch, verbose)
-        return replace(
-            self,
+        return type(self)(
             recent=self.recent.checked(self.model, batch.X, rows),
             live=self.live.extended(len(rows.codes)),
+            model=self.model,
             lists=_extended_lists(self.lists, self.model, rows),
             side=self.side.extended(rows.side),
         )

@@ -126,11 +126,11 @@ class RecentRows:
             return self
 
         n_rows = X.shape[0]
-        n_chosen = int(np.clip(n_rows // STRIDE, min(n_rows, MIN_ROWS), WINDOW))
-        chosen = np.linspace(0, n_rows - 1, n_chosen).astype(np.intp)
+        n_chosen = min(max(n_rows // STRIDE, MIN_ROWS), WINDOW, n_rows)
+        chosen = np.arange(n_chosen) * n_rows // n_chosen
         waiting = (*self.waiting, (X[chosen], encoded.take(chosen)))
         if sum(rows.shape[0] for rows, _ in waiting) < MIN_ROWS:
-            return replace(self, waiting=waiting)
+            return RecentRows(self.logs, waiting)
 
         all_rows = _stacked([rows for rows, _ in waiting])
         all_codes = Encoded.join([codes for _, codes in waiting])

@@ -7,7 +7,7 @@ many cells hold each such fraction, and a search looks its own fraction up on th
 import numpy as np
 
 # The probes reach this fraction of held-out rows' true neighbours.
-REACHED = 0.977
+REACHED = 0.972
 # The curve is measured for up to this many neighbours. It ends at all cells for all rows.
 MAX_NEIGHBORS = 1024
 # Scanning this many rows takes little time beside the rest of a search, so none scans fewer.

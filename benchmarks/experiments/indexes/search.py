@@ -3,6 +3,7 @@
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
+from unittest import mock
 
 import faiss
 import numpy as np
@@ -11,7 +12,7 @@ from scipy import sparse
 
 from benchmarks.baselines.quantizers import exact_neighbors, recall
 from benchmarks.harness import Options, Row, listing, progress
-from benchmarks.harness.timing import numpy_seconds, race, ratio_table
+from benchmarks.harness.timing import Work, numpy_seconds, race, ratio_table
 from mgbo_hash import (
     CompressedNeighbors,
     HammingNeighbors,
@@ -22,6 +23,9 @@ from mgbo_hash import (
 from mgbo_hash.metrics import mean_average_precision
 
 FLAT = "IndexBinaryFlat"
+# The queries in a batch of Hamming search, and the neighbours of each.
+N_QUERIES = 500
+K = 100
 # faiss's recipe for each baseline of the decoded search.
 QUANTIZERS = {
     "faiss PQ": "PQ32np",
@@ -33,34 +37,42 @@ TRAINING_ROWS = 16_384
 
 
 def hamming(options: Options) -> Iterator[Row]:
-    rng, n = np.random.default_rng(0), 20_000 if options.quick else 1_000_000
-    for bits, n_distinct in [(64, n), (256, n), (1024, n), (64, 300)]:
-        codes = rng.integers(256, size=(n + 500, bits // 8), dtype=np.uint8)
-        codes = codes if n_distinct == n else codes[rng.integers(n_distinct, size=len(codes))]
-        queries, database = codes[:500], codes[500:]
-        name = f"{bits} bits" + ("" if n_distinct == n else f", {n_distinct} distinct")
-        ours, theirs = HammingNeighbors(100).fit(database), faiss.IndexBinaryFlat(bits)
+    rng = np.random.default_rng(0)
+    n_rows = 20_000 if options.quick else 1_000_000
+    for n_bits, n_distinct in [(64, None), (256, None), (1024, None), (64, 300)]:
+        codes = rng.integers(256, size=(N_QUERIES + n_rows, n_bits // 8), dtype=np.uint8)
+        name = f"{n_bits} bits"
+        if n_distinct is not None:
+            codes = codes[rng.integers(n_distinct, size=len(codes))]
+            name += f", {n_distinct} distinct"
+        queries, database = np.split(codes, [N_QUERIES])
+        ours = HammingNeighbors(K).fit(database)
+        theirs = faiss.IndexBinaryFlat(n_bits)
         theirs.add(database)
-        np.testing.assert_array_equal(
-            ours.kneighbors(queries[:50])[0], theirs.search(queries[:50], 100)[0]
+        distances, _ = ours.kneighbors(queries[:50])
+        np.testing.assert_array_equal(distances, theirs.search(queries[:50], K)[0])
+
+        batch = partial(ours.kneighbors, queries)
+        their_batch = partial(theirs.search, queries, K)
+        yield race(f"{name}, a batch", FLAT, batch, their_batch) | numpy_seconds(batch)
+        if n_distinct is not None:
+            continue
+        if n_bits <= 256:
+            one = partial(ours.kneighbors, queries[:1])
+            their_one = partial(theirs.search, queries[:1], K)
+            row = race(f"{name}, one query", FLAT, one, their_one, repeats=50)
+            yield row | numpy_seconds(one, 50)
+            plain_batch = partial(without_tables, batch)
+            yield race(f"{name}, a batch", "our scan without its tables", batch, plain_batch)
+        their_fit = partial(add, n_bits, database)
+        yield race(
+            f"{name}, indexing", "its add", partial(ours.fit, database), their_fit, repeats=7
         )
-        kinds = [("a batch", queries, 1)]
-        if bits <= 256 and n_distinct == n:
-            kinds.append(("one query", queries[:1], 50))
-        for kind, asked, repeats in kinds:
-            work = partial(ours.kneighbors, asked)
-            row = race(
-                f"{name}, {kind}", FLAT, work, partial(theirs.search, asked, 100), repeats=repeats
-            )
-            yield row | numpy_seconds(work, repeats)
-        if n_distinct == n:
-            yield race(
-                f"{name}, indexing",
-                "its add",
-                partial(ours.fit, database),
-                partial(add, bits, database),
-                repeats=7,
-            )
+
+
+def without_tables(work: Work) -> None:
+    with mock.patch("mgbo_hash.neighbors.kernels.hamming.MAX_LANE_WORDS", 0):
+        work()
 
 
 def add(bits: int, database: np.ndarray) -> None:

@@ -64,8 +64,8 @@ def _add_word(typing_context: Any, at_sums: Any, at_tables: Any, at_word: Any) -
             high = builder.lshr(byte, number(4))
             low = builder.and_(byte, number(15))
             for half, entry in [(2 * place, high), (2 * place + 1, low)]:
-                line = builder.add(entry, number(16 * half))
-                total = builder.add(total, vector_at(builder, LINE, at_tables, line))
+                at_table = builder.add(at_tables, number(16 * N_LANES * half))
+                total = builder.add(total, vector_at(builder, LINE, at_table, entry))
         builder.store(total, builder.inttoptr(at_sums, LINE.as_pointer()), align=1)
 
     return types.void(types.intp, types.intp, types.intp), generate
