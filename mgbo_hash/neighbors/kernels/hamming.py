@@ -11,7 +11,7 @@ from mgbo_hash._support.jit import count_bits, has_feature, kernel
 from mgbo_hash.codes.kernels import FAR, TILE, WORDS, tile_distances, transpose_tile
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.kernels import lanes
-from mgbo_hash.neighbors.kernels.heap import BEST, distance_bound, offer
+from mgbo_hash.neighbors.kernels.heap import BEST, distance_bound, may_get, push
 
 # Transposing a tile costs about as much as it saves this many queries.
 MIN_TRANSPOSED_QUERIES = 3
@@ -33,14 +33,20 @@ def scan(queries: np.ndarray, items: np.ndarray, first_row: int, best: Best) -> 
         lanes.scan(queries, items, first_row, best)
 
 
-@njit(nogil=True, inline="always")
+@njit(nogil=True)
 def _offer_tile(best: Best, query: int, distances: np.ndarray, count: int, first_row: int) -> None:
     """Offer to one query ``count`` consecutive rows, given their distances."""
-    bound = distance_bound(best.keys, best.rows, query, first_row)
+    # Whatever the loop took out of a tuple would have its references counted each time.
+    keys, rows, row_filter = best
+    is_unfiltered = len(row_filter.allowed) + len(row_filter.excluded) == 0
+    bound = distance_bound(keys, rows, query, first_row)
     for item in range(count):
-        if distances[item] < bound:
-            offer(best, query, float(distances[item]), first_row + item)
-            bound = distance_bound(best.keys, best.rows, query, first_row + item)
+        if distances[item] >= bound:
+            continue
+        row = first_row + item
+        if is_unfiltered or may_get(row_filter, query, row):
+            push(keys, rows, query, float(distances[item]), row, keys.shape[1])
+            bound = distance_bound(keys, rows, query, row)
 
 
 @njit(nogil=True, inline="always")
@@ -59,6 +65,7 @@ def _row_distances(code: np.ndarray, words: np.ndarray, n_words: int, out: np.nd
 @kernel(WORDS, WORDS, types.int64, BEST)
 def _scan_rows(queries: np.ndarray, items: np.ndarray, first_row: int, best: Best) -> None:
     """Read the items as they lie."""
+    keys, rows, _ = best
     n_words = items.shape[1]
     all_words = items.reshape(items.size)
     distances = np.empty(TILE, np.int64)
@@ -79,18 +86,19 @@ def _scan_rows(queries: np.ndarray, items: np.ndarray, first_row: int, best: Bes
                 least = _row_distances(code, words, 6, distances)
             else:
                 least = _row_distances(code, words, n_words, distances)
-            if least < distance_bound(best.keys, best.rows, query, first_row + start):
+            if least < distance_bound(keys, rows, query, first_row + start):
                 _offer_tile(best, query, distances, len(words) // n_words, first_row + start)
 
 
 @kernel(WORDS, WORDS, types.int64, BEST)
 def _scan_transposed(queries: np.ndarray, items: np.ndarray, first_row: int, best: Best) -> None:
     """Transpose each tile once for all queries, so that one word of many items lies together."""
+    keys, rows, _ = best
     tile = np.zeros((items.shape[1], TILE), np.uint64)
     distances = np.empty(TILE, np.int32)
     for start in range(0, len(items), TILE):
         count = transpose_tile(items, start, tile)
         for query in range(len(queries)):
             least = tile_distances(queries, query, tile, distances)
-            if least < distance_bound(best.keys, best.rows, query, first_row + start):
+            if least < distance_bound(keys, rows, query, first_row + start):
                 _offer_tile(best, query, distances, count, first_row + start)

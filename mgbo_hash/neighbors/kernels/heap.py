@@ -38,14 +38,6 @@ def may_get(row_filter: RowFilter, query: int, row: int) -> bool:
     return place == len(excluded) or excluded[place] != pair
 
 
-@njit(nogil=True, inline="always")
-def offer(best: Best, query: int, key: float, row: int) -> None:
-    """Put a row in place of a query's worst, if it ranks before that and the query may get it."""
-    is_unfiltered = len(best.filter.allowed) + len(best.filter.excluded) == 0
-    if is_unfiltered or may_get(best.filter, query, row):
-        push(best.keys, best.rows, query, key, row, best.keys.shape[1])
-
-
 @njit(nogil=True)
 def sort_heap(keys: np.ndarray, rows: np.ndarray, query: int) -> None:
     """Heapsort a query's entries in (n_queries, k) arrays, the least first."""
