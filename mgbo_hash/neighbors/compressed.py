@@ -502,13 +502,9 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             raise ValueError("X must hold the queries: the index keeps no rows to query with.")
         is_ordinary = type(X) is np.ndarray and X.ndim == 2 and X.dtype.char in "fd"
         has_no_names = "feature_names_in_" not in vars(self)
+        has_our_columns = is_ordinary and has_no_names and X.shape[1] == self.n_features_in_
         # The full checks would be a good part of the time for one query. They give the errors.
-        if (
-            is_ordinary
-            and has_no_names
-            and X.shape[1] == self.n_features_in_
-            and np.isfinite(X).all()
-        ):
+        if has_our_columns and np.count_nonzero(np.isfinite(X)) == X.size:
             return X
         return self._read(X, min_rows=0).X
 

@@ -9,7 +9,6 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support import lazy
-from mgbo_hash._support.backend import Kernels
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.containers import (
     as_floats,
@@ -20,6 +19,7 @@ from mgbo_hash._support.containers import (
 )
 from mgbo_hash.neighbors.best import least
 from mgbo_hash.neighbors.driver import Neighbors
+from mgbo_hash.neighbors.scanners.asymmetric import KERNELS
 from mgbo_hash.quantization.metrics import METRICS
 from mgbo_hash.quantization.model import Model
 
@@ -27,8 +27,6 @@ from mgbo_hash.quantization.model import Model
 BLOCK_VALUES = 2**16
 # About what numpy takes for each value of a candidate row.
 SECONDS_PER_VALUE = 4e-9
-
-KERNELS = Kernels("mgbo_hash.neighbors.kernels.rerank")
 
 
 @dataclass(frozen=True)

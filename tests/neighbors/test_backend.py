@@ -221,6 +221,20 @@ assert "mgbo_hash.neighbors.kernels.hamming" in sys.modules
 
 
 @pytest.mark.slow
+def test_single_queries_are_reranked_by_the_kernel_once_the_scan_is_compiled():
+    run("""
+from unittest import mock
+from mgbo_hash.neighbors.scanners.asymmetric import KERNELS
+X = np.random.default_rng(0).normal(size=(700, 24))
+index = mgbo_hash.CompressedNeighbors().fit(X)
+kernels = KERNELS.for_job(seconds=1)
+with mock.patch.object(kernels, "nearest", wraps=kernels.nearest) as nearest:
+    index.kneighbors(X[:1], rerank=X)
+nearest.assert_called_once()
+""")
+
+
+@pytest.mark.slow
 def test_a_broken_numba_leaves_numpy_and_one_warning(tmp_path):
     (tmp_path / "numba.py").write_text("raise OSError('no libllvmlite')")
     script = f"sys.path.insert(0, {str(tmp_path)!r}); search(100_000); search(100_000)\n"

@@ -2,6 +2,7 @@
 
 from mgbo_hash.neighbors.kernels.asymmetric import scan
 from mgbo_hash.neighbors.kernels.queries import terms
+from mgbo_hash.neighbors.kernels.rerank import nearest
 from mgbo_hash.neighbors.kernels.shuffle import HAS_SHUFFLE
 
-__all__ = ["HAS_SHUFFLE", "scan", "terms"]
+__all__ = ["HAS_SHUFFLE", "nearest", "scan", "terms"]
