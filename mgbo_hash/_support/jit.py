@@ -70,6 +70,21 @@ def address(values: np.ndarray) -> np.intp:
     return np.intp(values.ctypes.data)
 
 
+@intrinsic
+def borrowed(typing_context: Any, values: Any) -> Any:
+    """A view of an array that a loop can pass to other functions at no cost.
+
+    For an ordinary array, numba counts a reference at each call, by two atomic operations. This
+    view has no owner to count, so the array must be an argument of the kernel.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+        owner = builder.extract_value(arguments[0], 0)
+        return builder.insert_value(arguments[0], owner.type(None), 0)
+
+    return values(values), generate
+
+
 def vector_at(builder: Any, kind: Any, start: Any, place: Any = None) -> Any:
     """In an intrinsic, load a value of an LLVM type: the one at an address, or a later one."""
     pointer = builder.inttoptr(start, kind.as_pointer())

@@ -7,7 +7,7 @@ found in a loop that vectorises, and are looked at singly only if the least of t
 import numpy as np
 from numba import njit, types
 
-from mgbo_hash._support.jit import count_bits, has_feature, kernel
+from mgbo_hash._support.jit import borrowed, count_bits, has_feature, kernel
 from mgbo_hash.codes.kernels import FAR, TILE, WORDS, tile_distances, transpose_tile
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.kernels import lanes
@@ -36,8 +36,9 @@ def scan(queries: np.ndarray, items: np.ndarray, first_row: int, best: Best) -> 
 @njit(nogil=True)
 def _offer_tile(best: Best, query: int, distances: np.ndarray, count: int, first_row: int) -> None:
     """Offer to one query ``count`` consecutive rows, given their distances."""
-    # Whatever the loop took out of a tuple would have its references counted each time.
-    keys, rows, row_filter = best
+    keys = borrowed(best.keys)
+    rows = borrowed(best.rows)
+    row_filter = best.filter
     is_unfiltered = len(row_filter.allowed) + len(row_filter.excluded) == 0
     bound = distance_bound(keys, rows, query, first_row)
     for item in range(count):
@@ -65,7 +66,8 @@ def _row_distances(code: np.ndarray, words: np.ndarray, n_words: int, out: np.nd
 @kernel(WORDS, WORDS, types.int64, BEST)
 def _scan_rows(queries: np.ndarray, items: np.ndarray, first_row: int, best: Best) -> None:
     """Read the items as they lie."""
-    keys, rows, _ = best
+    keys = borrowed(best.keys)
+    rows = borrowed(best.rows)
     n_words = items.shape[1]
     all_words = items.reshape(items.size)
     distances = np.empty(TILE, np.int64)
@@ -93,7 +95,8 @@ def _scan_rows(queries: np.ndarray, items: np.ndarray, first_row: int, best: Bes
 @kernel(WORDS, WORDS, types.int64, BEST)
 def _scan_transposed(queries: np.ndarray, items: np.ndarray, first_row: int, best: Best) -> None:
     """Transpose each tile once for all queries, so that one word of many items lies together."""
-    keys, rows, _ = best
+    keys = borrowed(best.keys)
+    rows = borrowed(best.rows)
     tile = np.zeros((items.shape[1], TILE), np.uint64)
     distances = np.empty(TILE, np.int32)
     for start in range(0, len(items), TILE):

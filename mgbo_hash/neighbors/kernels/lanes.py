@@ -14,7 +14,15 @@ from llvmlite import ir
 from numba import njit, types
 from numba.extending import intrinsic
 
-from mgbo_hash._support.jit import CACHE_LINE, address, array, count_bits, kernel, vector_at
+from mgbo_hash._support.jit import (
+    CACHE_LINE,
+    address,
+    array,
+    borrowed,
+    count_bits,
+    kernel,
+    vector_at,
+)
 from mgbo_hash.codes.kernels import WORDS
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.kernels.heap import BEST, distance_bound, may_get, push
@@ -100,8 +108,9 @@ def _sum_tile(tables: np.ndarray, items: np.ndarray, sums: np.ndarray) -> None:
 def _scan(
     tables: np.ndarray, queries: np.ndarray, items: np.ndarray, first_row: int, best: Best
 ) -> None:
-    # Whatever the loops took out of a tuple would have its references counted each time.
-    keys, rows, row_filter = best
+    keys = borrowed(best.keys)
+    rows = borrowed(best.rows)
+    row_filter = best.filter
     is_unfiltered = len(row_filter.allowed) + len(row_filter.excluded) == 0
     sums = np.empty((TILE, N_LANES), np.uint8)
     bounds = np.zeros(N_LANES, np.uint8)
