@@ -37,7 +37,6 @@ EXPERIMENTS = {
     ),
     "paper.feasibility": (9, "How often each solver meets the constraints on small problems"),
     "paper.exact": (4, "Where the birthday search reaches exact feasibility, and its cost"),
-    "paper.objectives": (1, "The five families of objectives, beside noise codes"),
     "paper.synthetic": (9, "Violation, objective and time on the paper's large random problems"),
     "paper.supervised": (7, "Solvers with labels, under the same hash functions"),
     "paper.unsupervised": (6, "Hashing without labels, beside ITQ, LSH, AGH and DGH"),
