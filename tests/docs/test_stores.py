@@ -1,23 +1,18 @@
-"""Every example in the README and the docs runs, and so does every notebook."""
+"""Each recipe for a vector store runs against the real store, and finds the nearest codes."""
 
 import os
 import re
 import shutil
 import signal
 import subprocess
-import sys
 import tempfile
 import time
 from pathlib import Path
 
 import pytest
 
-ROOT = Path(__file__).parents[1]
-PAGES = {
-    str(page.relative_to(ROOT)): page.read_text("utf-8")
-    for page in [*sorted(ROOT.glob("*.md")), *sorted(ROOT.glob("docs/**/*.md"))]
-    if page.parent.name != "generated"
-}
+from tests.docs.pages import PAGES, run_in_process
+
 # The heading of each store's recipe, and the modules that it needs.
 STORES = {
     "PostgreSQL with pgvector": ["psycopg"],
@@ -25,48 +20,40 @@ STORES = {
     "usearch": ["usearch"],
     "faiss": ["faiss"],
 }
-SHARED, *RECIPES = re.split(
-    rf"^### (?:{'|'.join(STORES)})$", PAGES["docs/using-codes.md"], flags=re.M
-)
-# Each recipe runs again on these: ten codes that are each held by thousands of rows.
-REPEATED = """
+HEADINGS = [
+    "## Store each code once",
+    *(f"### {store}" for store in STORES),
+    "## Using the result",
+]
+ENCODING, GROUPING, *RECIPES, USING = re.split("|".join(HEADINGS), PAGES["docs/stores.md"])
+
+# So few rows would otherwise be scanned.
+USE_THE_INDEX = """
+```python
+db.execute("SET enable_seqscan = off")
+```
+"""
+COMPARE_WITH_EXACT_SEARCH = """
+```python
+from mgbo_hash import hamming_distances
+
+for code in database[:20, None]:
+    ids, distances = np.array(search(code), dtype=int).T
+    exact = hamming_distances(code, distinct)[0]
+    assert np.array_equal(distances, exact[ids])
+    assert np.mean(distances == np.sort(exact)[:50]) >= 0.9
+```
+"""
+# A few codes that are each held by thousands of rows.
+REPEATED_CODES = """
 ```python
 from mgbo_hash import SupervisedDiscreteHashing
 
 hasher = SupervisedDiscreteHashing(64, n_anchors=100, random_state=0).fit(X, y)
-X = np.tile(X, (20, 1))
-database, queries = pack_codes(hasher.transform(X)), pack_codes(hasher.transform(X_query))
-assert len(np.unique(database, axis=0)) < len(X) / 50
+database = pack_codes(hasher.transform(np.tile(X, (20, 1))))
+assert len(np.unique(database, axis=0)) < len(database) / 50
 ```
 """
-
-
-def blocks(text, language="python"):
-    return re.findall(rf"^```{language}\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
-
-
-def run(text, folder):
-    """The blocks of a page run in order as one script, and their asserts are the checks."""
-    (folder / "example.py").write_text("\n".join(blocks(text)), "utf-8")
-    result = subprocess.run(
-        [sys.executable, "example.py"], cwd=folder, capture_output=True, text=True
-    )
-    assert result.returncode == 0, result.stderr
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if blocks(text)])
-def test_examples_run(page, tmp_path):
-    run(SHARED if page == "docs/using-codes.md" else PAGES[page], tmp_path)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("page", [page for page, text in PAGES.items() if blocks(text, "pycon")])
-def test_examples_print_what_they_show(page, tmp_path):
-    (tmp_path / "example.txt").write_text("\n".join(blocks(PAGES[page], "pycon")), "utf-8")
-    command = [sys.executable, "-m", "doctest", "-o", "ELLIPSIS", "example.txt"]
-    result = subprocess.run(command, cwd=tmp_path, capture_output=True, text=True)
-    assert result.returncode == 0, result.stdout
 
 
 def pg_config(folder):
@@ -109,55 +96,7 @@ def test_each_recipe_runs_against_its_real_store(store, recipe, tmp_path, reques
         pytest.importorskip(module, reason=f"{store} needs the extra 'stores'")
     if store.startswith("PostgreSQL"):
         request.getfixturevalue("postgres")
-    start, _, rest = SHARED.partition("## Our two forms")
-    script = (
-        rest.partition("## Re-ranking")[0] + re.search("(?s)## Repeated codes.*?\n## ", rest)[0]
-    )
-    run(start + script + recipe + REPEATED + script + recipe, tmp_path)
-
-
-def test_no_block_escapes_the_tests():
-    """Shell blocks stand only in the README, and `.ci/run` runs those."""
-    for page, text in PAGES.items():
-        assert text.count("```") == 2 * len(
-            blocks(text) + blocks(text, "pycon") + blocks(text, "sh") * (page == "README.md")
-        )
-    main, tests = (block.strip() for block in blocks(PAGES["README.md"], "sh"))
-    script = (ROOT / ".ci" / "run").read_text("utf-8")
-    for pattern, command in zip(re.findall(r"readme '(.*)'", script), (main, tests), strict=True):
-        assert re.search(pattern, command)
-
-
-@pytest.mark.slow
-@pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.name)
-def test_notebooks_run_and_are_saved_with_their_figures(path):
-    def n_figures(notebook):
-        outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
-        return sum("image/png" in output.get("data", {}) for output in outputs)
-
-    nbclient, nbformat = (
-        pytest.importorskip(module, reason="the notebooks need the extra 'dev'")
-        for module in ("nbclient", "nbformat")
-    )
-    if path.stem == "embeddings":
-        pytest.importorskip("onnxruntime", reason="its model needs the extra 'embed'")
-    notebook = nbformat.read(path, as_version=4)
-    saved = n_figures(notebook)
-    assert n_figures(nbclient.NotebookClient(notebook, timeout=300).execute()) == saved > 0
-
-
-def test_every_table_has_been_filled_in():
-    for page, text in PAGES.items():
-        for title, table in re.findall(r"^<!-- (.*?) -->\n(.*?)<!-- end -->", text, re.M | re.S):
-            assert table.count("\n") > 2, f"{page} lacks the table {title!r}"
-
-
-def test_pages_are_short_and_their_links_lead_somewhere():
-    for page, text in PAGES.items():
-        assert text.count("\n") <= 220, page
-        for target, anchor in re.findall(r"\]\((?!http)([^)#]*)#?([^)]*)\)", text):
-            path = (ROOT / page).parent / target if target else ROOT / page
-            assert path.exists(), f"{page} links to {target}"
-            headings = re.findall(r"^#+ (.*)", path.read_text("utf-8"), re.M) if anchor else []
-            names = {re.sub(r"[^\w -]", "", one).lower().replace(" ", "-") for one in headings}
-            assert not anchor or anchor in names, f"{page} links to {target}#{anchor}"
+        recipe += USE_THE_INDEX
+    search = GROUPING + recipe + COMPARE_WITH_EXACT_SEARCH
+    result = run_in_process(ENCODING + search + USING + REPEATED_CODES + search, tmp_path)
+    assert result.returncode == 0, result.stdout + result.stderr
