@@ -12,55 +12,76 @@ import mgbo_hash
 import mgbo_hash.plotting
 
 DOCS = Path(__file__).parent
-MODULES = mgbo_hash, mgbo_hash.metrics, mgbo_hash.optimize, mgbo_hash.plotting
+GENERATED = DOCS / "generated"
+MODULES = [mgbo_hash, mgbo_hash.metrics, mgbo_hash.optimize, mgbo_hash.plotting]
+# The top of the site's navigation. Each of the first three lists the pages that it links to.
+SECTIONS = ["guide", "method", "benchmarks", "generated/api"]
 
-project, release, copyright = "mgbo_hash", mgbo_hash.__version__, "the mgbo_hash contributors"
+project = "mgbo_hash"
+release = mgbo_hash.__version__
+copyright = "the mgbo_hash contributors"
 extensions = ["sphinx.ext.autodoc", "sphinx.ext.autosummary", "numpydoc", "myst_nb"]
-html_theme, html_title = "pydata_sphinx_theme", f"mgbo_hash {release}"
-html_theme_options = {"navbar_align": "left", "header_links_before_dropdown": 6}
-html_sidebars = {"generated/README": []}
-default_role, myst_heading_anchors, nb_execution_mode = "py:obj", 3, "off"
-autodoc_typehints, numpydoc_show_class_members = "none", False
-html_math_renderer, toc_object_entries_show_parents = "mathml", "hide"
 templates_path = ["_templates"]
+default_role = "py:obj"
+toc_object_entries_show_parents = "hide"
+
+autodoc_typehints = "none"
+numpydoc_show_class_members = False
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 3
+nb_execution_mode = "off"
+
+html_theme = "pydata_sphinx_theme"
+html_title = f"mgbo_hash {release}"
+html_theme_options = {"navbar_align": "left"}
+html_sidebars = {"index": []}
+html_math_renderer = "mathml"
 
 
-def generate(app: Any) -> None:
+def generate(app: Any, config: Any) -> None:
     """Copy in the pages that live outside docs/, and list the public names."""
-    folder = DOCS / "generated"
-    shutil.rmtree(folder, ignore_errors=True)
-    folder.mkdir()
-    for path in [
-        DOCS.parent / "README.md",
-        DOCS.parent / "CHANGELOG.md",
-        *DOCS.parent.glob("notebooks/*.ipynb"),
-    ]:
+    shutil.rmtree(GENERATED, ignore_errors=True)
+    GENERATED.mkdir()
+    for path in [DOCS.parent / "CHANGELOG.md", *DOCS.parent.glob("notebooks/*.ipynb")]:
         text = re.sub(r"\]\((\.\./)?docs/", "](../", path.read_text("utf-8"))
-        text = text.replace("](notebooks/", "](").replace(
-            "[BSD 3-Clause licence](LICENSE)", "BSD 3-Clause licence"
-        )
-        (folder / path.name).write_text(text, "utf-8")
-    lines = [
-        "API\n===\n\nThese names are the public interface: programs written against them keep "
-        "working.\n"
-    ]
+        (GENERATED / path.name).write_text(text, "utf-8")
+    (GENERATED / "api.rst").write_text(api_page(), "utf-8")
+
+
+def api_page() -> str:
+    """A table of each module's public names, from which autosummary makes their pages."""
+    lines = ["API", "===", "", "Programs that use these names keep working in later releases.", ""]
     for module in MODULES:
-        names = [name for name in module.__all__ if callable(getattr(module, name))]
-        lines += [f"{module.__name__}\n{'-' * 20}\n\n.. currentmodule:: {module.__name__}\n"]
-        lines += [
-            ".. autosummary::\n   :toctree:\n   :nosignatures:\n",
-            *(f"   {name}" for name in names),
-            "",
-        ]
-    (folder / "api.rst").write_text("\n".join(lines), "utf-8")
+        lines += [module.__name__, "-" * len(module.__name__), ""]
+        lines += [f".. currentmodule:: {module.__name__}", ""]
+        lines += [".. autosummary::", "   :toctree:", "   :nosignatures:", ""]
+        lines += [f"   {name}" for name in module.__all__ if callable(getattr(module, name))]
+        lines += [""]
+    return "\n".join(lines)
 
 
-def relink(app: Any, name: str, source: list[str]) -> None:
-    """Point the links that serve the repository at those copies."""
-    source[0] = re.sub(r"\]\(\.\./(notebooks/|(?=README|CHANGELOG))", "](/generated/", source[0])
-    if name == "benchmarks":  # A toctree would show as code in the repository.
-        pages = re.findall(r"\]\((benchmarks/\w+|speed|baselines)\.md\)", source[0])
-        source[0] += "\n".join(["\n```{toctree}\n:hidden:", *dict.fromkeys(pages), "```"])
+def adapt_page(app: Any, name: str, source: list[str]) -> None:
+    """Point links at the copied pages, and add the toctrees that a repository would show as code."""
+    text = re.sub(r"\]\(\.\./(notebooks/|(?=CHANGELOG))", "](generated/", source[0])
+    if name == "index":
+        text += toctree(SECTIONS)
+    elif name == "guide":
+        for section in text.split("\n## ")[1:]:
+            text += toctree(linked_pages(section), caption=section.partition("\n")[0])
+    elif name in SECTIONS:
+        text += toctree([page for page in linked_pages(text) if page.startswith(f"{name}/")])
+    source[0] = text
+
+
+def linked_pages(text: str) -> list[str]:
+    """The pages that a text links to, each once."""
+    return list(dict.fromkeys(re.findall(r"\]\(([\w/]+)\.(?:md|ipynb)\)", text)))
+
+
+def toctree(pages: list[str], caption: str | None = None) -> str:
+    """A list of pages for the navigation alone; nothing if there are none."""
+    options = [":hidden:", f":caption: {caption}"] if caption else [":hidden:"]
+    return "\n".join(["", "```{toctree}", *options, "", *pages, "```", ""]) if pages else ""
 
 
 def escape(app: Any, what: str, name: str, obj: Any, options: Any, lines: list[str]) -> None:
@@ -77,6 +98,6 @@ def write_formula(writer: Any, node: nodes.Element) -> None:
 
 def setup(app: Any) -> None:
     app.add_html_math_renderer("mathml", (write_formula, None), (write_formula, None))
-    app.connect("config-inited", lambda app, config: generate(app))
-    app.connect("source-read", relink)
+    app.connect("config-inited", generate)
+    app.connect("source-read", adapt_page)
     app.connect("autodoc-process-docstring", escape, priority=900)

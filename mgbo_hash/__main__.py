@@ -1,72 +1,103 @@
-"""Search scikit-learn's bundled digits with each estimator, and print how well it retrieves."""
+"""A demo on scikit-learn's digits: search with codes, tune the solver, and compare the hashers."""
 
 import argparse
+from typing import NamedTuple
 
 import numpy as np
 from sklearn.datasets import load_digits
-from sklearn.decomposition import PCA
-from sklearn.model_selection import GridSearchCV, StratifiedKFold, train_test_split
-from sklearn.neighbors import NearestNeighbors
+from sklearn.model_selection import GridSearchCV, KFold
+from sklearn.neighbors import KNeighborsTransformer, NearestNeighbors
 from sklearn.pipeline import Pipeline
 
 from mgbo_hash import (
     CompressedNeighbors,
+    HammingNeighbors,
     ReconstructiveHashing,
     SpectralHashing,
     SupervisedDiscreteHashing,
-    pack_codes,
 )
-from mgbo_hash.metrics import map_scorer, mean_average_precision, precision_at_k
+from mgbo_hash.metrics import mean_average_precision, precision_at_k
 
 N_BITS = 32
-GRID = {"hash__rho": [1.0, 10.0], "hash__gamma": [0.02, 0.2]}
-ROW = "{:<26}{:>5}{:>7}{:>7}{:>7}{:>9}{:>15}{:>11}"
+# The other 297 digits are the queries, which no fit sees.
+N_TRAINING_ROWS = 1500
+
+
+class Digits(NamedTuple):
+    """Images of digits and their labels, split into training rows and queries."""
+
+    X: np.ndarray
+    y: np.ndarray
+    X_query: np.ndarray
+    y_query: np.ndarray
 
 
 def main() -> None:
-    """Fit on the training rows, then query them with the held-out ones."""
+    """Run each part of the demo."""
     argparse.ArgumentParser(prog="python -m mgbo_hash", description=__doc__).parse_args()
     X, y = load_digits(return_X_y=True)
-    X, X_query, y, y_query = train_test_split(X, y, train_size=1500, stratify=y, random_state=0)
-    print(f"Digits: {len(X_query)} queries on {len(X):,} rows.\n")
-    find_neighbors(X, X_query)
-    find_classes(X, X_query, y, y_query)
+    X_train, X_query = np.split(X, [N_TRAINING_ROWS])
+    y_train, y_query = np.split(y, [N_TRAINING_ROWS])
+    digits = Digits(X_train, y_train, X_query, y_query)
+    search_codes(digits)
+    tune_on_a_graph(X)
+    compare_hashers(digits)
+    search_vectors(digits)
 
 
-def find_neighbors(X: np.ndarray, X_query: np.ndarray) -> None:
-    """Asymmetric search in an inverted file."""
-    truth = NearestNeighbors(n_neighbors=10).fit(X).kneighbors(X_query)[1]
-    hasher = ReconstructiveHashing(48, random_state=0)
-    index = CompressedNeighbors(hasher, n_neighbors=10, n_cells="auto").fit(X)
+def search_codes(digits: Digits) -> None:
+    """Fit, encode and search."""
+    hasher = SpectralHashing(N_BITS, random_state=0).fit(digits.X)
+    index = HammingNeighbors(n_neighbors=8).fit(hasher.transform(digits.X))
+    _, rows = index.kneighbors(hasher.transform(digits.X_query[1:4]))
 
-    def recall(found: np.ndarray) -> float:
-        return float(np.mean([np.isin(*pair) for pair in zip(truth, found, strict=True)]))
-
-    plain = recall(index.kneighbors(X_query, return_distance=False))
-    reranked = recall(index.kneighbors(X_query, return_distance=False, rerank=X))
-    print(f"CompressedNeighbors at 48 bits, probing {index.n_probes_} of {index.n_cells_} cells,")
-    print(f"finds {plain:.1%} of the 10 nearest rows, and {reranked:.1%} after re-ranking 50.\n")
+    print(f"Search with {N_BITS}-bit codes, learned without labels")
+    for asked, found in zip(digits.y_query[1:4], digits.y[rows], strict=True):
+        print(f"  a new {asked} finds", *found)
 
 
-def find_classes(X: np.ndarray, X_query: np.ndarray, y: np.ndarray, y_query: np.ndarray) -> None:
-    """Hamming ranking by class, with each hashing estimator tuned in a pipeline."""
-    print(f"Rows of the same class, at {N_BITS} bits, with rho and gamma tuned by 2-fold MAP.")
-    print("MAP is that of the encoded rows, and the violations are those of the training codes.")
-    print(ROW.format("", "rho", "gamma", "MAP", "P@100", "balance", "orthogonality", "bytes/row"))
+def tune_on_a_graph(X: np.ndarray) -> None:
+    """A grid search over rho and gamma, where the codes are the solver's own."""
+    to_graph = KNeighborsTransformer(n_neighbors=10, mode="connectivity")
+    hasher = SpectralHashing(N_BITS, affinity="precomputed", random_state=0)
+    pipeline = Pipeline([("graph", to_graph), ("hash", hasher)])
+    grid = {"hash__gamma": [0.02, 0.2], "hash__rho": [0.1, 10, 1000]}
+    folds = KFold(2, shuffle=True, random_state=0)
+    search = GridSearchCV(pipeline, grid, cv=folds, refit=False, error_score="raise")
+    results = search.fit(X).cv_results_
 
+    print("\nTune rho and gamma on a graph, by how well the codes predict hidden links")
+    for params, score in zip(results["params"], results["mean_test_score"], strict=True):
+        print(f"  gamma {params['hash__gamma']:<5} rho {params['hash__rho']:<5} score {score:.3f}")
+
+
+def compare_hashers(digits: Digits) -> None:
+    """Retrieval by class, without labels and with them."""
+    print("\nFind rows of the query's class; here rho and gamma hardly matter")
     for estimator in (SpectralHashing, SupervisedDiscreteHashing):
-        pipeline = Pipeline([("pca", PCA(40)), ("hash", estimator(N_BITS, random_state=0))])
-        folds = StratifiedKFold(2, shuffle=True, random_state=0)
-        search = GridSearchCV(pipeline, GRID, scoring=map_scorer, cv=folds, error_score="raise")
-        database = search.fit(X, y).transform(X)
-        task = search.transform(X_query), database, y_query, y
-        hasher = search.best_estimator_["hash"]
-        scores = f"{mean_average_precision(*task):.3f}", f"{precision_at_k(*task, k=100):.3f}"
-        violations = (f"{violation:.1f}" for violation in hasher.violation_)
-        n_bytes = pack_codes(database).shape[1]
-        print(
-            ROW.format(estimator.__name__, hasher.rho, hasher.gamma, *scores, *violations, n_bytes)
-        )
+        hasher = estimator(N_BITS, random_state=0).fit(digits.X, digits.y)
+        queries = hasher.transform(digits.X_query)
+        database = hasher.transform(digits.X)
+        task = queries, database, digits.y_query, digits.y
+        mean_precision = mean_average_precision(*task)
+        top_precision = precision_at_k(*task, k=100)
+        balance, orthogonality = hasher.violation_
+        print(f"  {estimator.__name__}: MAP {mean_precision:.3f}, P@100 {top_precision:.3f}")
+        print(f"    violations of the training codes: {balance:.1f} and {orthogonality:.1f}")
+
+
+def search_vectors(digits: Digits) -> None:
+    """Asymmetric search in an inverted file."""
+    exact = NearestNeighbors(n_neighbors=10).fit(digits.X)
+    truth = exact.kneighbors(digits.X_query, return_distance=False)
+    hasher = ReconstructiveHashing(48, random_state=0)
+    index = CompressedNeighbors(hasher, n_neighbors=10, n_cells="auto").fit(digits.X)
+
+    print("\nFind the 10 nearest vectors, from 48-bit codes")
+    for name, rerank in [("codes alone", None), ("re-ranked", digits.X)]:
+        found = index.kneighbors(digits.X_query, return_distance=False, rerank=rerank)
+        recall = np.mean([np.isin(*pair) for pair in zip(truth, found, strict=True)])
+        print(f"  {name}: recall {recall:.3f}")
 
 
 if __name__ == "__main__":

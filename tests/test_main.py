@@ -4,15 +4,34 @@ import sys
 
 import pytest
 
+pytestmark = [pytest.mark.slow, pytest.mark.xdist_group("demo")]
 
-@pytest.mark.slow
-def test_the_demo_prints_a_row_for_each_estimator():
-    output = subprocess.check_output(
-        [sys.executable, "-W", "error::UserWarning", "-m", "mgbo_hash"], text=True
-    )
-    plain, reranked = map(float, re.findall(r"([\d.]+)%", output))
-    assert re.search(r"\d+ of \d+ cells", output) and 70 < plain < 95 < reranked
-    spectral, supervised = (line.split() for line in output.splitlines()[-2:])
-    assert (spectral[0], supervised[0]) == ("SpectralHashing", "SupervisedDiscreteHashing")
-    assert 0.75 < float(spectral[3]) < 0.95 < float(supervised[3])
-    assert spectral[-1] == supervised[-1] == "4"
+
+@pytest.fixture(scope="module")
+def output():
+    command = [sys.executable, "-W", "error::UserWarning", "-m", "mgbo_hash"]
+    return subprocess.check_output(command, text=True)
+
+
+def figures(name, output):
+    return [float(figure) for figure in re.findall(rf"{name} (\d\.\d+)", output)]
+
+
+def test_each_query_finds_its_own_digit(output):
+    searches = re.findall(r"a new (\d) finds (.*)", output)
+    assert len(searches) == 3
+    assert all(found.split() == [asked] * 8 for asked, found in searches)
+
+
+def test_rho_and_gamma_move_the_link_score(output):
+    scores = figures("score", output)
+    assert len(scores) == 6
+    assert max(scores) - min(scores) > 0.015
+
+
+def test_labels_raise_map_and_reranking_raises_recall(output):
+    spectral, supervised = figures("MAP", output)
+    assert 0.75 < spectral < supervised
+    assert output.count("0.0 and 0.0") == 2
+    plain, reranked = figures("recall", output)
+    assert 0.7 < plain < 0.95 < reranked

@@ -1,1 +1,1 @@
-"""Baseline methods, each written from its published rule. docs/benchmarks/baselines.md says how closely."""
+"""Baseline methods, each written from its rule. See docs/benchmarks/baselines.md."""
