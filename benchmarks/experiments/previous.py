@@ -24,7 +24,9 @@ COMMIT = "68d9bd1aaaadaf78d18a1d35e57a30a8ff93adad"
 INDEXES = ("Hamming", "flat", "cells")
 # The searches come first, since the other work changes the index.
 WORKS = ("one query", "256 queries", "remove a row", "remove, then query", "append a row")
-N_TURNS = 15
+# A single turn is noisy, since some last only a tenth of a millisecond.
+N_TURNS = 61
+N_QUERIES = 480
 # The calls in a turn. This many appends bring one check for drift.
 N_CALLS = 32
 
@@ -32,9 +34,8 @@ N_CALLS = 32
 @cache
 def index_and_queries(kind: str, n_rows: int) -> tuple[Any, np.ndarray]:
     search_backend()
-    n_queries = N_TURNS * N_CALLS
-    X = np.random.default_rng(0).standard_normal((n_queries + n_rows, 64), np.float32)
-    queries, X = np.split(X, [n_queries])
+    X = np.random.default_rng(0).standard_normal((N_QUERIES + n_rows, 64), np.float32)
+    queries, X = np.split(X, [N_QUERIES])
     if kind == "Hamming":
         return HammingNeighbors(10).fit(pack_codes(X > 0)), pack_codes(queries > 0)
     hasher = ReconstructiveHashing(64, repair=False, max_samples=5000, random_state=0)
@@ -47,14 +48,13 @@ def seconds_a_call(kind: str, n_rows: int, work: str, turn: int) -> float:
     if work == "256 queries":
         return timed(index.kneighbors, queries[:256])[1]
 
-    # No two calls remove the same row.
     call = {
         "one query": lambda row: index.kneighbors(queries[row, None]),
         "remove a row": lambda row: index.remove(2 * row),
         "remove, then query": lambda row: index.remove(2 * row + 1).kneighbors(queries[row, None]),
         "append a row": lambda row: index.partial_fit(queries[row, None]),
     }[work]
-    rows = range(turn * N_CALLS, (turn + 1) * N_CALLS)
+    rows = [(turn * N_CALLS + place) % N_QUERIES for place in range(N_CALLS)]
     return timed(list, map(call, rows))[1] / N_CALLS
 
 
@@ -70,16 +70,16 @@ def measure(options: Options) -> Iterator[Row]:
                 [side(seconds_a_call, kind, n_rows, work, turn) for side in (now, before)]
                 for turn in range(N_TURNS)
             ]
-            seconds, previous_seconds = np.median(times, axis=0)
+            seconds, previous_seconds = np.transpose(times)
             yield {
                 "index": f"{kind}, {n_rows:,} rows",
                 "work": work,
-                "seconds": seconds,
-                "previous_seconds": previous_seconds,
+                "seconds": np.median(seconds),
+                "ratio": np.median(seconds / previous_seconds),
             }
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    frame = frame.assign(micros=1e6 * frame.seconds, ratio=frame.seconds / frame.previous_seconds)
+    frame = frame.assign(micros=1e6 * frame.seconds)
     table = pivot(frame, "index", "work", "{micros:,.1f} ({ratio:.2f})")
     return {"indexes beside the previous release": table}

@@ -36,7 +36,7 @@ def median_seconds(work: Work, repeats: int = 5) -> float:
 
 
 def race(
-    work: str, baseline: str, ours: Work, theirs: Work, *, rounds: int = 3, repeats: int = 1
+    work: str, baseline: str, ours: Work, theirs: Work, *, rounds: int = 5, repeats: int = 1
 ) -> Row:
     """The median seconds of both sides."""
     times = [[median_seconds(side, repeats) for side in (ours, theirs)] for _ in range(rounds)]

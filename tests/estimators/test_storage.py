@@ -52,6 +52,13 @@ def load(path):
     return skops.io.load(path, skops.io.get_untrusted_types(file=path))
 
 
+def queries_for(model, expected):
+    """The rows, codes or links that a stored model was asked with."""
+    if isinstance(model, HammingNeighbors):
+        return expected["anchors"]
+    return expected["links" if getattr(model, "affinity", None) == "precomputed" else "X"]
+
+
 def answer(model, queries):
     if hasattr(model, "kneighbors"):
         return model.kneighbors(queries)[1]
@@ -77,7 +84,7 @@ def test_a_mapped_model_can_be_saved_with_skops(name, tmp_path):
 def test_files_of_each_release_load_whole(path):
     model = load(path)
     with np.load(path.parent / "expected.npz") as expected:
-        queries = expected["anchors" if isinstance(model, HammingNeighbors) else "X"]
+        queries = queries_for(model, expected)
         for copy in (model, pickle.loads(pickle.dumps(model))):
             found = answer(copy, queries)
             assert_array_equal(found, expected[path.stem])
@@ -105,7 +112,7 @@ def stored_distances():
 def test_stored_indexes_give_the_same_distances(path, expected, backend):
     index = load(path)
     with np.load(path.parent / "expected.npz") as arrays:
-        queries = arrays["anchors" if isinstance(index, HammingNeighbors) else "X"]
+        queries = queries_for(index, arrays)
     if isinstance(index, NeighborsTransformer):
         distances = index.transform(queries).data
     elif hasattr(index, "n_cells_"):

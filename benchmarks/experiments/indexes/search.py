@@ -60,7 +60,7 @@ def hamming(options: Options) -> Iterator[Row]:
         if n_bits <= 256:
             one = partial(ours.kneighbors, queries[:1])
             their_one = partial(theirs.search, queries[:1], K)
-            row = race(f"{name}, one query", FLAT, one, their_one, repeats=50)
+            row = race(f"{name}, one query", FLAT, one, their_one, rounds=11, repeats=50)
             yield row | numpy_seconds(one, 50)
             plain_batch = partial(without_tables, batch)
             yield race(f"{name}, a batch", "our scan without its tables", batch, plain_batch)
