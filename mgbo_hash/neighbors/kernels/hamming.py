@@ -7,7 +7,7 @@ found in a loop that vectorises, and are looked at singly only if the least of t
 import numpy as np
 from numba import njit, types
 
-from mgbo_hash._support.jit import borrowed, count_bits, has_feature, kernel
+from mgbo_hash._support.jit import address, borrowed, count_bits, has_feature, kernel, prefetch
 from mgbo_hash.codes.kernels import FAR, TILE, WORDS, tile_distances, transpose_tile
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.kernels import lanes
@@ -20,6 +20,8 @@ MIN_LANE_QUERIES = 24
 # Past six words, too many of its sums would wrap around at 256. A processor that counts the bits
 # of whole vectors is quicker without it from three words.
 MAX_LANE_WORDS = 2 if has_feature("avx512vpopcntdq") else 6
+# One query's scan is bound by memory, and is quicker if it asks for its codes this far ahead.
+PREFETCH_BYTES = 4096
 
 
 def scan(queries: np.ndarray, items: np.ndarray, first_row: int, best: Best) -> None:
@@ -70,11 +72,13 @@ def _scan_rows(queries: np.ndarray, items: np.ndarray, first_row: int, best: Bes
     rows = borrowed(best.rows)
     n_words = items.shape[1]
     all_words = items.reshape(items.size)
-    distances = np.empty(TILE, np.int64)
+    tile_rows = max(TILE // n_words, 1)  # So that each prefetch is short.
+    distances = np.empty(tile_rows, np.int64)
     for query in range(len(queries)):
         code = queries[query].copy()
-        for start in range(0, len(items), TILE):
-            words = all_words[start * n_words : (start + TILE) * n_words]
+        for start in range(0, len(items), tile_rows):
+            words = all_words[start * n_words : (start + tile_rows) * n_words]
+            prefetch(address(words) + PREFETCH_BYTES, words.nbytes)
             # A loop over short codes vectorises only if their length is a constant.
             if n_words == 1:
                 least = _row_distances(code, words, 1, distances)
