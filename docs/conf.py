@@ -61,7 +61,7 @@ def api_page() -> str:
 
 
 def adapt_page(app: Any, name: str, source: list[str]) -> None:
-    """Point links at the copied pages, and add the toctrees that a repository would show as code."""
+    """Point links at the copied pages, and add the toctrees, which the repository leaves out."""
     text = re.sub(r"\]\(\.\./(notebooks/|(?=CHANGELOG))", "](generated/", source[0])
     if name == "index":
         text += toctree(SECTIONS)
