@@ -143,10 +143,6 @@ def thresholds(options: Options, seed: int) -> Iterator[Row]:
                 "side": f"{count:,} classes",
                 "map": score(split(*make(count, seed=seed), seed)),
             }
-    data = options.split("MNIST", seed, 21_000)
-    for n in (len(data.y) - 1, len(data.y)):
-        part = replace(data, X=data.X[:n], y=data.y[:n])
-        yield {"change": "MNIST, ridge in rounds", "side": f"{n:,} rows", "map": score(part)}
     X, y = small_classes(500, size=10, seed=seed)
     data = split(X, np.eye(500, dtype=np.int8)[y], seed)
     tags = data.y.copy()

@@ -13,7 +13,7 @@ from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal, rotated_o
 MIN_DIMENSIONS = 8
 # More than this cost time, and add nothing.
 MAX_DIMENSIONS = 64
-# Among many clusters that overlap, the solver's codes have this weight beside the embedding's 1.
+# Among very many clusters, the solver's codes have this weight beside the embedding's 1.
 SOLVER_WEIGHT = 0.4
 # How strongly a warm start ties each node to its old code.
 WARM_PULL = 0.3
@@ -74,8 +74,9 @@ def _embedded_codes(
 ) -> np.ndarray:
     """Embed the graph, starting from (m, n_bits) codes, and turn the embedding into codes again.
 
-    ITQ turns the embedding toward the corners of the cube. Among many clusters that overlap, the
-    solver's codes separate neighbours better. There they set the rotation, and join the result.
+    ITQ turns the embedding toward the corners of the cube. Among very many clusters that overlap,
+    the solver's codes separate neighbours better. There they set the rotation, and join the result.
+    That gains up to 0.03 of MAP, but on ten classes it would lose 0.15, so the test is strict.
     """
     n_nodes, n_bits = codes.shape
     start = codes
@@ -87,7 +88,7 @@ def _embedded_codes(
     points -= np.average(points, axis=0, weights=graph.sum(axis=1))
     points = unit_rows(points)
 
-    if clusters.crowding * (1 - clusters.distinctness) > 0.5:
+    if clusters.are_very_many and clusters.distinctness < 0.5:
         directions = unit_rows(codes).astype(np.float32)
         return rotated_onto(points, directions) + SOLVER_WEIGHT * directions
     rotation = nearest_orthogonal(rng.standard_normal((points.shape[1], n_bits), np.float32))

@@ -12,7 +12,9 @@ from scipy import linalg, sparse
 CLUSTER_RANK = 16
 # That eigenvalue is under the first bound for MNIST, and over the second for sets of intents.
 CLUSTER_EIGENVALUES = (0.93, 0.96)
-# Enough steps of subspace iteration to place that eigenvalue between its bounds.
+# Clusters are very many if the eigenvalue of this rank still passes the first of those bounds.
+VERY_MANY_RANK = 64
+# Enough steps of subspace iteration to place the eigenvalue of `CLUSTER_RANK` between its bounds.
 EIGENVALUE_STEPS = 48
 
 # The gap needs all eigenvalues, which take a second for this many nodes.
@@ -29,7 +31,7 @@ GAP_RATIOS = (1.15, 1.4)
 
 @dataclass(frozen=True)
 class Clusters:
-    """Two measures of a graph's clusters, each from 0 to 1.
+    """Two measures of a graph's clusters, each from 0 to 1, and whether they are very many.
 
     ``crowding`` is 1 if many eigenvalues are near 1, and ``distinctness`` is 1 if there is a gap
     after many. Noise lowers all eigenvalues, which hides clusters from the first measure only.
@@ -37,16 +39,18 @@ class Clusters:
 
     crowding: float
     distinctness: float
+    are_very_many: bool = False
 
     @classmethod
     def measure(cls, affinity: sparse.csr_array, rng: np.random.Generator) -> "Clusters":
-        """The measures of a normalised (m, m) affinity. No gap is sought in a large one."""
+        """The measures of a normalised (m, m) affinity. A large one gets only its crowding."""
         crowding = np.interp(eigenvalue(affinity, CLUSTER_RANK, rng), CLUSTER_EIGENVALUES, (0, 1))
         if affinity.shape[0] > MAX_GAP_NODES:
             return cls(float(crowding), distinctness=0.0)
         eigenvalues = linalg.eigvalsh(affinity.astype(np.float32).toarray())[::-1]
         distinctness = np.interp(gap_ratio(eigenvalues), GAP_RATIOS, (0, 1))
-        return cls(float(crowding), float(distinctness))
+        n_near_one = np.count_nonzero(eigenvalues > CLUSTER_EIGENVALUES[0])
+        return cls(float(crowding), float(distinctness), bool(n_near_one > VERY_MANY_RANK))
 
 
 def gap_ratio(eigenvalues: np.ndarray) -> float:

@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
-from sklearn.datasets import load_wine, make_blobs
+from sklearn.datasets import load_digits, load_wine, make_blobs
 from sklearn.ensemble import RandomForestClassifier, StackingRegressor
 from sklearn.linear_model import LogisticRegression, Ridge, RidgeClassifier
 from sklearn.multioutput import MultiOutputClassifier
@@ -184,6 +184,13 @@ def test_the_default_keeps_noisy_clusters_as_well_as_light_diffusion():
     default = held_out_map(SpectralHashing(64, random_state=0), X, y)
     diffused = held_out_map(SpectralHashing(64, diffusion=2, random_state=0), X, y)
     assert default > max(diffused - 0.02, 0.6)
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_ten_digits_by_several_writers_do_not_pass_for_very_many_clusters(seed):
+    X, y = load_digits(return_X_y=True)
+    hasher = SpectralHashing(32, random_state=seed).fit(X[:1500])
+    assert hasher.score(X[1500:], y[1500:]) > 0.77
 
 
 def test_automatic_diffusion_keeps_many_clusters_apart():
