@@ -61,7 +61,7 @@ def tune_on_a_graph(X: np.ndarray) -> None:
     to_graph = KNeighborsTransformer(n_neighbors=10, mode="connectivity")
     hasher = SpectralHashing(N_BITS, affinity="precomputed", random_state=0)
     pipeline = Pipeline([("graph", to_graph), ("hash", hasher)])
-    grid = {"hash__gamma": [0.02, 0.2], "hash__rho": [0.1, 10, 1000]}
+    grid = {"hash__gamma": [0.02, 0.2], "hash__rho": [0.1, 1, 10]}
     folds = KFold(2, shuffle=True, random_state=0)
     search = GridSearchCV(pipeline, grid, cv=folds, refit=False, error_score="raise")
     results = search.fit(X).cv_results_
