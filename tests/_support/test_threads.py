@@ -21,7 +21,7 @@ from threadpoolctl import threadpool_limits
 from mgbo_hash import HammingNeighbors, SpectralHashing, SupervisedDiscreteHashing
 from mgbo_hash._support import blas
 from mgbo_hash._support.blas import n_threads
-from mgbo_hash._support.blocks import map_blocks
+from mgbo_hash._support.blocks import map_blocks, sum_blocks
 
 
 @pytest.mark.skipif(not hasattr(os, "fork"), reason="needs fork")
@@ -147,6 +147,7 @@ def test_blas_gets_its_threads_back_wherever_an_interrupt_lands():
             sys.settrace(trace)
             try:
                 map_blocks(abs, [1])
+                sum_blocks(lambda term: (term,), [1])
             finally:
                 sys.settrace(None)
         return count == 0
