@@ -14,9 +14,6 @@ from mgbo_hash.neighbors.filters import RowFilter
 from mgbo_hash.neighbors.rows import ALL_ROWS, LiveRows, Removals
 from mgbo_hash.neighbors.state import IndexState
 
-# Python checks this many row numbers in the time that numpy takes to begin.
-FEW_INDICES = 64
-
 State = TypeVar("State", bound=IndexState)
 
 
@@ -189,17 +186,20 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
 
 def read_indices(indices: Any, n_rows: int) -> np.ndarray:
     """A checked int64 copy of some row numbers, in the shape that they came in."""
+    if type(indices) in (int, np.int64) and 0 <= indices < n_rows:
+        return np.array(indices, np.int64)
     rows = np.asarray(list(indices) if isinstance(indices, set) else unmasked(indices))
     if rows.dtype.kind == "O":
         rows = np.array(rows.tolist())
-    if rows.size and rows.dtype.kind not in "iu":
+    if not rows.size:
+        return np.empty(rows.shape, np.int64)
+    if rows.dtype.kind not in "iu":
         raise TypeError(
             f"indices must be integers; got dtype {rows.dtype}. For a mask, pass "
             "np.flatnonzero(mask)."
         )
-    # For a few numbers, numpy's reductions would be most of the time of a removal.
-    suspects = rows.ravel().tolist() if rows.size <= FEW_INDICES else [rows.min(), rows.max()]
-    for row in suspects:
+    # `min` and `max` are slow to begin, and would be most of the time of a small removal.
+    for row in (rows.item(rows.argmin()), rows.item(rows.argmax())):
         if not 0 <= row < n_rows:
             raise ValueError(
                 f"indices holds {row}, which is out of range for an index of {n_rows} rows."

@@ -1,6 +1,6 @@
 """Arrays with an entry for each row, which change cheaply and yet never under a reader."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -42,7 +42,8 @@ class Removals(NamedTuple):
     """
 
     mask: np.ndarray = ALL_ROWS
-    recent: tuple[np.ndarray, ...] = ()
+    recent: tuple[Any, ...] = ()  # A linked list: (the newest removal's rows, the earlier ones).
+    n_recent: int = 0
 
 
 class LiveRows:
@@ -56,14 +57,15 @@ class LiveRows:
     @property
     def mask(self) -> np.ndarray:
         """True at each live row; or `ALL_ROWS`, if none is removed. It must not be changed."""
-        old_mask, recent = self._removals
+        old_mask, recent, _ = self._removals
         if not recent and len(old_mask) in (0, self.n_rows):
             return old_mask
         mask = np.empty(self.n_rows, bool)
         mask[: len(old_mask)] = old_mask
         mask[len(old_mask) :] = True
-        if recent:
-            mask[np.concatenate(recent)] = False
+        while recent:
+            rows, recent = recent
+            mask[rows] = False
         # This record means the same as the old one, so other threads may see either.
         self._removals = Removals(mask)
         return mask
@@ -82,10 +84,10 @@ class LiveRows:
 
     def without(self, rows: np.ndarray) -> "LiveRows":
         """With these rows removed too. There must be at least one."""
-        mask, recent = self._removals
-        if len(recent) >= MAX_RECENT_REMOVALS:
-            mask, recent = Removals(self.mask)
-        return LiveRows(self.n_rows, Removals(mask, (*recent, rows)))
+        mask, recent, n_recent = self._removals
+        if n_recent >= MAX_RECENT_REMOVALS:
+            mask, recent, n_recent = Removals(self.mask)
+        return LiveRows(self.n_rows, Removals(mask, (rows, recent), n_recent + 1))
 
     def extended(self, n_new: int) -> "LiveRows":
         """With more rows, which are live."""

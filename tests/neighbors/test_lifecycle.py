@@ -17,6 +17,7 @@ from sklearn.preprocessing import Binarizer
 
 from mgbo_hash import CompressedNeighbors, HammingNeighbors, ReconstructiveHashing
 from mgbo_hash.neighbors import state
+from mgbo_hash.neighbors.rows import MAX_RECENT_REMOVALS
 
 X = np.random.default_rng(0).normal(size=(400, 12))
 SMALL = ReconstructiveHashing(12, random_state=0)
@@ -87,6 +88,17 @@ def test_any_history_agrees_with_a_list_of_rows(kind, steps, backend):
             assert_allclose(distances, np.sort(exact)[:, :k])
 
 
+@pytest.mark.parametrize("number_type", [int, np.int64, np.uint16])
+def test_many_single_removals_all_count_and_spare_an_earlier_copy(number_type):
+    index = copy.copy(full("hamming")).remove(399)
+    earlier = copy.copy(index)
+    n_removals = MAX_RECENT_REMOVALS + 9
+    for row in range(n_removals):
+        index.remove(number_type(row))
+    assert np.flatnonzero(index.removed_).tolist() == [*range(n_removals), 399]
+    assert np.flatnonzero(earlier.removed_).tolist() == [399]
+
+
 def test_a_removed_row_still_asks_but_is_never_found():
     index = copy.copy(full("hamming")).remove(np.arange(0, 400, 2))
     found = np.append(index.kneighbors()[1], np.concatenate(index.radius_neighbors()[1]))
@@ -104,8 +116,11 @@ def test_a_refusal_names_its_cause_and_changes_nothing(kind):
     for other, message in [*others, (rows, "other must be")]:
         with pytest.raises((TypeError, ValueError), match=message):
             index.merge(other)
-    for indices, message in [([398, 400], "400.*out of range"), (-1, "range"), ([True], "mask")]:
-        with pytest.raises((TypeError, ValueError), match=message):
+    for indices in ([398, 400], [398, -1], 400, -1):
+        with pytest.raises(ValueError, match=r"holds (400|-1), which is out of range"):
+            index.remove(indices)
+    for indices in (True, [True]):
+        with pytest.raises(TypeError, match="mask"):
             index.remove(indices)
     with pytest.raises(ValueError, match="only 3 codes that are not removed"):
         index.kneighbors(rows[:1])
