@@ -10,9 +10,10 @@ from sklearn.neighbors import KNeighborsTransformer
 
 from benchmarks.baselines.quantizers import exact_neighbors, recall
 from benchmarks.harness import Options, Row, listing, progress, timed
-from mgbo_hash import NeighborsTransformer, search_backend
+from mgbo_hash import NeighborsTransformer
 
 K = 15
+WARM_UP_ROWS = 20_000
 METHODS = {
     "NeighborsTransformer": NeighborsTransformer,
     "scikit-learn": KNeighborsTransformer,
@@ -22,11 +23,12 @@ CELLS = [("WordNet", 20_000), ("WordNet", None), ("MNIST", 40_000)]
 
 
 def measure(options: Options) -> Iterator[Row]:
-    search_backend()  # Neither side is charged for compiling.
-    PyNNDescentTransformer(n_neighbors=K).fit_transform(options.split("MNIST", 0, 5000).X)
     for name, size in progress(CELLS):
         X = options.split(name).X[:size]
         truth = exact_neighbors(X[:1000], X, K + 1)
+        # Neither side is charged for compiling, and what numba compiles depends on the data.
+        for transformer in (NeighborsTransformer, PyNNDescentTransformer):
+            transformer(n_neighbors=K).fit_transform(X[:WARM_UP_ROWS])
         for method, transformer in METHODS.items():
             graph, seconds = timed(transformer(n_neighbors=K).fit_transform, X)
             found = np.array(
