@@ -24,7 +24,7 @@ COMMIT = "68d9bd1aaaadaf78d18a1d35e57a30a8ff93adad"
 INDEXES = ("Hamming", "flat", "cells")
 # The searches come first, since the other work changes the index.
 WORKS = ("one query", "256 queries", "remove a row", "remove, then query", "append a row")
-# A single turn is noisy, since some last only a tenth of a millisecond.
+# The best turn counts, since a shared machine can slow one process for most of its turns.
 N_TURNS = 61
 N_QUERIES = 480
 # The calls in a turn. This many appends bring one check for drift.
@@ -70,12 +70,12 @@ def measure(options: Options) -> Iterator[Row]:
                 [side(seconds_a_call, kind, n_rows, work, turn) for side in (now, before)]
                 for turn in range(N_TURNS)
             ]
-            seconds, previous_seconds = np.transpose(times)
+            seconds, previous_seconds = np.min(times, axis=0)
             yield {
                 "index": f"{kind}, {n_rows:,} rows",
                 "work": work,
-                "seconds": np.median(seconds),
-                "ratio": np.median(seconds / previous_seconds),
+                "seconds": seconds,
+                "ratio": seconds / previous_seconds,
             }
 
 
