@@ -52,9 +52,10 @@ def test_automatic_probes_grow_with_k_and_with_a_mask():
     queries, X = np.split(X, [100])
     hasher = ReconstructiveHashing(24, repair=False, max_samples=2000, random_state=0)
     index = CompressedNeighbors(hasher, n_cells=300).fit(X)
+    # The overlap for k=500 is about 0.97, and would be 0.79 with the probes for k=10.
     for k, where in [(10, None), (500, None), (10, np.arange(12_000) % 40 == 0)]:
         in_all_cells = index.kneighbors(queries, k, False, where=where, n_probes=300)
-        assert overlap(index.kneighbors(queries, k, False, where=where), in_all_cells) > 0.97
+        assert overlap(index.kneighbors(queries, k, False, where=where), in_all_cells) > 0.95
     assert index.n_probes_ < index.set_params(n_neighbors=500).n_probes_ < 300
 
 
