@@ -30,15 +30,15 @@ FOLDS = KFold(2, shuffle=True, random_state=0)
 
 
 @pytest.mark.filterwarnings("ignore:.*independent groups")
-@parametrize_with_checks(
-    [
-        BinaryOrthogonalHashing(),
-        ReconstructiveHashing(),
-        SpectralHashing(),
-        SupervisedDiscreteHashing(),
-    ]
-)
+@parametrize_with_checks([SpectralHashing(), SupervisedDiscreteHashing()])
 def test_scikit_learn_checks(estimator, check):
+    check(estimator)
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:.*independent groups")
+@parametrize_with_checks([BinaryOrthogonalHashing(), ReconstructiveHashing()])
+def test_scikit_learn_checks_of_the_other_hashers(estimator, check):
     check(estimator)
 
 

@@ -59,6 +59,7 @@ def index(embeddings):
     return CompressedNeighbors(hasher()).fit(embeddings)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:.*independent groups")
 @parametrize_with_checks([CompressedNeighbors(), CompressedNeighbors(n_cells="auto")])
 def test_scikit_learn_checks(estimator, check):
