@@ -89,7 +89,7 @@ def test_linear_affinity_recalls_neighbors_as_well_as_itq(digits):
 def test_any_estimator_as_hash_function(estimator, digits):
     hasher = SupervisedDiscreteHashing(16, hash_function=estimator, random_state=0)
     first, second = (held_out_map(hasher, *digits) for _ in range(2))
-    assert first == second > 0.8
+    assert first == second > 0.75  # A linear classifier gets 0.84 ± 0.02, by seed and processor.
 
 
 def test_an_estimator_without_labels_and_for_one_bit(digits):

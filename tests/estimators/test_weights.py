@@ -72,9 +72,12 @@ def test_dense_similarities_do_not_warn(digits, kernel, has_diagonal):
 
 def test_copies_count_once_in_the_default_objective(digits):
     X, y = digits
-    alone = BinaryOrthogonalHashing(16, random_state=0).fit(X[:300])
-    copied = BinaryOrthogonalHashing(16, random_state=0).fit(np.repeat(X[:300], 11, axis=0))
-    assert copied.score(X[300:], y[300:]) > alone.score(X[300:], y[300:]) - 0.06
+
+    def mean_score(rows):
+        hashers = [BinaryOrthogonalHashing(16, random_state=seed).fit(rows) for seed in range(3)]
+        return np.mean([hasher.score(X[300:], y[300:]) for hasher in hashers])
+
+    assert mean_score(np.repeat(X[:300], 11, axis=0)) > mean_score(X[:300]) - 0.06
 
 
 def test_the_laplacian_with_copies_against_its_dense_definition():
