@@ -186,6 +186,7 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
 
 def read_indices(indices: Any, n_rows: int) -> np.ndarray:
     """A checked int64 copy of some row numbers, in the shape that they came in."""
+    # One valid number needs none of the checks below. `isinstance` would let a bool through.
     if type(indices) in (int, np.int64) and 0 <= indices < n_rows:
         return np.array(indices, np.int64)
     rows = np.asarray(list(indices) if isinstance(indices, set) else unmasked(indices))
