@@ -132,7 +132,8 @@ def prefetch(typing_context: Any, start: Any, n_bytes: Any) -> Any:
         function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
         options = [number(0), number(2), number(1)]  # To read; into the second level; of data.
         stop = builder.add(start, n_bytes)
-        with cgutils.for_range_slice(builder, start, stop, start.type(CACHE_LINE)) as (line, _):
+        first = builder.and_(start, start.type(-CACHE_LINE))
+        with cgutils.for_range_slice(builder, first, stop, start.type(CACHE_LINE)) as (line, _):
             builder.call(function, [builder.inttoptr(line, pointer), *options])
 
     return types.void(types.intp, types.intp), generate

@@ -11,18 +11,17 @@ import numpy as np
 from mgbo_hash.features.rows import unit_rows
 from mgbo_hash.quantization.cells import CellRanker
 from mgbo_hash.quantization.exact import row_lengths
-from mgbo_hash.quantization.queries import CodedCentroids, QueryEncoder
+from mgbo_hash.quantization.queries import TRIAL_PROBES, CodedCentroids, QueryEncoder
 from mgbo_hash.quantization.scores import BLOCK, as_blocks
 
 # With fewer values than this in all centroids, their exact products are quick anyway.
 MIN_VALUES = 2**17
 # The codes are tried with this many of the centroids as queries.
 TRIAL_QUERIES = 128
-# Each of those probes this many cells, which is typical of a search.
-TRIAL_PROBES = 16
-# They must find this fraction of the cells that exact products find. Short codes may not, nor do
-# codes of centroids that lie in tight groups.
+# Their shortlists must hold this fraction of the cells that exact products find.
 MIN_AGREEMENT = 0.97
+# Until they do, they grow by this factor. Short codes need that, as do centroids in tight groups.
+SHORTLIST_GROWTH = 1.5
 
 
 def with_coded_centroids(
@@ -35,20 +34,26 @@ def with_coded_centroids(
     if exact.integers.size < MIN_VALUES:
         return exact
     centroids = ranker.coarse.centroids.astype(np.float64)
-    estimating = replace(exact, coded=_coded(centroids, exact.form.table_origin, ranker, encode))
+    coded = _coded(centroids, exact.form.table_origin, ranker, encode)
 
     n_cells = len(centroids)
     queries = centroids[:: n_cells // TRIAL_QUERIES + 1]
     ranking = ranker.cell_ranking(reach=np.ones(n_cells, np.float32))
-    probing = estimating.probing(TRIAL_PROBES, *ranking, is_empty=np.zeros(n_cells, bool))
-    if not probing.n_shortlisted:
-        return exact
-    # A copy does the trial, so that the arrays which numpy caches for it are not kept.
-    trial = replace(estimating)
-    found = trial.terms(queries, probing).cells
-    wanted = trial.terms(queries, probing._replace(n_shortlisted=0)).cells
-    agreement = (found[:, :, None] == wanted[:, None]).any(axis=1).mean()
-    return estimating if agreement >= MIN_AGREEMENT else exact
+    is_empty = np.zeros(n_cells, bool)
+    n_probes = min(TRIAL_PROBES, n_cells)
+
+    # Copies do the trials, so that the arrays which numpy caches for them are not kept.
+    wanted = replace(exact).terms(queries, exact.probing(n_probes, *ranking, is_empty)).cells
+    while True:
+        trial = replace(exact, coded=coded)
+        probing = trial.probing(n_probes, *ranking, is_empty)
+        if not probing.n_shortlisted:
+            return exact
+        found = trial.terms(queries, probing).cells
+        agreement = (found[:, :, None] == wanted[:, None]).any(axis=1).mean()
+        if agreement >= MIN_AGREEMENT:
+            return replace(exact, coded=coded)
+        coded = coded._replace(shortlist_factor=SHORTLIST_GROWTH * coded.shortlist_factor)
 
 
 def _coded(

@@ -23,6 +23,8 @@ MAX_GAP = 1e21
 MIN_UNIT = 2.0**-500
 # Past this fraction of the cells, a product with all centroids is quicker than gathering some.
 DENSE_FRACTION = 1 / 64
+# Coded centroids are tried with this many probes. A search with fewer keeps the trial's shortlist.
+TRIAL_PROBES = 16
 
 
 class QueryForm(NamedTuple):
@@ -59,6 +61,8 @@ class CodedCentroids(NamedTuple):
     scales: np.ndarray  # (n_cells,)
     shifts: np.ndarray  # (n_cells,)
     mean: np.ndarray  # (d,)
+    # The worse the estimates are, the more times longer a shortlist must be.
+    shortlist_factor: float = 1.0
 
     @classmethod
     def none(cls, width: int) -> "CodedCentroids":
@@ -110,8 +114,8 @@ class QueryEncoder:
     def probing(
         self, n_probes: int, terms: np.ndarray, factors: np.ndarray, is_empty: np.ndarray
     ) -> Probing:
-        """Estimates can misplace a cell, so twice as many as are probed get an exact product."""
-        n_shortlisted = 2 * n_probes + 16
+        """Estimates can misplace a cell, so over twice as many as are probed are shortlisted."""
+        n_shortlisted = int(self.coded.shortlist_factor * (2 * max(n_probes, TRIAL_PROBES) + 16))
         is_worthwhile = len(self.coded.blocks) > 0 and 2 * n_shortlisted <= len(self.steps)
         return Probing(n_probes, n_shortlisted if is_worthwhile else 0, terms, factors, is_empty)
 

@@ -12,7 +12,16 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mgbo_hash._support.jit import address, bundle, kernel, lowest_bit, prefetch, splat, vector_at
+from mgbo_hash._support.jit import (
+    address,
+    borrowed,
+    bundle,
+    kernel,
+    lowest_bit,
+    prefetch,
+    splat,
+    vector_at,
+)
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.kernels.heap import BEST, may_get, push
 from mgbo_hash.neighbors.kernels.queries import QUERIES
@@ -157,7 +166,9 @@ def _scan_cells(
     """Offer to one query the rows of its cells in a range of places. ``byte_tables`` is scratch."""
     # Whatever the loops took out of a tuple would have its references counted each time.
     blocks, numbers, starts, scales, shifts = segment
-    keys, rows, row_filter = best
+    keys = borrowed(best.keys)
+    rows = borrowed(best.rows)
+    row_filter = best.filter
     cells = queries.cells[query]
     table = queries.tables[query]
     offset = queries.offsets[query]

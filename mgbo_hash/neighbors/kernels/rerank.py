@@ -8,7 +8,15 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mgbo_hash._support.jit import address, array, has_feature, kernel, prefetch, vector_at
+from mgbo_hash._support.jit import (
+    address,
+    array,
+    borrowed,
+    has_feature,
+    kernel,
+    prefetch,
+    vector_at,
+)
 from mgbo_hash.neighbors.best import NO_ROW
 from mgbo_hash.neighbors.kernels.heap import push, sort_heap
 from mgbo_hash.neighbors.kernels.shuffle import IS_X86
@@ -152,6 +160,8 @@ def _nearest(
 
     Says whether all sums were safe.
     """
+    distances = borrowed(distances)
+    indices = borrowed(indices)
     distances[:] = np.inf
     indices[:] = NO_ROW
     n_candidates = candidates.shape[1]
