@@ -75,7 +75,7 @@ def borrowed(typing_context: Any, values: Any) -> Any:
     """A view of an array that a loop can pass to other functions at no cost.
 
     For an ordinary array, numba counts a reference at each call, by two atomic operations. This
-    view has no owner to count, so the array must be an argument of the kernel.
+    view has no owner to count, so the array must be an argument, which the caller keeps alive.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
@@ -120,20 +120,25 @@ def count_bits(typing_context: Any, word: Any) -> Any:
     return types.int64(types.uint64), generate
 
 
+def prefetch_line(builder: Any, at_line: Any) -> None:
+    """In an intrinsic, ask for a cache line. That reads nothing, so any address is safe."""
+    pointer = ir.IntType(8).as_pointer()
+    number = ir.IntType(32)
+    kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
+    function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
+    options = [number(0), number(2), number(1)]  # To read; into the second level; of data.
+    builder.call(function, [builder.inttoptr(at_line, pointer), *options])
+
+
 @intrinsic
 def prefetch(typing_context: Any, start: Any, n_bytes: Any) -> Any:
-    """Ask for some bytes to be brought into cache. It reads nothing, so any address is safe."""
+    """Ask for some bytes to be brought into cache, by `prefetch_line`."""
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
         start, n_bytes = values
-        pointer = ir.IntType(8).as_pointer()
-        number = ir.IntType(32)
-        kind = ir.FunctionType(ir.VoidType(), [pointer, number, number, number])
-        function = cgutils.get_or_insert_function(builder.module, kind, "llvm.prefetch.p0")
-        options = [number(0), number(2), number(1)]  # To read; into the second level; of data.
-        stop = builder.add(start, n_bytes)
         first = builder.and_(start, start.type(-CACHE_LINE))
+        stop = builder.add(start, n_bytes)
         with cgutils.for_range_slice(builder, first, stop, start.type(CACHE_LINE)) as (line, _):
-            builder.call(function, [builder.inttoptr(line, pointer), *options])
+            prefetch_line(builder, line)
 
     return types.void(types.intp, types.intp), generate

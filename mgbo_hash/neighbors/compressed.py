@@ -30,6 +30,7 @@ from mgbo_hash.neighbors.filters import RowFilter
 from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self
 from mgbo_hash.neighbors.rerank import OriginalReranker, OriginalRows, Reranker
 from mgbo_hash.neighbors.scanners.asymmetric import AsymmetricScanner
+from mgbo_hash.neighbors.single import search_in_one_call
 from mgbo_hash.neighbors.state import CompressedState
 from mgbo_hash.quantization.drift import warn_of_odd_lengths
 from mgbo_hash.quantization.metrics import METRICS
@@ -438,28 +439,34 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         row_filter = RowFilter.read(state.live, where, exclude, queries.shape[0])
         k = self._neighbor_count(n_neighbors, queries.shape[0], state.live, row_filter)
         check_integer("n_candidates", n_candidates, k, also=[None])
+        if rerank is None and n_candidates is not None:
+            raise ValueError("n_candidates is the length of the list to re-rank: pass rerank too.")
+        scanner = self._scanner(state, n_probes, k, row_filter, has_where=where is not None)
+
         if rerank is None:
-            if n_candidates is not None:
-                raise ValueError(
-                    "n_candidates is the length of the list to re-rank: pass rerank too."
-                )
             n_candidates = k + SPARE_CANDIDATES
             reranker = Reranker(state.model, state.decode)
         else:
             n_candidates = int(n_candidates or default_candidates(k))
             names = getattr(self, "feature_names_in_", None)
             originals = OriginalRows.check(rerank, names, (state.n_rows, queries.shape[1]))
+            found = search_in_one_call(scanner, queries, k, row_filter, n_candidates, originals)
+            if found is not None:
+                return found
             reranker = OriginalReranker(state.model, originals)
+        return search(scanner, queries, k, row_filter, n_candidates=n_candidates, rerank=reranker)
 
+    def _scanner(
+        self, state: CompressedState, n_probes: Any, k: int, row_filter: RowFilter, has_where: bool
+    ) -> AsymmetricScanner:
         is_empty = state.lists.is_empty
         n_filled_cells = state.lists.n_filled_cells
-        if where is not None and len(is_empty) > 1:
+        if has_where and len(is_empty) > 1:
             is_empty = np.ones(len(is_empty), bool)
             is_empty[state.side.values["cells"].compress(row_filter.allowed)] = False
             n_filled_cells = int(np.count_nonzero(~is_empty))
         n_probes = min(self._probe_count(state, n_probes, k, row_filter.n_allowed), n_filled_cells)
-        scanner = AsymmetricScanner(state.model, state.lists, n_probes, is_empty)
-        return search(scanner, queries, k, row_filter, n_candidates=n_candidates, rerank=reranker)
+        return AsymmetricScanner(state.model, state.lists, n_probes, is_empty)
 
     def _probe_count(self, state: CompressedState, n_probes: Any, k: int, n_allowed: int) -> int:
         count = self.n_probes if n_probes is None else n_probes

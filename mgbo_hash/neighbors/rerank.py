@@ -77,9 +77,10 @@ class OriginalRows:
             )
         return cls(rows)
 
-    @property
-    def suit_kernels(self) -> bool:
-        """Whether the compiled re-ranking can read these rows."""
+    def suit_kernels(self, queries: Any) -> bool:
+        """Whether the compiled re-ranking can read these rows, and the queries."""
+        if not isinstance(queries, np.ndarray) or queries.itemsize > 8:
+            return False
         rows = self.source
         is_floats = isinstance(rows, np.ndarray) and rows.dtype.char in "efd"
         return is_floats and rows.dtype.isnative and rows.flags.c_contiguous
@@ -106,7 +107,7 @@ class OriginalReranker(Reranker):
     read: OriginalRows
 
     def __call__(self, queries: Any, candidates: Neighbors, k: int) -> Neighbors:
-        if self.read.suit_kernels and isinstance(queries, np.ndarray) and queries.itemsize <= 8:
+        if self.read.suit_kernels(queries):
             kernels = KERNELS.for_job(candidates[1].size * queries.shape[1] * SECONDS_PER_VALUE)
             if kernels is not None:
                 rows = self.read.source

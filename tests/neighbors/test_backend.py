@@ -1,5 +1,6 @@
 """The compiled kernels: that they equal numpy, and that nothing depends on them."""
 
+import copy
 import os
 import shutil
 import subprocess
@@ -148,12 +149,85 @@ def test_coded_centroids_choose_nearly_the_cells_of_exact_ones(many_cells, embed
     assert np.mean(found == exact) > 0.97
 
 
+@pytest.mark.parametrize("n_probes", [1, 16])
+def test_short_codes_get_a_longer_shortlist_of_cells(embeddings, n_probes, monkeypatch):
+    monkeypatch.setattr(centroids, "MIN_VALUES", 0)
+    hasher = ReconstructiveHashing(16, repair=False, max_samples=500, random_state=0)
+    index = CompressedNeighbors(hasher, n_cells=800, random_state=0).fit(embeddings[200:])
+    state = index._fitted_state()
+    encoder = state.model.query_encoder
+    ranking = state.model.ranker.cell_ranking(state.lists.reach)
+    probing = encoder.probing(n_probes, *ranking, state.lists.is_empty)
+
+    def cells(n_shortlisted):
+        points = encoder.points(embeddings[:200])
+        return encoder.terms(points, probing._replace(n_shortlisted=n_shortlisted)).cells
+
+    def agreement(n_shortlisted):
+        return (cells(n_shortlisted)[:, :, None] == cells(0)[:, None]).any(axis=1).mean()
+
+    assert probing.n_shortlisted
+    assert agreement(probing.n_shortlisted) > 0.95 > agreement(2 * n_probes + 16)
+
+
 def test_centroids_in_tight_groups_are_not_coded(monkeypatch):
     monkeypatch.setattr(centroids, "MIN_VALUES", 0)
     X, _ = make_blobs(2000, 32, centers=2, center_box=(-1e3, 1e3), random_state=0)
     hasher = ReconstructiveHashing(16, repair=False, random_state=0)
     model = CompressedNeighbors(hasher, n_cells=300).fit(X)._fitted_state().model
     assert not len(model.query_encoder.coded.blocks)
+
+
+@pytest.fixture
+def one_call_results(monkeypatch):
+    """What each search in one compiled call has returned, from now on."""
+    monkeypatch.setenv("MGBO_HASH_BACKEND", "numba")
+    kernels = scan.KERNELS.if_loaded()
+    search_one = kernels.search_one
+    results = []
+
+    def record(*arguments):
+        results.append(search_one(*arguments))
+        return results[-1]
+
+    monkeypatch.setattr(kernels, "search_one", record)
+    return results
+
+
+@pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
+@pytest.mark.parametrize("metric", METRICS)
+def test_one_compiled_call_gives_numpys_neighbours(
+    many_cells, embeddings, metric, dtype, one_call_results, monkeypatch
+):
+    index = copy.copy(many_cells(metric)).remove(np.arange(0, 1900, 9))
+    queries = embeddings[:12].astype(dtype)
+    exclude = sparse.random_array((12, 1900), density=0.2, format="csr", random_state=0)
+    where = np.arange(1900) % 5 > 0
+    options = {"rerank": embeddings[100:].astype(dtype), "where": where, "n_probes": 30}
+
+    found = [index.kneighbors(queries[[i]], exclude=exclude[[i]], **options) for i in range(12)]
+    assert len(one_call_results) == 12 and all(one_call_results)
+    monkeypatch.setenv("MGBO_HASH_BACKEND", "numpy")
+    assert_array_equal(np.hstack(found), index.kneighbors(queries, exclude=exclude, **options))
+
+
+def test_one_compiled_call_leaves_the_hard_cases_to_the_driver(
+    many_cells, embeddings, one_call_results
+):
+    index = copy.copy(many_cells("euclidean"))
+    originals = embeddings[100:].copy()
+
+    too_few = {"rerank": originals, "n_probes": 1, "n_neighbors": 40}
+    in_a_batch = np.array(index.kneighbors(embeddings[:2], **too_few))
+    assert_array_equal(index.kneighbors(embeddings[:1], **too_few), in_a_batch[:, :1])
+    originals[int(in_a_batch[1, 0, 0])] = np.nan
+    with pytest.raises(ValueError, match="rerank contains NaN"):
+        index.kneighbors(embeddings[:1], rerank=originals)
+    assert one_call_results == [None, None]
+
+    index.partial_fit(embeddings[:1])
+    originals = np.vstack([embeddings[100:], embeddings[:1]])
+    assert index.kneighbors(embeddings[:1], 1, False, rerank=originals) == 1900
 
 
 @given(st.lists(st.floats(width=32, allow_nan=False), min_size=1, max_size=80), st.integers(1, 9))

@@ -80,13 +80,17 @@ _PLAIN: WeakKeyDictionary[QueryEncoder, Encoder] = WeakKeyDictionary()
 
 def terms(encoder: QueryEncoder, X: Any, probing: Probing) -> Queries:
     """As ``encoder.terms(encoder.points(X), probing)``."""
+    return Queries(*compute_terms(*prepared(encoder, X), probing))
+
+
+def prepared(encoder: QueryEncoder, X: Any) -> tuple[Encoder, np.ndarray, bool]:
+    """For `compute_terms`: the encoder, a copy of the queries, and whether they are points yet."""
     plain = _PLAIN.get(encoder) or _PLAIN.setdefault(encoder, _as_plain(encoder))
     frame = encoder.frame
     is_ordinary = isinstance(X, np.ndarray) and X.dtype.char in "fd"
     if is_ordinary and frame.columns is None and abs(frame.exponent) < MAX_EXPONENT:
-        return Queries(*_terms(plain, np.array(X, np.float64, order="C"), False, probing))
-    points = np.ascontiguousarray(encoder.points(X), np.float64)
-    return Queries(*_terms(plain, points, True, probing))
+        return plain, np.array(X, np.float64, order="C"), False
+    return plain, np.ascontiguousarray(encoder.points(X), np.float64), True
 
 
 def _as_plain(encoder: QueryEncoder) -> Encoder:
@@ -286,7 +290,7 @@ def _choose_cells(
 
 
 @kernel(ENCODER, array(types.float64, 2, written=True), types.boolean, PROBING)
-def _terms(encoder: Encoder, rows: np.ndarray, are_points: bool, probing: Probing) -> Any:
+def compute_terms(encoder: Encoder, rows: np.ndarray, are_points: bool, probing: Probing) -> Any:
     """The fields of `Queries`, as a plain tuple, which is quicker. It overwrites the rows."""
     n_queries = len(rows)
     shape = (n_queries, probing.n_probes)

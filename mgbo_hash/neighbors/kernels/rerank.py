@@ -9,12 +9,14 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mgbo_hash._support.jit import (
+    CACHE_LINE,
     address,
     array,
     borrowed,
     has_feature,
     kernel,
     prefetch,
+    prefetch_line,
     vector_at,
 )
 from mgbo_hash.neighbors.best import NO_ROW
@@ -23,7 +25,7 @@ from mgbo_hash.neighbors.kernels.shuffle import IS_X86
 from mgbo_hash.quantization.pairs import LANES, MAX_SAFE_SQUARE, MIN_SAFE_SQUARE
 
 # Rows are fetched from memory this many candidates ahead.
-AHEAD = 4
+AHEAD = 2
 # A kernel takes the metric as a number.
 EUCLIDEAN = 0
 COSINE = 1
@@ -52,7 +54,7 @@ def nearest(
     keys, numbers = candidates
     distances = np.empty((len(queries), k))
     indices = np.empty((len(queries), k), np.int64)
-    is_done = _nearest(
+    is_done = write_nearest(
         np.ascontiguousarray(queries, np.float64),
         rows.view(np.uint8),
         np.ascontiguousarray(keys),
@@ -89,21 +91,25 @@ def _sum_of_lanes(builder: Any, vector: Any) -> Any:
 
 @intrinsic
 def _sums(
-    typing_context: Any, at_query: Any, at_row: Any, itemsize: Any, width: Any, of_differences: Any
+    typing_context: Any, addresses: Any, itemsize: Any, width: Any, of_differences: Any
 ) -> Any:
-    """Two sums over the columns of a float64 query and a row, given their addresses.
+    """Two sums over the columns of a float64 query and a row.
 
     The first is of the products. The second is of the squares of the row, or of the differences.
+    The addresses are those of the query, the row and a later row, which is fetched meanwhile.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        at_query, at_row, itemsize, width, of_differences = values
-        n_steps = builder.udiv(width, width.type(LANES))
-        n_done = builder.mul(n_steps, width.type(LANES))
+        at_query, at_row, at_later_row = cgutils.unpack_tuple(builder, values[0])
+        itemsize, width, of_differences = values[1:]
+        number = width.type
+        n_steps = builder.udiv(width, number(LANES))
+        n_done = builder.mul(n_steps, number(LANES))
         products = cgutils.alloca_once_value(builder, DOUBLES(None))
         squares = cgutils.alloca_once_value(builder, DOUBLES(None))
 
         def add(query: Any, row: Any) -> None:
+            row = _widened(builder, row)
             squared = builder.select(of_differences, builder.fsub(query, row), row)
             builder.store(builder.fadd(builder.load(products), builder.fmul(query, row)), products)
             builder.store(
@@ -111,26 +117,22 @@ def _sums(
             )
 
         for size, kind in FLOATS.items():
-            with builder.if_then(builder.icmp_signed("==", itemsize, itemsize.type(size))):
+            with builder.if_then(builder.icmp_signed("==", itemsize, number(size))):
                 with cgutils.for_range(builder, n_steps) as loop:
+                    # Asking for a whole row at once would stall until most of it had come.
+                    n_read = builder.mul(loop.index, number(size * LANES))
+                    at_step = builder.add(at_later_row, n_read)
+                    for offset in range(0, size * LANES, CACHE_LINE):
+                        prefetch_line(builder, builder.add(at_step, number(offset)))
                     query = vector_at(builder, DOUBLES, at_query, loop.index)
-                    add(
-                        query,
-                        _widened(
-                            builder,
-                            vector_at(builder, ir.VectorType(kind, LANES), at_row, loop.index),
-                        ),
-                    )
+                    add(query, vector_at(builder, ir.VectorType(kind, LANES), at_row, loop.index))
                 with builder.if_then(builder.icmp_signed("<", n_done, width)):
                     query = _last_columns(builder, ir.DoubleType(), at_query, n_done, width)
-                    add(
-                        query,
-                        _widened(builder, _last_columns(builder, kind, at_row, n_done, width)),
-                    )
+                    add(query, _last_columns(builder, kind, at_row, n_done, width))
         totals = [_sum_of_lanes(builder, builder.load(one)) for one in (products, squares)]
         return context.make_tuple(builder, signature.return_type, totals)
 
-    return types.UniTuple(types.float64, 2)(*[types.intp] * 4, types.boolean), generate
+    return types.UniTuple(types.float64, 2)(addresses, *[types.intp] * 2, types.boolean), generate
 
 
 @njit(nogil=True, inline="always")
@@ -147,7 +149,7 @@ def _is_safe(square: float) -> bool:
     array(types.float64, 2, written=True),
     array(types.int64, 2, written=True),
 )
-def _nearest(
+def write_nearest(
     queries: np.ndarray,
     rows: np.ndarray,
     keys: np.ndarray,
@@ -171,19 +173,18 @@ def _nearest(
     row_bytes = rows.shape[1]
     for query in range(len(queries)):
         at_query = address(queries) + 8 * width * query
-        _, own_square = _sums(at_query, at_query, 8, width, False)
+        _, own_square = _sums((at_query, at_query, at_query), 8, width, False)
         if not _is_safe(own_square):
             return False
         for place in range(n_candidates):
-            ahead = min(query * n_candidates + place + AHEAD, candidates.size - 1)
-            prefetch(at_rows + all_candidates[ahead] * row_bytes, row_bytes)
             if keys[query, place] == np.inf:
                 continue
+            ahead = min(query * n_candidates + place + AHEAD, candidates.size - 1)
+            at_later_row = at_rows + all_candidates[ahead] * row_bytes
+            prefetch(at_later_row + row_bytes - 1, 1)  # `_sums` may stop short of the last line.
             number = candidates[query, place]
-            at_row = at_rows + number * row_bytes
-            product, square = _sums(
-                at_query, at_row, row_bytes // width, width, metric == EUCLIDEAN
-            )
+            addresses = (at_query, at_rows + number * row_bytes, at_later_row)
+            product, square = _sums(addresses, row_bytes // width, width, metric == EUCLIDEAN)
             if metric == EUCLIDEAN:
                 distance = np.sqrt(square)
             elif metric == COSINE:

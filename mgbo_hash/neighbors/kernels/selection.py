@@ -29,8 +29,8 @@ def least_of(values: np.ndarray, count: int) -> np.ndarray:
     minima = values[:n_groups].copy()
     for first in range(n_groups, len(values) - n_groups + 1, n_groups):
         later = values[first : first + n_groups]
-        for group in range(n_groups):
-            minima[group] = min(minima[group], later[group])
+        for group in range(n_groups):  # `min` would compile to masked stores, which are slower.
+            minima[group] = np.minimum(minima[group], later[group])
     entries = np.empty(len(values) + 1, np.int64)
     for group in range(n_groups):
         entries[group] = packed(minima[group], group)

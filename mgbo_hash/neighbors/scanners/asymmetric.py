@@ -12,6 +12,7 @@ from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.driver import Scan
 from mgbo_hash.neighbors.scanners.lists import InvertedLists, Segment
 from mgbo_hash.quantization.model import Model
+from mgbo_hash.quantization.queries import Probing
 from mgbo_hash.quantization.scores import (
     BLOCK,
     TILE_BITS,
@@ -69,10 +70,14 @@ class AsymmetricScanner(NamedTuple):
         KERNELS.expect_job(1e-9 * n_look_ups + 1e-4 * n_queries * (1 + n_cells / 512))
         return min(MAX_QUERIES, BLOCK_VALUES // max(self.model.width, n_cells))
 
+    def probing(self) -> Probing:
+        """How the cells are chosen."""
+        ranking = self.model.ranker.cell_ranking(self.lists.reach)
+        return self.model.query_encoder.probing(self.n_probes, *ranking, self.is_empty)
+
     def scan_for(self, queries: Any) -> Scan:
         encoder = self.model.query_encoder
-        ranking = self.model.ranker.cell_ranking(self.lists.reach)
-        probing = encoder.probing(self.n_probes, *ranking, self.is_empty)
+        probing = self.probing()
         kernels = KERNELS.if_loaded()
         if kernels is None:
             terms = encoder.terms(encoder.points(queries), probing)
