@@ -19,7 +19,7 @@ MIN_VALUES = 2**17
 # The codes are tried with this many of the centroids as queries.
 TRIAL_QUERIES = 128
 # Their shortlists must hold this fraction of the cells that exact products find.
-MIN_AGREEMENT = 0.97
+MIN_AGREEMENT = 0.99
 # Until they do, they grow by this factor. Short codes need that, as do centroids in tight groups.
 SHORTLIST_GROWTH = 1.5
 

@@ -149,25 +149,35 @@ def test_coded_centroids_choose_nearly_the_cells_of_exact_ones(many_cells, embed
     assert np.mean(found == exact) > 0.97
 
 
-@pytest.mark.parametrize("n_probes", [1, 16])
-def test_short_codes_get_a_longer_shortlist_of_cells(embeddings, n_probes, monkeypatch):
-    monkeypatch.setattr(centroids, "MIN_VALUES", 0)
-    hasher = ReconstructiveHashing(16, repair=False, max_samples=500, random_state=0)
-    index = CompressedNeighbors(hasher, n_cells=800, random_state=0).fit(embeddings[200:])
+def agreements(index, queries, n_probes):
+    """The fractions of the nearest cells that the index's shortlist finds, and a plain one."""
     state = index._fitted_state()
     encoder = state.model.query_encoder
     ranking = state.model.ranker.cell_ranking(state.lists.reach)
     probing = encoder.probing(n_probes, *ranking, state.lists.is_empty)
-
-    def cells(n_shortlisted):
-        points = encoder.points(embeddings[:200])
-        return encoder.terms(points, probing._replace(n_shortlisted=n_shortlisted)).cells
-
-    def agreement(n_shortlisted):
-        return (cells(n_shortlisted)[:, :, None] == cells(0)[:, None]).any(axis=1).mean()
-
     assert probing.n_shortlisted
-    assert agreement(probing.n_shortlisted) > 0.95 > agreement(2 * n_probes + 16)
+    exact, *estimated = (
+        encoder.terms(encoder.points(queries), probing._replace(n_shortlisted=length)).cells
+        for length in (0, probing.n_shortlisted, 2 * n_probes + 16)
+    )
+    return [(cells[:, :, None] == exact[:, None]).any(axis=1).mean() for cells in estimated]
+
+
+def test_short_codes_get_a_longer_shortlist_of_cells(embeddings, monkeypatch):
+    monkeypatch.setattr(centroids, "MIN_VALUES", 0)
+    hasher = ReconstructiveHashing(40, repair=False, max_samples=500, random_state=0)
+    index = CompressedNeighbors(hasher, n_cells=800, random_state=0).fit(embeddings[200:])
+    own, plain = agreements(index, embeddings[:200], n_probes=16)
+    assert own > 0.97 > plain
+
+
+def test_one_probe_shortlists_a_whole_tight_group_of_cells(monkeypatch):
+    monkeypatch.setattr(centroids, "MIN_VALUES", 0)
+    X, _ = make_blobs(2200, 32, centers=10, center_box=(-1e3, 1e3), random_state=0)
+    hasher = ReconstructiveHashing(32, repair=False, max_samples=500, random_state=0)
+    index = CompressedNeighbors(hasher, n_cells=400, random_state=0).fit(X[200:])
+    own, plain = agreements(index, X[:200], n_probes=1)
+    assert own > 0.9 > plain
 
 
 def test_centroids_in_tight_groups_are_not_coded(monkeypatch):
