@@ -75,7 +75,8 @@ def borrowed(typing_context: Any, values: Any) -> Any:
     """A view of an array that a loop can pass to other functions at no cost.
 
     For an ordinary array, numba counts a reference at each call, by two atomic operations. This
-    view has no owner to count, so the array must be an argument, which the caller keeps alive.
+    view has no owner to count. So the array must be an argument, or part of one: the caller keeps
+    those alive.
     """
 
     def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:

@@ -23,8 +23,10 @@ MAX_GAP = 1e21
 MIN_UNIT = 2.0**-500
 # Past this fraction of the cells, a product with all centroids is quicker than gathering some.
 DENSE_FRACTION = 1 / 64
-# Coded centroids are tried with this many probes. A search with fewer keeps the trial's shortlist.
+# Coded centroids are tried with this many probes. With fewer, the shortlist is no shorter.
 TRIAL_PROBES = 16
+# A shortlist has this many more cells, since a short one is the most likely to miss.
+SPARE_CELLS = 16
 
 
 class QueryForm(NamedTuple):
@@ -115,7 +117,8 @@ class QueryEncoder:
         self, n_probes: int, terms: np.ndarray, factors: np.ndarray, is_empty: np.ndarray
     ) -> Probing:
         """Estimates can misplace a cell, so over twice as many as are probed are shortlisted."""
-        n_shortlisted = int(self.coded.shortlist_factor * (2 * max(n_probes, TRIAL_PROBES) + 16))
+        least_length = 2 * max(n_probes, TRIAL_PROBES) + SPARE_CELLS
+        n_shortlisted = int(self.coded.shortlist_factor * least_length)
         is_worthwhile = len(self.coded.blocks) > 0 and 2 * n_shortlisted <= len(self.steps)
         return Probing(n_probes, n_shortlisted if is_worthwhile else 0, terms, factors, is_empty)
 

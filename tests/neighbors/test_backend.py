@@ -209,7 +209,13 @@ def one_call_results(monkeypatch):
 def test_one_compiled_call_gives_numpys_neighbours(
     many_cells, embeddings, metric, dtype, one_call_results, monkeypatch
 ):
+    from mgbo_hash.neighbors.kernels.rerank import FLOATS
+
+    if np.dtype(dtype).itemsize not in FLOATS:
+        pytest.skip("this processor has no instruction to widen float16")
+    monkeypatch.setattr(centroids, "MIN_VALUES", 0)  # A copy of an index codes its centroids anew.
     index = copy.copy(many_cells(metric)).remove(np.arange(0, 1900, 9))
+    assert len(index._fitted_state().model.query_encoder.coded.blocks)
     queries = embeddings[:12].astype(dtype)
     exclude = sparse.random_array((12, 1900), density=0.2, format="csr", random_state=0)
     where = np.arange(1900) % 5 > 0

@@ -23,7 +23,10 @@ def number_of(entry: int) -> int:
 
 @njit(nogil=True)
 def least_of(values: np.ndarray, count: int) -> np.ndarray:
-    """The ``count`` least of at least twice as many values, `packed` with their places."""
+    """The ``count`` least values, `packed` with their places.
+
+    There must be at least twice as many values, and none may be NaN.
+    """
     # Among the minima of some groups, the count-th is a bound that few other values are under.
     n_groups = 2 * count
     minima = values[:n_groups].copy()

@@ -64,7 +64,7 @@ def search_one(
 )
 def _search_one(
     encoder: Encoder,
-    row: np.ndarray,
+    scratch_query: np.ndarray,
     is_point: bool,
     probing: Probing,
     segment: Segment,
@@ -76,11 +76,11 @@ def _search_one(
     distances: np.ndarray,
     indices: np.ndarray,
 ) -> bool:
-    """Write the (1, k) results, and say whether they hold."""
-    terms = Queries(*compute_terms(encoder, row, is_point, probing))
+    """Write the (1, k) results. False means that candidates were too few, or a sum was unsafe."""
+    terms = Queries(*compute_terms(encoder, scratch_query, is_point, probing))
     best = Best(np.full((1, n_listed), np.inf), np.full((1, n_listed), NO_ROW), row_filter)
     scan(terms, segment, 0, len(segment.numbers), best)
-    worst_key = best.keys[0, 0]
+    worst_key = best.keys[0, 0]  # The top of the heap.
     if worst_key == np.inf:
         return False
     return write_nearest(query, originals, best.keys, best.rows, metric, distances, indices)
