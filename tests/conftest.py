@@ -37,6 +37,11 @@ def pytest_configure(config):
         os.environ.setdefault("OMP_NUM_THREADS", "1")
 
 
+def pytest_collection_modifyitems(items):
+    """One worker compiles the kernels. The other starts with tests that do not need them."""
+    items.sort(key=lambda item: item.path.parent.name not in ("optimize", "features"))
+
+
 @pytest.fixture(params=HASHERS)
 def hasher(request):
     """Each estimator with each kind of hash function, unfitted."""
@@ -78,7 +83,9 @@ def embeddings():
     return X
 
 
-@pytest.fixture(params=["numpy", "numba"], scope="module")
+@pytest.fixture(
+    params=["numpy", pytest.param("numba", marks=pytest.mark.xdist_group("numba"))], scope="module"
+)
 def backend(request):
     """Runs a test on both paths, with two threads."""
     if request.param == "numba":

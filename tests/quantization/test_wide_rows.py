@@ -78,6 +78,7 @@ def test_side_data_under_inner_product_are_those_of_dense_rows():
     assert_allclose(side["gains"], expected["gains"], rtol=1e-6)
 
 
+@pytest.mark.slow
 def test_drift_is_noticed_among_very_many_columns_in_little_memory():
     index = new_index("euclidean").fit(documents(500, n_entries=440))
     n_columns = index.ranker_.weights.shape[1]
