@@ -72,6 +72,7 @@ def test_rows_of_one_length_decode_to_it_and_others_do_not(embeddings):
     assert np.corrcoef(lengths(uneven), np.linalg.norm(uneven, axis=1))[0, 1] > 0.8
 
 
+@pytest.mark.slow
 def test_units_an_offset_a_wild_row_and_constant_columns_cost_no_recall(embeddings):
     X = embeddings.astype(np.float64)
     least = recall(X) - 0.025

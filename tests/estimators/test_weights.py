@@ -103,6 +103,7 @@ def test_class_weights_guide_the_sample(class_weight):
     assert counts[:3].min() > 90
 
 
+@pytest.mark.slow
 def test_a_repair_that_gives_up_reports_an_exact_balance():
     F = np.random.default_rng(0).normal(size=(28, 5))
     with pytest.warns(ConvergenceWarning, match="left is 0 in balance"):

@@ -64,6 +64,7 @@ def test_the_ends_of_a_dtypes_range(hasher, fitted, digits, dtype, unit):
     assert hasher.fit(extreme, y).score(extreme, y) > fitted.score(X, y) - 0.05
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "mess", ["extreme rows", "duplicates", "near duplicates", "constant columns"]
 )
@@ -222,6 +223,7 @@ def test_values_do_not_depend_on_the_batch(fitted, digits, seed):
         assert_array_equal(fitted.decision_function(X[rows]), whole[rows])
 
 
+@pytest.mark.slow
 def test_threads_change_nothing(hasher):
     X, y = make_blobs(5000, 20, cluster_std=8, random_state=0)
     hasher.n_anchors = 500
