@@ -41,6 +41,11 @@ def _run_in_order(
     The caller works too, and threads fetch their own items, since a future for each block costs
     too much in hand-overs.
     """
+    if len(items) == 1:  # The queue below would take a tenth of a small fit.
+        with serial_blas():
+            collect(work(items[0]))
+        return
+
     waiting = deque(enumerate(items))
     finished: dict[int, Output] = {}
     n_collected = 0
@@ -70,7 +75,7 @@ def _run_in_order(
 
     with serial_blas():
         helpers: list[Future[None]] = []
-        n_helpers = min(n_threads(), len(items)) - 1 if len(items) > 1 else 0
+        n_helpers = min(n_threads(), len(items)) - 1
         with suppress(RuntimeError):  # No thread can start, as at exit: the caller does it all.
             for _ in range(n_helpers):
                 # scikit-learn's settings belong to a thread, and numpy's to a context.
@@ -96,9 +101,6 @@ if hasattr(os, "register_at_fork"):
 
 def map_blocks(work: Callable[[Item], Output], items: Sequence[Item]) -> list[Output]:
     """``work(item)`` for each item, in order. A single item starts no thread."""
-    if len(items) == 1:
-        with serial_blas():
-            return [work(items[0])]
     outputs: list[Output] = []
     _run_in_order(work, items, outputs.append)
     return outputs
