@@ -39,7 +39,8 @@ def pytest_configure(config):
 
 def pytest_collection_modifyitems(items):
     """One worker compiles the kernels. The other starts with tests that do not need them."""
-    items.sort(key=lambda item: item.path.parent.name not in ("optimize", "features"))
+    folders_first = ("optimize", "features")
+    items.sort(key=lambda item: 0 if item.path.parent.name in folders_first else 1)
 
 
 @pytest.fixture(params=HASHERS)

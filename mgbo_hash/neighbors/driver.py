@@ -36,8 +36,8 @@ class Scanner(Protocol):
         """For how many queries the rows can be scanned in the time that it takes to copy them."""
 
     @property
-    def is_divisible(self) -> bool:
-        """Whether threads may scan different ranges of the rows for one query."""
+    def is_flat(self) -> bool:
+        """Whether each query scans every row, so that threads can share out the rows."""
 
     def take(self, rows: np.ndarray) -> Self:
         """The same for a copy of some rows, which are numbered afresh."""
@@ -111,12 +111,12 @@ def _divide_work(
     block_size = min(scanner.plan(n_queries), BLOCK_CANDIDATES // n_listed)
     n_rows = scanner.n_rows
     min_part_size = MIN_PART_ROWS * scanner.copy_cost / max(n_queries, 1)
-    if n_queries == 1 and not (scanner.is_divisible and n_rows >= 2 * min_part_size):
+    if n_queries == 1 and not (scanner.is_flat and n_rows >= 2 * min_part_size):
         return [slice(0, 1)], [slice(0, n_rows)]
 
     n_threads = blas.n_threads()
     part_size = n_rows
-    if not scanner.is_divisible:
+    if not scanner.is_flat:
         block_size = min(block_size, -(-n_queries // n_threads))
     elif n_queries <= block_size:
         part_size = max(-(-n_rows // n_threads), int(min_part_size), MIN_PART_ROWS // 4)

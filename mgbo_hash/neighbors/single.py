@@ -18,8 +18,8 @@ def search_in_one_call(
 ) -> Neighbors | None:
     """The very result of `driver.search`, or None if one compiled call cannot give it."""
     is_one_job = queries.shape[0] == 1 and len(scanner.lists.segments) == 1
-    is_flat = scanner.lists.n_cells == 1  # The driver shares its rows among threads.
-    if not is_one_job or is_flat or not originals.suit_kernels(queries):
+    # The driver scans a flat index sooner, on several threads.
+    if not is_one_job or scanner.is_flat or not originals.suit_kernels(queries):
         return None
     kernels = KERNELS.if_loaded()
     if kernels is None:

@@ -25,7 +25,7 @@ MIN_UNIT = 2.0**-500
 DENSE_FRACTION = 1 / 64
 # Coded centroids are tried with this many probes. With fewer, the shortlist is no shorter.
 TRIAL_PROBES = 16
-# A shortlist has this many more cells, since a short one is the most likely to miss.
+# A shortlist has this many cells beyond twice the probes, since a short one misses most often.
 SPARE_CELLS = 16
 
 

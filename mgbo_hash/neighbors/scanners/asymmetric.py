@@ -57,7 +57,7 @@ class AsymmetricScanner(NamedTuple):
         return COPY_COST * len(self.is_empty) / self.n_probes
 
     @property
-    def is_divisible(self) -> bool:
+    def is_flat(self) -> bool:
         return len(self.is_empty) == 1
 
     def take(self, rows: np.ndarray) -> Self:
@@ -96,7 +96,7 @@ class AsymmetricScanner(NamedTuple):
             if start < stop:
                 scan_segment(terms, segment, start, stop, best)
             first += segment.n_rows
-        if not self.is_divisible and best.keys.max() == np.inf:
+        if not self.is_flat and best.keys.max() == np.inf:
             self._probe_more(queries, part, best)
 
     def _probe_more(self, queries: Any, part: slice, best: Best) -> None:

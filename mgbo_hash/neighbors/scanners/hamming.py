@@ -36,7 +36,7 @@ class HammingScanner:
 
     words: np.ndarray
     copy_cost: float = 8
-    is_divisible: bool = True
+    is_flat: bool = True
 
     @property
     def n_rows(self) -> int:
