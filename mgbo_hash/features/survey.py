@@ -44,8 +44,7 @@ def survey(X: Any, metric: str, rng: np.random.Generator) -> Survey:
     size = SURVEY_ROWS if sparse.issparse(X) else max(SURVEY_VALUES // X.shape[1], MIN_SURVEY_ROWS)
     sample = random_rows(X.shape[0], min(size, SURVEY_ROWS), rng)
     X = widen(X)
-    density = (X[sample] != 0).sum() / (len(sample) * X.shape[1])
-    is_sparse = bool(X.shape[1] >= SPARSE_WIDTH and density <= SPARSE_DENSITY)
+    is_sparse = bool(X.shape[1] >= SPARSE_WIDTH and _density(X[sample]) <= SPARSE_DENSITY)
     if is_sparse and not sparse.issparse(X):
         X = sparse.csr_array(X.astype(np.float32) if X.dtype == np.float16 else X)
     if metric != "auto":
@@ -56,6 +55,13 @@ def survey(X: Any, metric: str, rng: np.random.Generator) -> Survey:
     if _is_text(X[sample]):
         return Survey(X, sample, ["cosine", "even", "euclidean"])
     return Survey(X, sample, ["euclidean", "even", "cosine"])
+
+
+def _density(rows: Any) -> float:
+    """The fraction of the values that are not zero."""
+    # Not by a sum, for which scipy 1.13 makes a dense vector as long as a row.
+    n_nonzero = rows.count_nonzero() if sparse.issparse(rows) else np.count_nonzero(rows)
+    return n_nonzero / (rows.shape[0] * rows.shape[1])
 
 
 def _is_text(rows: Any) -> bool:

@@ -202,7 +202,13 @@ def test_every_sparse_format_and_the_dense_copy_agree(hasher, texts):
 def test_sparse_data_of_any_width(estimator, texts):
     X = CountVectorizer().fit_transform(texts[0])
     wide = sparse.csr_array((X.data, X.indices * 10**6, X.indptr), shape=(400, 10**9))
-    assert estimator(16, random_state=0).fit(wide, texts[1]).score(wide, texts[1]) > 0.7
+    hasher = estimator(16, random_state=0)
+    tracemalloc.start()
+    score = hasher.fit(wide, texts[1]).score(wide, texts[1])
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert score > 0.7
+    assert peak < wide.shape[1] / 10
 
 
 def test_the_reduction_can_be_overridden(digits):
