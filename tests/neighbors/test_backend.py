@@ -1,6 +1,7 @@
 """The compiled kernels: that they equal numpy, and that nothing depends on them."""
 
 import copy
+import importlib
 import os
 import shutil
 import subprocess
@@ -285,18 +286,30 @@ def test_a_change_to_a_helper_file_compiles_afresh(tmp_path):
     assert subprocess.check_output([sys.executable, "-c", script], **options) == "7\n"
 
 
-@pytest.mark.slow
+TINY_KERNEL = """
+from numba import types
+from mgbo_hash._support.jit import kernel
+
+@kernel(types.int64)
+def double(number):
+    return 2 * number
+"""
+
+
 @pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_truncated_cache_is_written_afresh(suffix, tmp_path):
-    script = "mgbo_hash.hamming_distances([[1]])\n"
-    variables = {"MGBO_HASH_BACKEND": "numba", "NUMBA_CACHE_DIR": str(tmp_path)}
-    run(script, **variables)
-    paths = list(tmp_path.rglob(f"*.{suffix}"))
-    assert paths
-    for path in paths:
-        path.write_bytes(path.read_bytes()[:40])
-    run(script, **variables)
-    run(script + "assert mgbo_hash.codes.kernels.distances.stats.cache_hits", **variables)
+def test_a_truncated_cache_is_written_afresh(suffix, tmp_path, monkeypatch):
+    (tmp_path / "tiny_kernel.py").write_text(TINY_KERNEL)
+    monkeypatch.syspath_prepend(tmp_path)
+
+    def import_afresh():
+        importlib.import_module("tiny_kernel")
+        return sys.modules.pop("tiny_kernel").double
+
+    (path,) = Path(import_afresh().stats.cache_path).glob(f"*.{suffix}")
+    path.write_bytes(path.read_bytes()[:40])
+    recompiled = import_afresh()
+    assert recompiled(3) == 6 and not recompiled.stats.cache_hits
+    assert import_afresh().stats.cache_hits
 
 
 @pytest.mark.slow
