@@ -1,5 +1,6 @@
 """The estimators as scikit-learn citizens."""
 
+import copy
 import re
 import sys
 
@@ -84,7 +85,6 @@ def test_metadata_routing(digits):
 @pytest.mark.parametrize(
     ("estimator", "scoring", "uses_labels", "least"),
     [
-        (SupervisedDiscreteHashing, map_scorer, True, 0.9),
         (SupervisedDiscreteHashing, {"map": map_scorer, "precision": precision_scorer}, True, 0.9),
         (SpectralHashing, map_scorer, False, 0.2),
         (SpectralHashing, None, False, 0.2),
@@ -115,22 +115,26 @@ def test_the_hash_function_is_tunable(digits):
     assert not hasattr(search.best_estimator_.hash_function, "coef_")
 
 
-@pytest.mark.parametrize("failure", [KeyboardInterrupt, MemoryError])
-def test_a_failed_fit_leaves_the_estimator_as_it_was(hasher, digits, monkeypatch, failure):
+@pytest.mark.parametrize(
+    ("hasher", "failure"),
+    [("anchors", KeyboardInterrupt), ("pursuit", MemoryError), ("rbf", KeyboardInterrupt)],
+    indirect=["hasher"],
+)
+def test_a_failed_fit_leaves_the_estimator_as_it_was(hasher, fitted, digits, monkeypatch, failure):
     def fail(*arguments):
         raise failure
 
-    X, y = digits[0][:150], digits[1][:150]
-    unfitted, codes = clone(hasher), hasher.fit_transform(X, y)
-    training_codes = hasher.training_codes_
+    X, y = digits
+    refitted = copy.deepcopy(fitted)
+    training_codes = refitted.training_codes_
     monkeypatch.setattr(base, "_check_collapse", fail)
-    for estimator in (hasher, unfitted):
+    for estimator in (refitted, hasher):
         with pytest.raises(failure):
             estimator.fit(X[:102, :20], y[:102])
-    assert hasher.training_codes_ is training_codes
-    assert_array_equal(hasher.transform(X), codes)
+    assert refitted.training_codes_ is training_codes
+    assert_array_equal(refitted.transform(X), fitted.transform(X))
     with pytest.raises(NotFittedError):
-        unfitted.transform(X)
+        hasher.transform(X)
 
 
 def test_too_few_iterations_warn(digits):

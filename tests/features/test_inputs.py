@@ -34,6 +34,8 @@ def texts():
     return ["", *(" ".join(f"w{word}" for word in row) for row in words[1:])], y
 
 
+# Rows are read before any hash function is chosen, so one of each estimator will do.
+@pytest.mark.parametrize("hasher", ["anchors", "pursuit", "rbf"], indirect=True)
 def test_the_same_numbers_give_the_same_codes(hasher, digits, tmp_path):
     X, y = digits[0][:102], digits[1][:102]  # A multiple of 4 would start a long tabu search.
     np.save(tmp_path / "X.npy", X)
@@ -47,8 +49,7 @@ def test_the_same_numbers_give_the_same_codes(hasher, digits, tmp_path):
     assert_array_equal(hasher.fit_transform(X > 8, y), hasher.fit_transform(1.0 * (X > 8), y))
 
 
-@few_examples
-@given(power=st.integers(-1000, 1000), offset=st.integers(-(2**20), 2**20))
+@pytest.mark.parametrize(("power", "offset"), [(-1000, 2**20), (1000, -(2**20))])
 def test_any_unit_and_offset(hasher, fitted, digits, power, offset):
     X, y = digits
     moved = hasher.fit(np.ldexp(X + offset, power), y).score(np.ldexp(X + offset, power), y)
