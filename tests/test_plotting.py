@@ -47,6 +47,7 @@ def test_convergence(model):
         ConvergenceDisplay.from_estimator(SpectralHashing())
 
 
+@pytest.mark.slow
 def test_matplotlib_is_needed_only_to_draw():
     script = (
         "import sys; sys.modules['matplotlib'] = None\n"

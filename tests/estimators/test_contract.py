@@ -87,7 +87,7 @@ def test_metadata_routing(digits):
     [
         (SupervisedDiscreteHashing, {"map": map_scorer, "precision": precision_scorer}, True, 0.9),
         (SpectralHashing, map_scorer, False, 0.2),
-        (SpectralHashing, None, False, 0.2),
+        pytest.param(SpectralHashing, None, False, 0.2, marks=pytest.mark.slow),
     ],
 )
 def test_grid_search(digits, estimator, scoring, uses_labels, least):

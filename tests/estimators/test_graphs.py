@@ -43,6 +43,7 @@ def model(graph):
     return graph_hasher().fit(graph)
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore::UserWarning")
 @parametrize_with_checks(
     [SpectralHashing(4, affinity="precomputed")],

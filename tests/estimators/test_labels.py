@@ -56,6 +56,7 @@ def test_detail_with_tags_sparse_rows_and_a_grid_search(digits):
     assert search.fit(*digits).best_params_ == {"detail": 0.25}
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("options", [{}, {"detail": 0.25}, {"max_samples": 1200}])
 def test_marked_rows_shape_the_codes(options):
     X, y = load_digits(return_X_y=True)

@@ -163,6 +163,7 @@ def test_two_labels_that_have_changed_places_warn():
         hasher.fit(X[NEW], np.array([0, 1, 2, 4, 3, 5, 6, 7, 8, 9])[y[NEW]])
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("n_classes", [2, 10])
 def test_other_features_of_the_same_width_do_not_warn(n_classes):
     rows = np.flatnonzero(y < n_classes)[:400]

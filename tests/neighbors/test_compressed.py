@@ -243,6 +243,7 @@ def test_bad_indexes(embeddings):
         CompressedNeighbors(StandardScaler()).fit(embeddings)
 
 
+@pytest.mark.slow
 def test_a_memory_map_is_indexed_in_chunks_with_progress(embeddings, tmp_path, capsys):
     np.save(tmp_path / "X.npy", np.tile(embeddings, (100, 1)))
     X = np.load(tmp_path / "X.npy", mmap_mode="r")

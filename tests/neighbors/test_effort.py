@@ -28,6 +28,7 @@ def overlap(found, truth):
     return np.mean([np.isin(*pair) for pair in zip(truth, found, strict=True)])
 
 
+@pytest.mark.slow
 def test_tight_towns_on_a_map_give_scikit_learns_clusters(backend):
     rng = np.random.default_rng(0)
     popularity = 1 / np.arange(1, 151)

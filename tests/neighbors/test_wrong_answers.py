@@ -38,6 +38,7 @@ QUERIES, ROWS = np.split(X, [100])
 SHARED = (X + 3 / 8) * rng.normal(1, 0.02, (2100, 1))
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize(
     ("queries", "rows"),
@@ -61,6 +62,7 @@ def test_zero_rows_are_no_match_under_inner_product(n_cells):
     assert index.kneighbors(SHARED[600:700], 50)[1].min() >= 20 and not index.reconstruct(0).any()
 
 
+@pytest.mark.slow
 @BOTH
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner_product"])
 def test_drift_adds_up_over_small_batches_and_can_be_an_error(n_cells, metric):
