@@ -3,33 +3,45 @@
 import os
 import threading
 import time
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
-from functools import cache, lru_cache
-from typing import Any
+from collections.abc import Callable
+from functools import cache, lru_cache, wraps
+from typing import Any, ParamSpec, TypeVar
 
 import joblib
 from threadpoolctl import ThreadpoolController
 
-
-@contextmanager
-def serial_blas() -> Iterator[None]:
-    """Hold BLAS to one thread, in a ``with`` statement or as a decorator. It may be nested."""
-    thread = threading.get_ident()
-    if thread in _limits.found_by_thread:
-        yield
-        return
-    try:
-        _limits.hold(thread)
-        yield
-    finally:
-        _limits.release(thread)
+Arguments = ParamSpec("Arguments")
+Output = TypeVar("Output")
 
 
+def serial_blas(function: Callable[Arguments, Output]) -> Callable[Arguments, Output]:
+    """Make a function run with BLAS held to one thread. Such calls may be nested.
+
+    It is no context manager, because Ctrl-C can land between a ``with`` and its clean-up.
+    """
+
+    @wraps(function)
+    def held(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Output:
+        thread = threading.get_ident()
+        if thread in _limits.found_by_thread:
+            return function(*args, **kwargs)
+        try:
+            _limits.hold(thread)
+            return function(*args, **kwargs)
+        finally:
+            try:
+                _limits.release(thread)
+            except BaseException:  # Ctrl-C can land in the release too.
+                _limits.release(thread)
+                raise
+
+    return held
+
+
+@serial_blas
 def n_threads() -> int:
     """The threads that we may use: those that BLAS had, within the process's quota of cores."""
-    with serial_blas():
-        of_blas = _limits.original or _limits_by_environment()
+    of_blas = _limits.original or _limits_by_environment()
     return min(_recent_cpu_count(joblib.cpu_count, int(time.monotonic())), *of_blas)
 
 
@@ -63,16 +75,18 @@ class _Limits:
                 _set_limit(library, 1)
 
     def release(self, thread: int) -> None:
+        """The hold is forgotten last, so that a release which is cut short can be run again."""
         with self.lock:
-            found = self.found_by_thread.pop(thread, None)
+            found = self.found_by_thread.get(thread)
             if found is None:
                 return
             libraries = thread_pools("blas").lib_controllers
             for library, own, original in zip(libraries, found, self.original, strict=True):
-                if not self.found_by_thread:
+                if len(self.found_by_thread) == 1:
                     _set_limit(library, max(own, original))
                 elif _has_a_limit_for_each_thread(library):
                     _set_limit(library, own)
+            del self.found_by_thread[thread]
 
     def after_fork(self) -> None:
         """A child has only the thread that forked, so the others' holds end."""

@@ -33,6 +33,7 @@ def row_blocks(n_rows: int, size: int = BLOCK_ROWS) -> list[slice]:
     return [slice(start, min(start + size, n_rows)) for start in range(0, n_rows, size)]
 
 
+@serial_blas
 def _run_in_order(
     work: Callable[[Item], Output], items: Sequence[Item], collect: Callable[[Output], None]
 ) -> None:
@@ -42,8 +43,7 @@ def _run_in_order(
     too much in hand-overs.
     """
     if len(items) == 1:  # The queue below would take a tenth of a small fit.
-        with serial_blas():
-            collect(work(items[0]))
+        collect(work(items[0]))
         return
 
     waiting = deque(enumerate(items))
@@ -51,7 +51,7 @@ def _run_in_order(
     n_collected = 0
     lock = threading.Lock()
 
-    @serial_blas()
+    @serial_blas
     def drain() -> None:
         nonlocal n_collected
         try:
@@ -73,20 +73,19 @@ def _run_in_order(
         with config_context(**config):
             drain()
 
-    with serial_blas():
-        helpers: list[Future[None]] = []
-        n_helpers = min(n_threads(), len(items)) - 1
+    helpers: list[Future[None]] = []
+    n_helpers = min(n_threads(), len(items)) - 1
+    try:
         with suppress(RuntimeError):  # No thread can start, as at exit: the caller does it all.
             for _ in range(n_helpers):
                 # scikit-learn's settings belong to a thread, and numpy's to a context.
                 helpers.append(_pool().submit(copy_context().run, help_out, get_config()))
-        try:
-            drain()
-        finally:
-            # A helper that has not begun may be queued behind this very call, so is not waited for.
-            errors = [helper.exception() for helper in helpers if not helper.cancel()]
-        for error in filter(None, errors):
-            raise error
+        drain()
+    finally:
+        # A helper that has not begun may be queued behind this very call, so is not waited for.
+        errors = [helper.exception() for helper in helpers if not helper.cancel()]
+    for error in filter(None, errors):
+        raise error
 
 
 @cache

@@ -9,7 +9,6 @@ from sklearn.base import clone, is_classifier
 from sklearn.multioutput import MultiOutputClassifier, MultiOutputRegressor
 
 from mgbo_hash._support.checks import check_memory
-from mgbo_hash._support.filters import steady_warnings
 from mgbo_hash.encoders.ridge import blockwise_ridge, dual_ridge, sparse_ridge
 from mgbo_hash.encoders.stored.hash_functions import (
     EstimatorHash,
@@ -98,8 +97,7 @@ def fit_estimator(
     if varies.any():
         # One column alone would be taken for a single-output problem.
         learned = np.tile(targets[:, varies], 2 if varies.sum() == 1 else 1)
-        with steady_warnings:
-            estimator = _fit_outputs(estimator, estimator_input(rows, gain), learned)
+        estimator = _fit_outputs(estimator, estimator_input(rows, gain), learned)
     return EstimatorHash(estimator, gain, outputs, signs)
 
 

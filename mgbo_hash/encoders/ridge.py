@@ -4,11 +4,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.sparse.linalg import LinearOperator, cg
 from sklearn.linear_model import Ridge
 
-from mgbo_hash._support.blocks import map_blocks, row_blocks
+from mgbo_hash._support.blocks import map_blocks
 from mgbo_hash._support.containers import as_dense
-from mgbo_hash._support.filters import steady_warnings
 from mgbo_hash.encoders.stored.hash_functions import LinearHash
 from mgbo_hash.features.least_squares import Rows, ridge_regression
 
@@ -39,31 +39,42 @@ def plain_ridge(features: np.ndarray, targets: np.ndarray) -> LinearHash:
     )
 
 
-@steady_warnings
 def dual_ridge(
     features: np.ndarray, targets: np.ndarray, ridge: float, sample_weight: np.ndarray | None
 ) -> LinearHash:
     """For fewer rows than features, where scikit-learn solves the smaller, n x n system."""
-    return _as_hash(Ridge(max(ridge, 1e-6)).fit(features, targets, sample_weight))
+    model = Ridge(max(ridge, 1e-6)).fit(features, targets, sample_weight)
+    weights = np.ascontiguousarray(np.atleast_2d(model.coef_).T, np.float32)
+    return LinearHash(weights, np.atleast_1d(model.intercept_).astype(np.float32))
 
 
-@steady_warnings
 def sparse_ridge(
     features: sparse.csr_array, targets: Any, ridge: float, sample_weight: np.ndarray | None
 ) -> LinearHash:
-    """For sparse features, by scikit-learn's conjugate gradients. Threads share the targets."""
+    """For sparse (n, d) features, by conjugate gradients. Threads share the (n, r) targets.
+
+    scikit-learn's `Ridge` would do the same, but swaps the process's warning filters as it runs,
+    so it cannot run on several threads.
+    """
+    n_rows, width = features.shape
     features = features.astype(np.float64)
+    by_column = features.T.tocsr()
+    row_weights = np.ones(n_rows) if sample_weight is None else sample_weight.astype(np.float64)
+    mean = by_column @ row_weights / row_weights.sum()
 
-    def fit(columns: slice) -> LinearHash:
-        wanted = as_dense(targets[:, columns]).astype(np.float64)
-        model = Ridge(max(ridge, 1e-6), solver="sparse_cg", tol=SPARSE_TOLERANCE, copy_X=False)
-        return _as_hash(model.fit(features, wanted, sample_weight))
+    def centered_sums(values: np.ndarray) -> np.ndarray:
+        """``C' diag(row_weights) values``, for the centred features C, which would be dense."""
+        weighted = row_weights * values
+        return by_column @ weighted - mean * weighted.sum()
 
-    parts = map_blocks(fit, row_blocks(targets.shape[1], 8))
-    weights = np.hstack([part.weights for part in parts])
-    return LinearHash(weights, np.hstack([part.intercept for part in parts]))
+    def normal_product(weights: np.ndarray) -> np.ndarray:
+        return centered_sums(features @ weights - mean @ weights) + max(ridge, 1e-6) * weights
 
+    def fit(column: int) -> tuple[np.ndarray, float]:
+        wanted = as_dense(targets[:, [column]]).ravel()
+        normal_matrix = LinearOperator((width, width), normal_product, dtype=np.float64)
+        weights, _ = cg(normal_matrix, centered_sums(wanted), rtol=SPARSE_TOLERANCE)
+        return weights.astype(np.float32), np.average(wanted, weights=row_weights) - mean @ weights
 
-def _as_hash(model: Ridge) -> LinearHash:
-    weights = np.ascontiguousarray(np.atleast_2d(model.coef_).T, np.float32)
-    return LinearHash(weights, np.atleast_1d(model.intercept_).astype(np.float32))
+    weights, intercepts = zip(*map_blocks(fit, range(targets.shape[1])), strict=True)
+    return LinearHash(np.column_stack(weights), np.array(intercepts, np.float32))

@@ -94,6 +94,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         self.random_state = random_state
         self.verbose = verbose
 
+    @serial_blas
     def fit(self, X: Any, y: Any = None) -> Self:
         """Learn codes for the rows of X, and a hash function that extends them to any row.
 
@@ -109,8 +110,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
         -------
         self
         """
-        with serial_blas():
-            self._replace_fitted(**self._draft()._fit(X, y, self._previous()))
+        self._replace_fitted(**self._draft()._fit(X, y, self._previous()))
         return self
 
     def transform(self, X: Any) -> np.ndarray:

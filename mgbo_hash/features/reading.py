@@ -14,7 +14,6 @@ from mgbo_hash._support.containers import (
     is_real,
     widen,
 )
-from mgbo_hash._support.filters import steady_warnings
 from mgbo_hash.features.rows import check_finite
 from mgbo_hash.features.sampling import BLOCK_VALUES
 
@@ -42,16 +41,15 @@ def read_rows(estimator: Any, X: Any, *, reset: bool, min_rows: int = 1) -> Any:
 
 
 def _validate(estimator: Any, X: Any, reset: bool, min_rows: int) -> Any:
-    with steady_warnings:
-        X = validate_data(
-            estimator,
-            X,
-            reset=reset,
-            accept_sparse="csr",
-            dtype=None if _has_foreign_dtype(X) else "numeric",
-            ensure_all_finite=False,
-            ensure_min_samples=min_rows,
-        )
+    X = validate_data(
+        estimator,
+        X,
+        reset=reset,
+        accept_sparse="csr",
+        dtype=None if _has_foreign_dtype(X) else "numeric",
+        ensure_all_finite=False,
+        ensure_min_samples=min_rows,
+    )
     if X.dtype.kind == "O":
         X = X.astype(np.float64)
     if not is_real(X.dtype):

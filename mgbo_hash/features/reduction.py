@@ -9,7 +9,6 @@ from sklearn.utils.extmath import randomized_svd
 
 from mgbo_hash._support.blocks import gram, stack_blocks
 from mgbo_hash._support.checks import check_memory
-from mgbo_hash._support.filters import steady_warnings
 from mgbo_hash._support.storage import stored
 from mgbo_hash.features.sampling import block_rows, distinct_rows, random_rows
 from mgbo_hash.features.scaling import ScaledRows
@@ -106,7 +105,6 @@ def reduce_all(scaled: ScaledRows, reduction: Reduction) -> np.ndarray:
     return stack_blocks(reduce, shape, np.float32, block_rows(scaled.X))
 
 
-@steady_warnings
 def _principal_directions(
     rows: Any, mean: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, float]:

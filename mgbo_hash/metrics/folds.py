@@ -10,7 +10,6 @@ from sklearn.utils import check_array
 from mgbo_hash._support.checks import warn
 from mgbo_hash._support.class_names import places_among
 from mgbo_hash._support.containers import as_matrix, check_unmasked, widen
-from mgbo_hash._support.filters import steady_warnings
 from mgbo_hash._support.labels import Labels, class_sizes, labels_per_row
 from mgbo_hash._support.ranges import csr_from_rows
 from mgbo_hash.features.nearest import largest_products, nearest_rows, other_places
@@ -141,7 +140,6 @@ def read_labels(y: Any, n: int, estimator: Any = None) -> tuple[sparse.csr_array
     return labels[rows], rows
 
 
-@steady_warnings
 def read_weights(sample_weight: Any, n: int) -> np.ndarray:
     """The checked weight of each row."""
     if sample_weight is None:
@@ -167,7 +165,6 @@ def _neighbors_with_ties(
     return members
 
 
-@steady_warnings
 def true_neighbors(
     X: Any, queries: np.ndarray, metric: str, k: int
 ) -> tuple[np.ndarray, np.ndarray]:

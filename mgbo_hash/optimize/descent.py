@@ -31,7 +31,7 @@ MAX_CURVATURE = 1e15
 Callback = Callable[[np.ndarray, dict[str, float]], bool | None]
 
 
-@serial_blas()
+@serial_blas
 def mgbo(
     objective: Objective,
     x0: ArrayLike,

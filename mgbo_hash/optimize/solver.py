@@ -31,7 +31,7 @@ UNIT_NORMS = (0.25, 1.01)
 WORKING_ARRAYS = 8
 
 
-@serial_blas()
+@serial_blas
 def solve(
     objective: Objective,
     n_samples: int,

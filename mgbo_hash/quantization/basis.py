@@ -42,7 +42,7 @@ class Basis(NamedTuple):
         """The basis of some columns of the decoded rows."""
         return Basis(self.weights[:, columns], self.intercept[columns], self.anchor[columns])
 
-    @serial_blas()
+    @serial_blas
     def narrowed(self) -> "Basis":
         """A basis that is not wide, and whose rows have the same lengths and products.
 

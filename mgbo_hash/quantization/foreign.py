@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.containers import as_dense
 from mgbo_hash.codes.packing import Codes, pack_codes, unpack_codes
 from mgbo_hash.features.scaling import scale
@@ -24,6 +25,7 @@ VALIDATION_ROWS = 256
 ROWS_PER_BIT = 4
 
 
+@serial_blas
 def decoder_of(
     hasher: Any, X: Any, sample: np.ndarray, packed: np.ndarray, output: Any
 ) -> tuple[Decoder, bool]:

@@ -197,13 +197,13 @@ class Model:
         return self.ranker.reach(side)
 
     @cached_property
+    @serial_blas
     def query_encoder(self) -> QueryEncoder:
         """What turns queries into their terms. It is made for the first search."""
         exact = self.ranker.query_encoder()
         if isinstance(self.ranker, Ranker) or not self.has_cells:
             return exact
-        with serial_blas():
-            return with_coded_centroids(exact, self.ranker, partial(packed_codes, self.hasher))
+        return with_coded_centroids(exact, self.ranker, partial(packed_codes, self.hasher))
 
     def check_hasher_unchanged(self, batch: Batch) -> None:
         """Refuse a frozen hasher that was fitted again, whose codes now mean something else."""

@@ -8,7 +8,6 @@ import numpy as np
 from scipy import sparse
 from sklearn.frozen import FrozenEstimator
 
-from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.containers import take_rows
 from mgbo_hash._support.progress import stage
@@ -147,8 +146,7 @@ def _fit_decoder(
     parts = (take_rows(batch.for_hasher, rows[block]) for block in row_blocks(len(rows)))
     codes = np.concatenate([packed_codes(hasher, part) for part in parts])
     output = hasher.transform(take_rows(batch.for_hasher, slice(FORM_ROWS)))
-    with serial_blas():
-        decoder, is_regressed = decoder_of(hasher, batch.X, rows, codes, output)
+    decoder, is_regressed = decoder_of(hasher, batch.X, rows, codes, output)
     return decoder, codes, len(rows) if is_regressed else None
 
 

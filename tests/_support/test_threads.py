@@ -14,7 +14,6 @@ import joblib
 import numpy as np
 import pytest
 import sklearn
-from sklearn.base import clone
 from sklearn.linear_model import Ridge
 from threadpoolctl import threadpool_limits
 
@@ -55,14 +54,15 @@ def test_a_child_forked_beside_a_busy_thread_can_work(digits, backend):
         busy.join()
 
 
-@pytest.mark.slow
-def test_fits_side_by_side_leave_the_warning_filters_alone(digits):
-    X, y = digits[0][:150].tolist(), digits[1][:150]
-    hashers = [SpectralHashing(8), SupervisedDiscreteHashing(8, hash_function=Ridge())]
-    before = list(warnings.filters)
-    with threadpool_limits(2), ThreadPoolExecutor(4) as pool:
-        list(pool.map(lambda hasher: clone(hasher).fit(X, y).score(X), hashers * 12))
-    assert warnings.filters == before
+def test_a_filter_that_another_thread_sets_during_a_fit_stays(digits):
+    class Interrupted(Ridge):
+        def fit(self, X, y):
+            with ThreadPoolExecutor(1) as pool:
+                pool.submit(warnings.simplefilter, "error", BytesWarning).result()
+            return super().fit(X, y)
+
+    SupervisedDiscreteHashing(8, hash_function=Interrupted()).fit(*digits)
+    assert warnings.filters[0] == ("error", None, BytesWarning, None, 0)
 
 
 def test_a_transform_on_two_threads_leaves_the_warning_filters_alone(digits, monkeypatch):
@@ -99,18 +99,13 @@ def test_a_fit_on_a_worker_thread_under_the_main_threads_limit(digits):
     assert set(limits) <= {1}
 
 
-def test_helper_threads_see_the_callers_configuration(digits):
-    seen = set()
-
-    class Spy(Ridge):
-        def predict(self, X):
-            seen.add(sklearn.get_config()["working_memory"])
-            return super().predict(X)
+def test_helper_threads_see_the_callers_configuration():
+    def setting(_):
+        time.sleep(0.001)  # So that a helper gets its turn.
+        return sklearn.get_config()["working_memory"]
 
     with sklearn.config_context(working_memory=77), threadpool_limits(2):
-        hasher = SupervisedDiscreteHashing(8, hash_function=Spy()).fit(*digits)
-        hasher.transform(np.tile(digits[0], (40, 1)))
-    assert seen == {77}
+        assert set(map_blocks(setting, range(50))) == {77}
 
 
 def test_a_cpu_quota_is_respected(monkeypatch):
@@ -134,22 +129,20 @@ def test_a_blas_that_cannot_be_limited_leaves_a_thread_for_each_core(monkeypatch
 
 def test_blas_gets_its_threads_back_wherever_an_interrupt_lands():
     def interrupted_at(count):
-        """Python takes a signal as a function starts: here, the count-th under the guard."""
+        """Python takes a signal as a function starts or has returned: here, the count-th time."""
 
-        def trace(frame, event, argument):
+        def profile(frame, event, argument):
             nonlocal count
-            # A guard that is resumed or closed is no function that starts.
-            count -= frame.f_code.co_name != "serial_blas"
+            count -= event in ("call", "c_return", "return")
             if count == 0:
                 raise KeyboardInterrupt
 
-        with suppress(KeyboardInterrupt), blas.serial_blas():
-            sys.settrace(trace)
+        with suppress(KeyboardInterrupt):
             try:
-                map_blocks(abs, [1])
-                sum_blocks(lambda term: (term,), [1])
+                sys.setprofile(profile)
+                map_blocks(lambda _: sum_blocks(lambda term: (term,), [1]), [1])
             finally:
-                sys.settrace(None)
+                sys.setprofile(None)
         return count == 0
 
     with threadpool_limits(2):
@@ -158,4 +151,4 @@ def test_blas_gets_its_threads_back_wherever_an_interrupt_lands():
         while interrupted_at(count):
             assert blas.thread_pools("blas").info() == before
             count += 1
-    assert count > 10
+    assert count > 40

@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy import sparse
 from sklearn.linear_model import Ridge
 
-from mgbo_hash.encoders.ridge import blockwise_ridge
+from mgbo_hash.encoders.ridge import blockwise_ridge, sparse_ridge
 
 
 def test_blockwise_ridge_equals_scikit_learns():
@@ -22,3 +22,14 @@ def test_weighted_ridge_equals_scikit_learns(form):
         lambda rows: X[rows].copy(), lambda rows: form(T[rows]), 5000, 50.0, weights**4
     )
     assert_allclose(fitted(X), Ridge(50).fit(X, T, weights**4).predict(X), atol=1e-5)
+
+
+@pytest.mark.parametrize("width", [20, 500])
+@pytest.mark.parametrize("is_weighted", [False, True])
+def test_sparse_ridge_equals_scikit_learns(width, is_weighted):
+    rng = np.random.default_rng(0)
+    X = rng.random((200, width)) * (rng.random((200, width)) < 0.1)
+    T = rng.normal(1, size=(200, 3))
+    weights = rng.random(200) if is_weighted else None
+    fitted = sparse_ridge(sparse.csr_array(X), T, 2.0, weights)
+    assert_allclose(fitted(X), Ridge(2).fit(X, T, weights).predict(X), atol=0.03)

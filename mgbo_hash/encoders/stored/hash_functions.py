@@ -12,8 +12,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.base import is_classifier
 
+from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import row_blocks, stack_blocks
-from mgbo_hash._support.filters import steady_warnings
 from mgbo_hash._support.storage import stored
 from mgbo_hash.encoders.stored.similarities import anchor_weights, rbf_features
 from mgbo_hash.features.nearest import nearest_rows
@@ -147,8 +147,7 @@ class EstimatorHash:
         values = np.ones((rows.shape[0], len(self.outputs)), np.float32)
         is_learned = self.outputs >= 0
         if is_learned.any():
-            with steady_warnings:
-                predicted = self._predict(estimator_input(rows, self.gain))
+            predicted = self._predict(estimator_input(rows, self.gain))
             values[:, is_learned] = predicted[:, self.outputs[is_learned]]
         if np.isnan(values).any():
             raise ValueError("The estimator given as hash_function predicted NaN.")
@@ -171,6 +170,7 @@ class EstimatorHash:
 HashFunction = Callable[[Any], np.ndarray]
 
 
+@serial_blas
 def encode(
     scaled: ScaledRows, hash_function: HashFunction, n_bits: int, *, as_codes: bool
 ) -> np.ndarray:
@@ -185,7 +185,15 @@ def encode(
         return signs(values) if as_codes else values
 
     dtype = np.int8 if as_codes else np.float32
-    return stack_blocks(work, (len(scaled), n_bits), dtype, block_rows(scaled.X))
+    if not isinstance(hash_function, EstimatorHash):
+        return stack_blocks(work, (len(scaled), n_bits), dtype, block_rows(scaled.X))
+
+    # A user's estimator is never called from our threads. scikit-learn's checks of its input swap
+    # the warning filters of the whole process, and two that overlap leave the wrong ones behind.
+    output = np.empty((len(scaled), n_bits), dtype)
+    for rows in row_blocks(len(scaled), block_rows(scaled.X)):
+        output[rows] = work(rows)
+    return output
 
 
 def estimator_input(rows: Any, gain: float) -> Any:
