@@ -6,6 +6,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.utils.validation import check_is_fitted
 
+from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.checks import check_option
 from mgbo_hash._support.labels import Labels
 from mgbo_hash.metrics import precision_at_k, precision_recall_curve
@@ -238,6 +239,7 @@ class ConvergenceDisplay:
 
 
 def _labelled_codes(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
+    check_aligned(X=X, labels=y)
     codes = estimator.transform(X)
     marker = hasher_attribute(estimator, "unlabeled")
     if marker is None:

@@ -10,6 +10,7 @@ import pytest
 from dask.sizeof import sizeof
 from distributed import Client, LocalCluster
 from numpy.testing import assert_array_equal
+from scipy import sparse
 from sklearn.model_selection import GridSearchCV
 
 from mgbo_hash import (
@@ -108,3 +109,17 @@ def test_killing_a_worker_during_a_build_loses_no_row(client, recipe, index, dig
     shards = client.gather(recipe["build"](client, index, rows)[0])
     assert (tmp_path / "died").exists()
     assert_array_equal(functools.reduce(CompressedNeighbors.merge, shards).codes_, index.codes_)
+
+
+def test_each_shard_gets_its_part_of_the_arrays(client, recipe, index, digits):
+    X = digits[0]
+    shards, first_rows = recipe["build"](client, index, da.from_array(X, (200, -1)))
+    options = {
+        "where": np.arange(600) >= 398,
+        "rerank": X,
+        "exclude": sparse.eye_array(10, 600, k=500, format="csr"),
+        "n_probes": 8,
+        "n_candidates": 200,
+    }
+    found = recipe["search"](client, shards, first_rows, X[500:510], 3, **options)
+    assert_array_equal(found, index.kneighbors(X[500:510], 3, **options))

@@ -31,7 +31,7 @@ def places_among(keys: list[Any], classes: Iterable[Any]) -> np.ndarray:
 
 def _comparable(label: Any) -> Any:
     """A plain value; but a time as text, which equals itself beside labels of any type."""
-    label = _plain(in_one_unit(label))
+    label = _plain(canonical(label))
     return str(label) if isinstance(label, TIMES) else label
 
 
@@ -48,6 +48,13 @@ def _plain(label: Any) -> Any:
     return label if type(label) in (bool, int, float, str, bytes, *TIMES) else str(label)
 
 
+def canonical(label: Any) -> Any:
+    """The form in which labels are compared: text without surrounding space, times in one unit."""
+    if isinstance(label, str | bytes):
+        return label.strip()
+    return in_one_unit(label)
+
+
 def in_one_unit(label: Any) -> Any:
     """A date or a duration as numpy's, in microseconds if those hold it. Else the label itself."""
     if isinstance(label, datetime) and label.tzinfo is not None:
@@ -62,17 +69,27 @@ def in_one_unit(label: Any) -> Any:
 
 
 def near_match(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | None:
-    """A label and another that differ only in type, case or surrounding space."""
+    """A label and another that differ only in type or case, and so may be one class.
+
+    There is none if two of the others differ only in that way, as "A" and "a" may among letters.
+    """
     if not labels:
         return None
-    by_text = {as_text(other).strip().casefold(): other for other in others}
+    by_text = {_folded(other): other for other in others}
+    if len(by_text) < len(others):
+        return None
     for label in labels:
-        other = by_text.get(as_text(label).strip().casefold())
+        other = by_text.get(_folded(label))
         if other is not None:
             return label, other
     return None
 
 
+def _folded(label: Any) -> str:
+    return as_text(label).casefold()
+
+
 def as_text(label: Any) -> str:
     """Beside strings, numpy turns -1 into "-1", and a text file may have "-1.0"."""
-    return (label.decode("latin-1") if isinstance(label, bytes) else str(label)).removesuffix(".0")
+    text = label.decode("latin-1") if isinstance(label, bytes) else str(label)
+    return text.strip().removesuffix(".0")

@@ -1,4 +1,7 @@
-"""What pandas, polars and Arrow hand over, as plain arrays. None of them is imported."""
+"""What pandas, polars and Arrow hand over, as plain arrays. None of them is imported.
+
+Methods are looked up on a container's type, because pandas serves columns and labels as attributes.
+"""
 
 import sys
 from collections import Counter
@@ -7,6 +10,11 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+
+
+def is_pandas(X: Any) -> bool:
+    """Whether X is a Series or a DataFrame."""
+    return hasattr(type(X), "iloc")
 
 
 def is_real(dtype: np.dtype) -> bool:
@@ -41,7 +49,7 @@ def is_missing(value: Any) -> bool:
 def as_list(values: Any) -> list[Any]:
     """A column's values as Python objects, which no conversion has rounded or cut."""
     for method in ("to_pylist", "to_list", "tolist"):
-        if hasattr(values, method):
+        if hasattr(type(values), method):
             return getattr(values, method)()
     return list(values)
 
@@ -80,7 +88,7 @@ def as_matrix(X: Any, name: str) -> Any:
         return X
 
     column = only_column(X)
-    if _has_nulls(column):  # Through numpy, a missing vector would pass for one of NaN.
+    if has_nulls(column):  # Through numpy, a missing vector would pass for one of NaN.
         return as_matrix(as_list(column), name)
     values = np.asarray(column)
     if values.ndim == 2 and len(getattr(column, "shape", ())) == 1:  # polars' Array.
@@ -90,9 +98,9 @@ def as_matrix(X: Any, name: str) -> Any:
     return X
 
 
-def _has_nulls(column: Any) -> bool:
+def has_nulls(column: Any) -> bool:
     """Arrow has a number of them, and polars a method that gives one."""
-    count = getattr(column, "null_count", 0)
+    count = column.null_count if hasattr(type(column), "null_count") else 0
     return bool(count() if callable(count) else count)
 
 
@@ -102,7 +110,7 @@ def take_rows(X: Any, rows: np.ndarray | slice | None) -> Any:
         return X
     if sparse.issparse(X):
         return X.tocsr()[rows]
-    if hasattr(X, "iloc"):
+    if is_pandas(X):
         return X.iloc[rows]
     if not hasattr(X, "__getitem__"):
         X = np.asarray(X)
@@ -117,7 +125,7 @@ def take_rows(X: Any, rows: np.ndarray | slice | None) -> Any:
 def only_column(X: Any) -> Any:
     """The column of a table that has just one; or else X."""
     if len(column_names(X)) == 1:
-        return X.iloc[:, 0] if hasattr(X, "iloc") else X[column_names(X)[0]]
+        return X.iloc[:, 0] if is_pandas(X) else X[column_names(X)[0]]
     return X
 
 
@@ -131,7 +139,7 @@ def column_names(X: Any) -> list[Any]:
 def check_no_vector_column(X: Any, name: str) -> None:
     """Explain why a table that has vectors in one of its columns is no matrix."""
     for place, column in enumerate(column_names(X)):
-        first = np.asarray(X.iloc[:1, place] if hasattr(X, "iloc") else X[column][:1])
+        first = np.asarray(X.iloc[:1, place] if is_pandas(X) else X[column][:1])
         if any(map(_is_vector, first)):
             raise ValueError(
                 f"Column {column!r} of {name} holds vectors, beside other columns. "
@@ -149,7 +157,7 @@ def column_order(own: list[Any], names: list[Any], name: str, other: str) -> lis
     if strays:
         raise ValueError(
             f"The column names of {name} and of {other} must be the same, each once; "
-            f"they differ in {strays[:5]}."
+            f"they differ in {strays[:5]}. To match the columns by position, pass arrays."
         )
     place_of = {one: place for place, one in enumerate(own)}
     return [place_of[one] for one in names]
@@ -161,7 +169,7 @@ def in_columns(X: Any, names: Any, name: str, other: str) -> Any:
     if names is None or not own or own == list(names):
         return X
     order = column_order(own, list(names), name, other)
-    return X.iloc[:, order] if hasattr(X, "iloc") else X.select([own[place] for place in order])
+    return X.iloc[:, order] if is_pandas(X) else X.select([own[place] for place in order])
 
 
 def _is_vector(value: Any) -> bool:

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from mgbo_hash._support.checks import warn
-from mgbo_hash._support.class_names import as_text, in_one_unit, near_match, plain_values
+from mgbo_hash._support.class_names import as_text, canonical, in_one_unit, near_match, plain_values
 from mgbo_hash._support.containers import (
     as_list,
     column_names,
     column_order,
+    has_nulls,
     is_missing,
     only_column,
     unmasked,
@@ -20,6 +20,8 @@ from mgbo_hash._support.containers import (
 from mgbo_hash._support.ranges import entry_rows
 
 NESTED = "{} holds collections of labels; make them a matrix with MultiLabelBinarizer."
+# What ``astype(str)`` makes of missing values.
+MISSING_AS_TEXT = ("nan", "<NA>", "NaT")
 
 
 @dataclass(frozen=True)
@@ -57,8 +59,9 @@ class Labels:
         classes = [classes[i] for i in kept]
         near = None if marker is None else near_match([marker], classes)
         if near is not None:
-            warn(
-                f"unlabeled is {marker!r}, but {name} holds {near[1]!r}, which is taken as a class."
+            raise ValueError(
+                f"unlabeled is {marker!r}, but {name} holds {near[1]!r}. If that means no label "
+                "too, spell the two alike. If it is a class, choose another marker."
             )
         _check_classes(classes, name)
         return cls(indicator, classes, [])
@@ -79,19 +82,24 @@ class Labels:
         keys = self.keys()
         return Labels(self.indicator[:, used], None, [keys[column] for column in used])
 
-    def seems_marked(self) -> bool:
-        """Whether a class of -1 looks like scikit-learn's mark for a row with no label."""
+    def likely_marker(self) -> Any:
+        """A class that looks like a mark for rows with no label, as -1 is in scikit-learn."""
         classes = self.classes or []
-        marks = [i for i, label in enumerate(classes) if _is_marker(label, -1)]
-        if not marks or sum(isinstance(label, Real) and label < 0 for label in classes) > 1:
-            return False
+        for label in classes:
+            if isinstance(label, str) and label in MISSING_AS_TEXT:
+                return label
+        texts = [as_text(label) for label in classes]
+        if [text for text in texts if text.startswith("-")] != ["-1"]:
+            return None
+        place = texts.index("-1")
         # -1 and +1 are two classes, and with 0 they may be three grades.
-        is_most = 2 * class_sizes(self.indicator)[marks[0]] > self.indicator.shape[0]
-        return not set(classes) <= {-1, 0, 1} or (len(classes) == 3 and bool(is_most))
+        is_most = 2 * class_sizes(self.indicator)[place] > self.indicator.shape[0]
+        are_grades = set(texts) <= {"-1", "0", "1", "+1"} and not (len(classes) == 3 and is_most)
+        return None if are_grades else classes[place]
 
     def in_columns_of(self, other: "Labels") -> sparse.csr_array:
         """These query labels in the database's columns; a label that it lacks is dropped."""
-        if self.names and other.names and not self._is_unrelated(other):
+        if self.names and other.names:
             order = column_order(self.names, other.names, "query_labels", "database_labels")
             return self.indicator[:, order]
         if self.classes is None or other.classes is None:
@@ -107,24 +115,17 @@ class Labels:
                 "query_labels and database_labels must be of one type; "
                 f"got {self.classes[0]!r} and {other.classes[0]!r}."
             )
-        column_of = {label: column for column, label in enumerate(other.classes)}
-        missing = [label for label in self.classes if label not in column_of]
-        if near := near_match(missing, other.classes):
-            warn(
+        column_of = {canonical(label): column for column, label in enumerate(other.classes)}
+        absent = len(column_of)
+        columns = np.array([column_of.get(canonical(label), absent) for label in self.classes])
+        unmatched = [self.classes[place] for place in np.flatnonzero(columns == absent)]
+        if near := near_match(unmatched, other.classes):
+            raise ValueError(
                 f"The labels do not match: query_labels holds {near[0]!r}, and database_labels "
-                f"holds {near[1]!r} in its place. Such queries score 0."
+                f"holds {near[1]!r} in its place. Spell them alike. If they are two classes, give "
+                "the classes numbers."
             )
-        columns = np.array([column_of.get(label, len(column_of)) for label in self.classes])
-        return _one_hot(columns[self.indicator.indices], len(column_of) + 1)[:, :-1]
-
-    def _is_unrelated(self, other: "Labels") -> bool:
-        """Tables that share no column name can be matched only by position."""
-        if not set(self.names).isdisjoint(other.names):
-            return False
-        warn(
-            "query_labels and database_labels share no column names, so are matched by position.",
-        )
-        return True
+        return _one_hot(columns[self.indicator.indices], absent + 1)[:, :-1]
 
     def _describe(self) -> str:
         return "1-D labels" if self.classes else f"{self.indicator.shape[1]} columns"
@@ -145,17 +146,22 @@ def _kind(label: Any) -> type:
     return next((kind for kind in (Real, str) if isinstance(label, kind)), type(label))
 
 
+def _is_blank(label: Any) -> bool:
+    """Whether a label is missing, or is the text of an empty cell."""
+    return not label.strip() if isinstance(label, str | bytes) else is_missing(label)
+
+
 def _is_marker(label: Any, marker: Any) -> bool:
     if marker is None:
         return False
-    if is_missing(marker) or is_missing(label):
-        return is_missing(marker) and is_missing(label)
+    if _is_blank(marker) or _is_blank(label):
+        return _is_blank(marker) and _is_blank(label)
     return bool(label == marker) or as_text(label) == as_text(marker)
 
 
 def _as_array(y: Any, name: str) -> np.ndarray:
     y = unmasked(y)
-    if hasattr(y, "to_pylist") and getattr(y, "null_count", False):
+    if hasattr(type(y), "to_pylist") and has_nulls(y):
         y = y.to_pylist()  # Through numpy, Arrow's missing categories would be misread.
     try:
         array = np.asarray(y)
@@ -183,17 +189,23 @@ def _factorize(y: np.ndarray, name: str) -> tuple[list[Any], np.ndarray]:
         raise ValueError(NESTED.format(name)) from None
     if any(isinstance(label, tuple | frozenset) for label in column_of):
         raise ValueError(NESTED.format(name))
-    merged: dict[Any, int] = {}
-    numbers = [merged.setdefault(in_one_unit(label), len(merged)) for label in column_of]
-    return list(merged), np.array(numbers, dtype=np.intp)[columns]
+
+    # A class may be spelled in several ways. It is named by its clean spelling if y has that.
+    class_of: dict[Any, int] = {}
+    numbers = [class_of.setdefault(canonical(label), len(class_of)) for label in column_of]
+    names = {}
+    for number, label in zip(numbers, column_of, strict=True):
+        if number not in names or label == canonical(label):
+            names[number] = in_one_unit(label)
+    return list(names.values()), np.array(numbers, dtype=np.intp)[columns]
 
 
 def _check_classes(classes: list[Any], name: str) -> None:
     for label in classes:
-        if is_missing(label):
+        if _is_blank(label):
             raise ValueError(
-                f"{name} contains a missing label ({label}; NaN or None). To fit on rows that have "
-                "no label, pass unlabeled=float('nan') to SupervisedDiscreteHashing."
+                f"{name} contains a missing label ({label!r}; NaN, None or blank). To fit on rows "
+                "that have no label, pass unlabeled=float('nan') to SupervisedDiscreteHashing."
             )
         is_float = isinstance(label, Real) and not isinstance(label, Integral)
         if is_float and not float(label).is_integer():

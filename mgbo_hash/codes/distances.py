@@ -36,8 +36,11 @@ def hamming_distances(
     >>> hamming_distances([[1, 1, 1]], [[1, 1, 1], [1, -1, -1]])
     array([[0, 2]], dtype=int32)
     """
-    queries = Codes.read(query_codes, "query_codes")
-    database = queries if database_codes is None else Codes.read(database_codes, "database_codes")
+    if database_codes is None:
+        queries = database = Codes.read(query_codes, "query_codes")
+    else:
+        database = Codes.read(database_codes, "database_codes")
+        queries = Codes.read(query_codes, "query_codes", n_bytes=database.n_bytes)
     common_width(queries, database)
     shape = len(queries), len(database)
     check_memory(

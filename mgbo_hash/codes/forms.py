@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from mgbo_hash._support.checks import check_option
+from mgbo_hash._support.checks import check_integer, check_option
 from mgbo_hash._support.containers import (
     as_list,
     as_matrix,
@@ -30,7 +30,9 @@ SIGN_BIT = np.uint8(128)
 REVERSED_BYTES = np.packbits(np.unpackbits(np.arange(256, dtype=np.uint8), bitorder="little"))
 
 
-def import_codes(values: Any, form: str, *, bitorder: str = "big") -> np.ndarray:
+def import_codes(
+    values: Any, form: str, *, bitorder: str = "big", n_bits: int | None = None
+) -> np.ndarray:
     """Read codes in another tool's form, which is never guessed.
 
     Parameters
@@ -41,6 +43,9 @@ def import_codes(values: Any, form: str, *, bitorder: str = "big") -> np.ndarray
         object; a hex string; one 64-bit integer, signed or not; or a string of 0 and 1.
     bitorder : {"big", "little"}, default="big"
         Whether the first of each eight bits is the highest of its byte, or the lowest.
+    n_bits : int or None, default=None
+        The length of the codes. Strings that are shorter get their leading zeros back. It is
+        needed for an odd number of hex digits, and for hex it must be a multiple of 4.
 
     Returns
     -------
@@ -51,8 +56,11 @@ def import_codes(values: Any, form: str, *, bitorder: str = "big") -> np.ndarray
     --------
     >>> import_codes(["80ff", "0001"], "hex").tolist()
     [[128, 255], [0, 1]]
+    >>> import_codes([hex(0x0102)], "hex", n_bits=16).tolist()
+    [[1, 2]]
     """
     _check_form(form, bitorder)
+    check_integer("n_bits", n_bits, 1, also=[None])
     if form in LEAST_BYTES:
         packed = _read_byte_array(values, form)
     elif form == "integer":
@@ -60,8 +68,12 @@ def import_codes(values: Any, form: str, *, bitorder: str = "big") -> np.ndarray
     elif form == "bytes":
         packed = _read_bytes(_read_rows(values, form))
     else:
-        packed = _read_digits(_read_rows(values, form), form, bitorder)
-    return REVERSED_BYTES[packed] if bitorder == "little" else np.array(packed, order="C")
+        packed = _read_digits(_read_rows(values, form), form, bitorder, n_bits)
+    packed = REVERSED_BYTES[packed] if bitorder == "little" else np.array(packed, order="C")
+    codes = Codes(packed, None)
+    if n_bits is not None and not codes.can_have(n_bits):
+        raise ValueError(f"n_bits is {n_bits}, but values has {codes.describe(n_bits)}.")
+    return packed
 
 
 def export_codes(codes: Any, form: str, *, bitorder: str = "big") -> Any:
@@ -195,28 +207,35 @@ def _read_bytes(rows: Sequence[Any], unit: str = "bytes") -> np.ndarray:
     return np.frombuffer(b"".join(rows), np.uint8).reshape(len(rows), usual)
 
 
-def _read_digits(rows: Sequence[Any], form: str, bitorder: str) -> np.ndarray:
+def _read_digits(rows: Sequence[Any], form: str, bitorder: str, n_bits: int | None) -> np.ndarray:
+    bits_per_digit = 4 if form == "hex" else 1
+    n_digits, n_spare_bits = divmod(n_bits or 0, bits_per_digit)
+    if n_spare_bits:
+        raise ValueError(f"For the form 'hex', n_bits must be a multiple of 4; got {n_bits}.")
     texts = []
-    is_number = False
     for number, row in enumerate(rows):
         text = row.decode("latin-1") if isinstance(row, bytes) else row
         if not isinstance(text, str):
             raise ValueError(f"Row {number} of values must be a string; got {type(row).__name__}.")
         if form == "hex" and text[:2] in ("0x", "0X", "\\x"):  # Python's and PostgreSQL's prefixes.
-            is_number |= text[0] == "0"
             text = text[2:]
         if stray := STRAY_DIGITS[form].search(text):
             raise ValueError(f"Row {number} of values holds {stray[0]!r}, no digit of {form!r}.")
-        texts.append(text.lower().encode())
+        if n_bits is not None and not 0 < len(text) <= n_digits:
+            raise ValueError(
+                f"Row {number} of values has {len(text)} digits, and n_bits={n_bits} allows from 1 "
+                f"to {n_digits}."
+            )
+        texts.append(text.lower().zfill(n_digits).encode())
     digits = _read_bytes(texts, "digits")
-    if is_number and digits.shape[1] % 2 and (digits[:, 0] != ord("0")).all():
+    if form == "hex" and n_bits is None and digits.shape[1] % 2:
         raise ValueError(
-            f"values has numbers of {digits.shape[1]} hex digits, which is ambiguous: hex() drops "
-            "leading zeros. Pad them to their full width, as f'{code:016x}' does, or use 'integer'."
+            f"values has codes of {digits.shape[1]} hex digits, which is ambiguous: they may have "
+            "lost a leading zero, as they do through hex(). Pass their length as n_bits."
         )
     is_letter = digits >= ord("a")
     digits = digits - np.where(is_letter, ord("a") - 10, ord("0")).astype(np.uint8)
-    _check_whole_bytes(digits.shape[1] * (4 if form == "hex" else 1), bitorder)
+    _check_whole_bytes(digits.shape[1] * bits_per_digit, bitorder)
     if form == "bits":
         return np.packbits(digits, axis=1)
     digits = np.pad(digits, [(0, 0), (0, digits.shape[1] % 2)])

@@ -10,11 +10,17 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import sparse
 
+from mgbo_hash._support import lazy
 from mgbo_hash._support.blocks import row_blocks
-from mgbo_hash._support.checks import check_integer, warn
+from mgbo_hash._support.checks import check_integer
 from mgbo_hash._support.containers import as_matrix, column_names, widen
 
 FOREIGN = "For signed bytes, hex, bytes objects, integers or bit strings, use import_codes."
+# A few packed codes may be small enough for all their bytes to be 0 or 1. Such bytes are taken for
+# single bits only if this many of them are 1.
+MIN_SINGLE_BITS = 24
+# A row this wide has no such excuse, so one short code of single bits is noticed too.
+WIDE_ROW = 16
 
 
 def pack_codes(codes: ArrayLike) -> np.ndarray:
@@ -23,7 +29,8 @@ def pack_codes(codes: ArrayLike) -> np.ndarray:
     Parameters
     ----------
     codes : array-like of shape (n, n_bits)
-        Values of -1 and +1, or of 0 and 1. A uint8 array counts as packed already, and is copied.
+        Values of -1 and +1, or of 0 and 1. A uint8 array counts as packed already, and is copied;
+        one that looks like single bits is refused.
 
     Returns
     -------
@@ -58,7 +65,7 @@ def unpack_codes(packed: ArrayLike, n_bits: int) -> np.ndarray:
     array([[ 1, -1,  1]], dtype=int8)
     """
     check_integer("n_bits", n_bits, 1)
-    codes = Codes.read(packed, "packed")
+    codes = Codes.read(packed, "packed", n_bytes=bytes_for(n_bits))
     if not codes.can_have(n_bits):
         raise ValueError(f"n_bits is {n_bits}, but packed has {codes.describe(n_bits)}.")
     return np.unpackbits(codes.packed, axis=1, count=n_bits).view(np.int8) * 2 - 1
@@ -73,13 +80,19 @@ class Codes:
     names: Sequence[Any] = ()  # The columns, if they came as a table.
 
     @classmethod
-    def read(cls, codes: Any, name: str) -> "Codes":
-        """Take codes in either form; ``name`` is for messages."""
+    def read(cls, codes: Any, name: str, *, n_bytes: int | None = None) -> "Codes":
+        """Take codes in either form; ``name`` is for messages.
+
+        ``n_bytes`` is the packed width, if that is known. It tells packed codes from single bits.
+        """
         if type(codes) is np.ndarray and codes.dtype.kind in "biuf":
             array = codes  # The checks of other containers would be much of the time for one query.
             names = []
         elif sparse.issparse(codes):
             raise TypeError(f"{name} must be a dense array; got a sparse matrix.")
+        elif lazy.is_lazy(codes):
+            parts = [cls.read(batch, name, n_bytes=n_bytes) for _, batch in lazy.batches(codes)]
+            return cls(np.concatenate([part.packed for part in parts]), parts[0].n_bits)
         else:
             codes = as_matrix(codes, name)
             array = widen(np.asarray(codes))
@@ -91,15 +104,21 @@ class Codes:
             )
         if array.dtype != np.uint8 or names:
             return cls(_pack(array, name), array.shape[1], names)
-        if _looks_unpacked(array):
-            warn(
-                f"{name} is uint8, so it is taken as packed already, but its values look like "
-                "single bits. If they are, cast them to bool first: `codes == 1`.",
+        if array.shape[1] != n_bytes and _looks_unpacked(array):
+            raise ValueError(
+                f"{name} is uint8, which means packed, but its values look like single bits. If "
+                "they are, pass `codes == 1`. If they are packed, pass "
+                "`np.unpackbits(codes, axis=1).astype(bool)`."
             )
         return cls(array, None)
 
     def __len__(self) -> int:
         return len(self.packed)
+
+    @property
+    def n_bytes(self) -> int:
+        """The width of a packed code."""
+        return self.packed.shape[1]
 
     @property
     def max_bits(self) -> int:
@@ -136,6 +155,11 @@ class Codes:
         return np.require(padded.view(f"u{size}"), requirements="A")
 
 
+def bytes_for(n_bits: int) -> int:
+    """The width of a packed code of so many bits."""
+    return -(-n_bits // 8)
+
+
 def float_bits(packed: np.ndarray, n_bits: int) -> np.ndarray:
     """Packed codes as float32 -1 and +1."""
     return (np.unpackbits(packed, axis=1, count=n_bits).view(np.int8) * 2 - 1).astype(np.float32)
@@ -161,18 +185,20 @@ def common_width(queries: Codes, database: Codes) -> int:
 
 def _looks_unpacked(packed: np.ndarray) -> bool:
     """Whether bytes are all 0 and 1, or all 1 and the 255 that a cast makes of -1."""
-    if (packed[:8] + np.uint8(1) > 2).any():  # The first rows nearly always settle it.
+    width = packed.shape[1]
+    if width == 1 or (packed[:8] + np.uint8(1) > 2).any():  # The first rows mostly settle it.
         return False
     is_on = packed == 1
     is_plain = (packed <= 1).all() or (is_on | (packed == 255)).all()
-    return bool(is_plain and is_on.any() and packed.size >= 4)
+    n_on = np.count_nonzero(is_on)
+    return bool(is_plain and (n_on >= MIN_SINGLE_BITS or (width >= WIDE_ROW and n_on > 1)))
 
 
 def _pack(bits: np.ndarray, name: str) -> np.ndarray:
     allowed = f"{name} must hold only -1 and +1, or only 0 and 1, or be packed as uint8"
     if bits.dtype.kind not in "biufO":
         raise TypeError(f"{allowed}; got dtype {bits.dtype}. {FOREIGN}")
-    packed = np.empty((len(bits), -(-bits.shape[1] // 8)), np.uint8)
+    packed = np.empty((len(bits), bytes_for(bits.shape[1])), np.uint8)
     # The value of a bit that is off is 0 or -1. In a signed type, the first such bit tells.
     off = 0 if bits.dtype.kind in "bu" else None
     for rows in row_blocks(len(bits)):

@@ -6,12 +6,13 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
+from mgbo_hash._support.alignment import check_square_aligned
 from mgbo_hash._support.containers import is_real, unmasked
 from mgbo_hash._support.ranges import csr_from_rows
 from mgbo_hash.encoders.stored.links import inverse_root_degrees
 from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.features.sampling import equal_rows
-from mgbo_hash.features.weights import warn_of_odd_weights, without_loops
+from mgbo_hash.features.weights import check_weights, without_loops
 
 # The two halves of a matrix may differ by this fraction of its largest entry, through rounding.
 SYMMETRY_TOLERANCE = 1e-5
@@ -24,6 +25,7 @@ MIN_LINKED_ROWS = 0.1
 def read_affinity(matrix: Any, n_rows: int) -> sparse.csr_array:
     """A checked float64 copy of what an ``affinity`` callable returned, with entries up to 1."""
     name = "The matrix that affinity returned"
+    check_square_aligned(matrix, "the affinity")
     matrix = matrix if sparse.issparse(matrix) else np.asarray(unmasked(matrix))
     if matrix.shape != (n_rows, n_rows):
         raise ValueError(
@@ -52,7 +54,7 @@ def read_affinity(matrix: Any, n_rows: int) -> sparse.csr_array:
             f"{name} has nearly all of its weight on the diagonal, so it links no rows. If it "
             "comes from a kernel, widen that."
         )
-    warn_of_odd_weights(graph, links, "the matrix that affinity returned")
+    check_weights(graph, links, "the matrix that affinity returned")
     return graph
 
 

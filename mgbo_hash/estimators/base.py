@@ -361,12 +361,12 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel
 
 
 def _check_collapse(scaled: ScaledRows, hash_function: HashFunction, n_bits: int) -> None:
-    """Warn if all rows get one code. A few rows nearly always show that they do not."""
+    """Refuse a fit that gives all rows one code. A few rows mostly show that it does not."""
     for rows in (slice(None, None, len(scaled) // PROBE_ROWS + 1), slice(None)):
         codes = encode(scaled.subset(rows), hash_function, n_bits, as_codes=True)
         if (codes != codes[0]).any():
             return
-    warn(
+    raise ValueError(
         "The fit has collapsed: all training rows get the same code. Lower alpha, or whatever "
         "regularises the hash function, and check that the rows differ."
     )

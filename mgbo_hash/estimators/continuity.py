@@ -1,32 +1,40 @@
-"""Checks that the labels of a warm start mean what they meant to the previous model."""
+"""Checks that the rows and labels of a warm start mean what they meant to the previous model."""
 
 from typing import Any
 
 import numpy as np
 
-from mgbo_hash._support.checks import warn
 from mgbo_hash._support.class_names import near_match, places_among, plain_values
 from mgbo_hash._support.labels import class_sizes
 from mgbo_hash.encoders.labels.centers import class_centers
 from mgbo_hash.encoders.stored.hash_functions import encode
 from mgbo_hash.estimators.records import Inputs
-from mgbo_hash.features.landmarks import are_unlike
+from mgbo_hash.features.landmarks import are_covered
 from mgbo_hash.features.nearest import largest_products
 from mgbo_hash.features.sampling import random_rows
 from mgbo_hash.optimize.result import signs
 
 # Enough rows to find the class in which the old model puts each class of y.
 SAMPLE_ROWS = 8192
-# Rows of new classes lie somewhat further from the old landmarks. Other features lie much further.
-OTHER_FEATURES_FACTOR = 1.5
 # The old model may put a class of fewer rows than this in another class by chance.
 MIN_MOVED_ROWS = 20
 # It does not do that by chance to this fraction of all classes.
 MIN_MOVED_CLASSES = 0.25
 
 
+def check_rows_are_covered(inputs: Inputs) -> None:
+    """Refuse rows that cannot stand for the previous model's. The new model would forget those."""
+    if not _has_the_old_features(inputs):
+        raise ValueError(
+            "warm_start learns afresh, and these rows leave out many of the kinds of row that the "
+            "model was fitted to, so queries would no longer find their stored codes. Include a "
+            "sample of the old rows. If an earlier step of a Pipeline was fitted again, wrap that "
+            "step in sklearn.frozen.FrozenEstimator. Or set warm_start=False, and encode afresh."
+        )
+
+
 def match_classes(inputs: Inputs) -> np.ndarray:
-    """The place of each class of y among the previous model's, or -1. Doubts are warnings."""
+    """The place of each class of y among the previous model's, or -1 for a new class."""
     keys = inputs.labels.keys()
     old_keys = plain_values(inputs.previous.classes_)
     old_places = places_among(keys, old_keys)
@@ -39,26 +47,33 @@ def match_classes(inputs: Inputs) -> np.ndarray:
             "was passed before, as a table or as an array."
         )
 
-    near = near_match([keys[place] for place in np.flatnonzero(~is_known)], old_keys)
-    if near is not None:
-        warn(f"y holds {near[0]!r}, which is taken as a new class beside the model's {near[1]!r}.")
-    absent = [old_keys[place] for place in np.setdiff1d(np.arange(len(old_keys)), old_places)]
-    if absent:
-        warn(
-            f"y has no rows of {len(absent)} of the model's classes, such as {absent[:10]}. A warm "
-            "start keeps their codes, but learns afresh, so queries of those classes will no "
-            "longer find them. Include rows of every class."
-        )
+    _check_no_class_is_absent(keys, old_keys)
     moved = _moved_class(inputs, old_places)
     if moved is not None:
         place, old_place = moved
-        warn(
+        raise ValueError(
             f"The old model puts these rows in other classes than y does: its class "
-            f"{old_keys[old_place]!r} is now {keys[place]!r}. If the labels were numbered afresh, "
-            "as by a LabelEncoder that was fitted again, the stored codes will not match. Keep "
-            "each class's label."
+            f"{old_keys[old_place]!r} is now {keys[place]!r}, so the stored codes would not match. "
+            "Keep each class's label, which a LabelEncoder that is fitted again may not do. If it "
+            "is the features that have changed, say so by appending a column of zeros to X."
         )
     return old_places
+
+
+def _check_no_class_is_absent(keys: list[Any], old_keys: list[Any]) -> None:
+    absent = [old_keys[place] for place in np.flatnonzero(places_among(old_keys, keys) < 0)]
+    near = near_match(absent, keys)
+    if near is not None:
+        raise ValueError(
+            f"warm_start finds {near[1]!r} in y in place of the model's class {near[0]!r}. Keep "
+            "the type and the spelling of each label."
+        )
+    if absent:
+        raise ValueError(
+            f"y has no rows of {len(absent)} of the model's classes, such as {absent[:10]}. A warm "
+            "start learns afresh, so queries of those classes would no longer find their stored "
+            "codes. Include rows of every class, or set warm_start=False and encode afresh."
+        )
 
 
 def _are_numbers(keys: list[Any]) -> bool:
@@ -97,9 +112,9 @@ def _moved_class(inputs: Inputs, old_places: np.ndarray) -> tuple[int, int] | No
 
 
 def _has_the_old_features(inputs: Inputs) -> bool:
-    """With labels, a warm start may bring other features. The old model cannot read those."""
+    """Whether the rows lie where the previous model's did. With labels, they need not."""
     previous = inputs.previous
     if inputs.scaled.X.shape[1] != previous.n_features_in_:
         return False
     landmarks = getattr(previous, "landmarks_", None)  # Format 3 kept none.
-    return landmarks is None or not are_unlike(landmarks, inputs.as_before(), OTHER_FEATURES_FACTOR)
+    return landmarks is None or are_covered(landmarks, inputs.as_before())

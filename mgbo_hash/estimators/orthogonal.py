@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 
+from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.checks import check_flag, check_real
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
@@ -149,6 +150,7 @@ class BinaryOrthogonalHashing(BaseHashing):
     ) -> Objective:
         if self.objective is None:
             return Quadratic(neighbor_laplacian(rows.reduced.points, N_NEIGHBORS, rng))
+        check_aligned(X=inputs.X, y=inputs.y)
         objective = self.objective(inputs.given_X(), inputs.given_y())
         if not callable(objective):
             raise TypeError(

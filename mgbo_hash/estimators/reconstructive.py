@@ -6,12 +6,13 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
+from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash._support.checks import check_memory
 from mgbo_hash._support.containers import as_dense
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
-from mgbo_hash.codes.packing import Codes, check_bit_order, pack_codes
+from mgbo_hash.codes.packing import Codes, bytes_for, check_bit_order, pack_codes
 from mgbo_hash.encoders.alternation import refine
 from mgbo_hash.encoders.factors import linear_factor
 from mgbo_hash.encoders.stored.pursuit import PursuitHash
@@ -145,8 +146,8 @@ class ReconstructiveHashing(BaseHashing):
         float64 ndarray of shape (n_samples, n_features)
         """
         check_is_fitted(self)
-        checked = Codes.read(codes, "codes")
         n_bits = self._n_features_out
+        checked = Codes.read(codes, "codes", n_bytes=bytes_for(n_bits))
         if not checked.can_have(n_bits):
             raise ValueError(f"The model has {n_bits} bits; codes has {checked.describe(n_bits)}.")
         check_bit_order(checked.names, self.get_feature_names_out().tolist())
@@ -179,6 +180,7 @@ class ReconstructiveHashing(BaseHashing):
         -------
         float
         """
+        check_aligned(X=X, y=y, sample_weight=sample_weight)
         packed = pack_codes(self.transform(X))
         X = read_rows(self, X, reset=False)
         metric = "cosine" if self.scaler_.cosine else "euclidean"

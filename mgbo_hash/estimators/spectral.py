@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any, cast
 
 import numpy as np
+from scipy import sparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -21,6 +22,7 @@ from mgbo_hash.encoders.smoothing import diffuse, smooth_codes
 from mgbo_hash.encoders.stored.hash_functions import AnchorHash, HashFunction, encode
 from mgbo_hash.encoders.stored.links import LinkHash
 from mgbo_hash.estimators.base import BaseHashing
+from mgbo_hash.estimators.continuity import check_rows_are_covered
 from mgbo_hash.estimators.parameters import (
     anchor_count,
     check_anchors,
@@ -28,7 +30,7 @@ from mgbo_hash.estimators.parameters import (
     rbf_anchor_count,
 )
 from mgbo_hash.estimators.records import Inputs, Learned, Solution
-from mgbo_hash.features.landmarks import are_unlike, fit_landmarks
+from mgbo_hash.features.landmarks import fit_landmarks
 from mgbo_hash.features.links import read_graph, read_links
 from mgbo_hash.features.reduction import Dimensions
 from mgbo_hash.features.sampling import distinct_rows, duplicate_weights, random_rows
@@ -127,8 +129,8 @@ class SpectralHashing(BaseHashing):
         Fit on a random subset of this many rows, or this fraction of them.
     warm_start : bool, default=False
         A fit of a fitted model learns afresh from the rows that it is given, but in the old model's
-        code space, so that stored codes stay valid. The columns must keep their meaning. A clone
-        always starts cold.
+        code space, so that stored codes stay valid. The columns must keep their meaning, and the
+        rows must include every kind of row that the old model knew. A clone always starts cold.
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
         Show each stage of the fit with its time.
@@ -286,10 +288,12 @@ class SpectralHashing(BaseHashing):
         self._check_params()
         self._check_graph_params()
         rng = as_generator(self.random_state)
+        if sparse.issparse(X):  # It may be tiny, and yet have very many nodes.
+            remedy = "Lower n_bits, or number the nodes without gaps."
+            check_size(X.shape[0], self.n_bits, np.float32, remedy)
         with stage("reading the graph", self.verbose):
             graph = read_graph(self, X)
         n_nodes = graph.shape[0]
-        check_size(n_nodes, self.n_bits, np.float32, "Lower n_bits.")
 
         solution = self._solve(Quadratic(-normalized(graph)), n_nodes, rng)
         if n_nodes >= MIN_NODES_PER_BIT * self.n_bits:
@@ -324,6 +328,8 @@ class SpectralHashing(BaseHashing):
         return super()._encode(X, as_codes=as_codes)
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
+        if inputs.previous is not None:
+            check_rows_are_covered(inputs)
         if callable(self.affinity):
             solution, hash_function = self._learn_given(inputs, rng)
         elif self.affinity == "anchors":
@@ -451,14 +457,7 @@ class SpectralHashing(BaseHashing):
     def _check_code_space(
         self, inputs: Inputs, hash_function: HashFunction, rng: np.random.Generator
     ) -> None:
-        """Warn of rows that are unlike the previous model's, and refuse codes that are."""
-        landmarks = getattr(inputs.previous, "landmarks_", None)
-        if landmarks and are_unlike(landmarks, inputs.as_before()):
-            warn(
-                "These rows are unlike those of the model that warm_start continues, so its stored "
-                "codes may not match the new ones. If an earlier step of a Pipeline was fitted "
-                "again, wrap that step in sklearn.frozen.FrozenEstimator."
-            )
+        """Refuse a hash function whose codes are unlike the previous model's."""
         rows = random_rows(len(inputs.scaled), AGREEMENT_ROWS, rng)
         codes = encode(inputs.scaled.subset(rows), hash_function, self.n_bits, as_codes=True)
         agreement = np.mean(codes == signs(self._old_values(inputs, rows)))

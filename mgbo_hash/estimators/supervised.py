@@ -6,8 +6,9 @@ from typing import Any
 import numpy as np
 from sklearn.utils import Tags
 
-from mgbo_hash._support.checks import check_flag, check_option, check_real, warn
-from mgbo_hash._support.class_names import places_among, plain_values, sorted_classes
+from mgbo_hash._support.alignment import check_aligned
+from mgbo_hash._support.checks import check_flag, check_option, check_real
+from mgbo_hash._support.class_names import sorted_classes
 from mgbo_hash._support.labels import Labels, class_sizes, labels_per_row
 from mgbo_hash._support.progress import stage
 from mgbo_hash._support.storage import stored
@@ -25,7 +26,7 @@ from mgbo_hash.encoders.labels.weights import check_class_weight, sample_weights
 from mgbo_hash.encoders.regression import match_bit_rates
 from mgbo_hash.encoders.stored.hash_functions import HashFunction, LinearHash, RBFHash
 from mgbo_hash.estimators.base import BaseHashing
-from mgbo_hash.estimators.continuity import match_classes
+from mgbo_hash.estimators.continuity import check_rows_are_covered, match_classes
 from mgbo_hash.estimators.parameters import check_anchors, check_hash_function, rbf_anchor_count
 from mgbo_hash.estimators.records import Inputs, Learned, Solution
 from mgbo_hash.features.landmarks import fit_landmarks
@@ -33,8 +34,8 @@ from mgbo_hash.features.sampling import random_rows, rows_of_every_class
 from mgbo_hash.optimize import LowRank
 from mgbo_hash.optimize.result import signs
 
-# If more than this fraction of the rows have a class to themselves, y is likely no set of classes.
-SINGLETON_FRACTION = 0.8
+# If more than this fraction of the rows have a class to themselves, y is no set of classes.
+MAX_SINGLETON_FRACTION = 0.8
 # Among fewer rows than this, that can happen by chance.
 MIN_SUSPECT_ROWS = 30
 
@@ -69,7 +70,8 @@ class SupervisedDiscreteHashing(BaseHashing):
         Above it rows are ranked within a class, and classes that come after the fit are served.
     unlabeled : int, str, NaN or None, default=None
         The value in y that means "no label"; NaN stands for any missing value. The fit is then
-        semi-supervised, and `score` and the scorers leave such rows out. None: all are labels.
+        semi-supervised, and `score` and the scorers leave such rows out. With None, a -1
+        that looks like such a mark is refused.
     class_weight : dict, "balanced" or None, default=None
         How much each class's rows count in the hash function. "balanced" makes all classes count
         equally. A dict's keys are classes or, for multilabel y, columns; one left out weighs 1.
@@ -117,7 +119,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         other objects than numbers and strings become their ``str``.
     class_codes_ : int8 ndarray of shape (n_classes, n_bits)
         The code of each of ``classes_``, unless ``targets="codes"``. With ``detail``, it is only
-        the class's part of a row's code. After a warm start, both keep all earlier classes.
+        the class's part of a row's code.
     training_codes_ : int8 ndarray of shape (n_training_rows, n_bits)
         The solver's B. The constraints apply to these. They do not hold for `transform`.
     training_indices_ : ndarray of shape (n_training_rows,), or None
@@ -212,7 +214,10 @@ class SupervisedDiscreteHashing(BaseHashing):
         self.warm_start = warm_start
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
+        check_aligned(X=inputs.X, y=inputs.y)
         old_places = None if inputs.previous is None else match_classes(inputs)
+        if inputs.previous is not None and self.detail:
+            check_rows_are_covered(inputs)
         data = self._training_set(inputs, rng)
         description = None
         if self.detail:
@@ -309,16 +314,8 @@ class SupervisedDiscreteHashing(BaseHashing):
         return hash_function
 
     def _class_attributes(self, inputs: Inputs, codebook: Codebook) -> dict[str, Any]:
-        """The fitted attributes of the classes. After a warm start they keep all earlier ones."""
-        keys = inputs.labels.keys()
+        classes, order = sorted_classes(inputs.labels.keys())
         prototypes = codebook.class_codes
-        previous = inputs.previous
-        if previous is not None:
-            new = np.flatnonzero(places_among(keys, previous.classes_) < 0)
-            keys = plain_values(previous.classes_) + [keys[place] for place in new]
-            prototypes = np.vstack([previous.prototypes_, prototypes[new]])
-
-        classes, order = sorted_classes(keys)
         attributes: dict[str, Any] = {"classes_": classes, "detail_": float(self.detail)}
         if self.targets == "prototypes":
             attributes["prototypes_"] = prototypes[order]
@@ -338,16 +335,19 @@ class SupervisedDiscreteHashing(BaseHashing):
             raise ValueError("No row of y has a label. Without labels, use SpectralHashing.")
         if not ((sizes > 0) & (sizes < n_labelled)).any():
             raise ValueError("y has only one class: all labelled rows have the same labels.")
-        if labels.seems_marked():
-            warn(
-                "y holds -1, which is taken as a class. If it means that a row has no label, pass "
-                "unlabeled=-1; if it is a class, renumber it to silence this warning.",
+        marker = labels.likely_marker() if self.unlabeled is None else None
+        if marker is not None:
+            raise ValueError(
+                f"y holds {marker!r}, which often means that a row has no label. If it does, pass "
+                f"unlabeled={marker!r}. If it is a class, pass a value that y lacks, such as "
+                "unlabeled=float('nan')."
             )
-        max_singletons = SINGLETON_FRACTION * max(labels.indicator.nnz, MIN_SUSPECT_ROWS)
-        if np.count_nonzero(sizes == 1) > max_singletons and self.unlabeled is None:
-            warn(
+        n_linked = np.count_nonzero(labels.indicator @ (sizes > 1))
+        if n_labelled - n_linked > MAX_SINGLETON_FRACTION * max(n_rows, MIN_SUSPECT_ROWS):
+            raise ValueError(
                 f"Nearly each row of y has a class to itself ({len(sizes)} classes), so the labels "
-                "link no rows. If y is continuous or holds identifiers, it cannot serve as classes."
+                "link no rows. If y is continuous, bin it. If it holds identifiers, use "
+                "SpectralHashing, or mark the rows that have no partner as unlabeled."
             )
         return labels.without_empty_columns()
 

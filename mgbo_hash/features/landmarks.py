@@ -1,4 +1,4 @@
-"""A small summary of the training rows, which shows whether later rows are like them."""
+"""A small summary of the training rows, which shows whether later rows cover the same ground."""
 
 import numpy as np
 
@@ -10,46 +10,53 @@ from mgbo_hash.features.scaling import ScaledRows
 
 # The k-means centres that sum the rows up.
 N_LANDMARKS = 64
-# Enough rows to place them, and to measure a median.
+# Enough rows to place them, and to measure a median for each.
 SAMPLE_ROWS = 2048
 # Wider rows are hashed to this many columns, which keeps the summary small.
 MAX_COLUMNS = 128
-# Rows are unlike if their median squared distance from the landmarks has changed by this factor.
-UNLIKE_FACTOR = 1.15
-# The change must also be this many standard errors, since a few rows vary by chance.
-STANDARD_ERRORS = 4
+# Rows like the old ones miss at most 0.03 of them more than chance does. Half of the classes, or a
+# PCA that was fitted again, miss 0.19 or more.
+MAX_MISSED = 0.12
+# Rows that are so few that chance alone misses more than this cannot stand for the old ones.
+MAX_MISSED_BY_CHANCE = 0.3
+# Covers the rounding of a squared distance between scaled rows, so that a copy of a row is near.
+ROUNDING = 1e-3
 
 
 def fit_landmarks(scaled: ScaledRows) -> dict[str, np.ndarray]:
-    """Centres of half of a sample, and the other half's distances: plain arrays, to be stored."""
+    """The centres of half of a sample, each with its share of the other half.
+
+    A centre's radius is the median squared distance of the rows in that share.
+    """
     points = _sketch(scaled)
     fitted = points[::2]
     held_out = points[1::2] if len(points) > 1 else points
     n_centers = min(N_LANDMARKS, len(fitted) // 8 + 1)
     centers, _ = kmeans(fitted, fitted[:n_centers], n_steps=4)
+    nearest, distances = nearest_rows(held_out, centers, 1)
+    used, sizes = np.unique(nearest, return_counts=True)
     return {
-        "centers": centers,
-        "quartiles": _quartiles(held_out, centers),
-        "n": np.array(len(held_out)),
+        "centers": centers[used],
+        "shares": sizes / len(held_out),
+        "radii": np.array([np.median(distances[nearest == center]) for center in used]),
     }
 
 
-def are_unlike(
-    landmarks: dict[str, np.ndarray], scaled: ScaledRows, factor: float = UNLIKE_FACTOR
-) -> bool:
-    """Whether rows, under the scaler of the training rows, lie otherwise among the landmarks."""
+def are_covered(landmarks: dict[str, np.ndarray], scaled: ScaledRows) -> bool:
+    """Whether rows, under the scaler of the training rows, lie wherever the training rows did.
+
+    They may lie in other places too.
+    """
+    if "radii" not in landmarks:
+        return True
     points = _sketch(scaled)
-    low, usual_median, high = landmarks["quartiles"]
-    _, median, _ = _quartiles(points, landmarks["centers"])
-    standard_error = (high - low) * (1 / len(points) + 1 / landmarks["n"]) ** 0.5
-    tolerance = max(np.log(factor), STANDARD_ERRORS * standard_error)
-    return bool(abs(median - usual_median) > tolerance)
-
-
-def _quartiles(points: np.ndarray, centers: np.ndarray) -> np.ndarray:
-    """Those of the logs of the squared distances from the points to their nearest centres."""
-    _, distances = nearest_rows(points, centers, 1)
-    return np.quantile(np.log(np.maximum(distances, 1e-6)), [0.25, 0.5, 0.75])
+    nearest, distances = nearest_rows(points, landmarks["centers"], 1)
+    reached = nearest[distances <= landmarks["radii"][nearest] + ROUNDING]
+    shares = landmarks["shares"]
+    missed = np.delete(shares, reached).sum()
+    # Among rows like the old ones, the number within a radius has a Poisson distribution.
+    by_chance = shares @ np.exp(-len(points) * shares / 2)
+    return bool(missed <= min(by_chance, MAX_MISSED_BY_CHANCE) + MAX_MISSED)
 
 
 def _sketch(scaled: ScaledRows) -> np.ndarray:

@@ -7,15 +7,20 @@ from scipy import sparse
 from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
-from mgbo_hash._support.checks import warn
+from mgbo_hash._support import lazy
+from mgbo_hash._support.alignment import check_square_aligned
 from mgbo_hash._support.containers import widen
 from mgbo_hash._support.ranges import entry_rows
 from mgbo_hash.features.reading import check_all_finite, read_rows
-from mgbo_hash.features.weights import warn_of_odd_weights, without_loops
+from mgbo_hash.features.weights import check_weights, without_loops
+
+# Weights that rise this often, and never fall, are not in that order by chance.
+MIN_RISES = 16
 
 
 def read_links(hasher: Any, X: Any) -> sparse.csr_array:
     """The (m, n) weights of the links from some nodes to a fitted hasher's n training nodes."""
+    X = _in_memory(X)
     # A bare estimator stands in, so that bad values are reported before a bad number of columns.
     links = _as_weights(read_rows(BaseEstimator(), X, reset=True, min_rows=0))
     if links.shape[1] != hasher.n_features_in_:
@@ -29,37 +34,48 @@ def read_links(hasher: Any, X: Any) -> sparse.csr_array:
 
 
 def read_graph(hasher: Any, X: Any) -> sparse.csr_array:
-    """The symmetric (n, n) graph ``X + X.T`` without its diagonal, at a largest weight of 1."""
+    """The checked (n, n) links between the training nodes, as an `undirected` graph."""
     if hasattr(type(X), "edges"):
         raise TypeError(
             f"X must be a matrix; got a {type(X).__name__}. For a networkx graph, pass "
             "networkx.to_scipy_sparse_array(graph)."
         )
-    X = read_rows(hasher, X, reset=True, min_rows=2)
+    check_square_aligned(X, "X")
+    X = read_rows(hasher, _in_memory(X), reset=True, min_rows=2)
     links = _as_weights(X)
     if X.shape[0] != X.shape[1]:
         raise ValueError(
             "With affinity='precomputed', X must be a square matrix of the links between nodes; "
             f"got shape {X.shape}. For features, use affinity='anchors'."
         )
-    is_from_transformer = _is_stored_like_distances(X)
-    if is_from_transformer:
-        warn(
-            "The weights of X look like distances: they rise along each row, from a zero on the "
-            "diagonal. An affinity must be larger for more similar nodes. Pass "
-            "mode='connectivity' to the neighbours transformer."
+    if _is_stored_like_distances(X):
+        raise ValueError(
+            "The weights of X look like distances: they rise along each row, as scikit-learn "
+            "stores a row's neighbours. An affinity must be larger for more similar nodes. Make "
+            "the graph with mode='connectivity'. If they are similarities, call X.sort_indices()."
         )
 
-    with_loops = links
-    links = without_loops(links)
-    if not links.nnz:
+    graph = undirected(links)
+    if not graph.nnz:
         raise ValueError("X links no nodes: all of its weights off the diagonal are zero.")
-    links.data /= links.data.max()
-    graph = links + links.T
-    graph.data /= graph.data.max()
-    if not is_from_transformer:
-        warn_of_odd_weights(with_loops, graph, "X")
+    check_weights(links, graph, "X")
     return graph
+
+
+def undirected(links: sparse.csr_array) -> sparse.csr_array:
+    """``links + links.T`` without its diagonal, at a largest weight of 1."""
+    links = without_loops(links)
+    links.data /= links.data.max(initial=0)
+    graph = links + links.T
+    graph.data /= graph.data.max(initial=0)
+    return graph
+
+
+def _in_memory(X: Any) -> Any:
+    """A lazy array as a sparse matrix, which is read a part at a time. Else X itself."""
+    if not lazy.is_lazy(X):
+        return X
+    return sparse.vstack([_as_weights(batch) for _, batch in lazy.batches(X)], format="csr")
 
 
 def _as_weights(X: Any) -> sparse.csr_array:
@@ -80,16 +96,14 @@ def _as_weights(X: Any) -> sparse.csr_array:
 
 
 def _is_stored_like_distances(X: Any) -> bool:
-    """Whether a square X is stored as a neighbours transformer stores its distances."""
+    """Whether each row of X is stored in the order of its weights, and not of its columns."""
     if not sparse.issparse(X):
         return False
     rows = entry_rows(X.indptr)
-    on_diagonal = X.data[X.indices == rows]
-    if not len(on_diagonal) or on_diagonal.any():
-        return False
     is_same_row = rows[1:] == rows[:-1]
     earlier = X.data[:-1][is_same_row]
     later = X.data[1:][is_same_row]
-    # A rise from the zero on the diagonal says nothing, since an unweighted graph can have it too.
-    has_a_rise = np.any((later > earlier) & (earlier > 0))
-    return bool(has_a_rise and np.all(later >= earlier))
+    # A rise from a zero on the diagonal says nothing, since an unweighted graph can have it too.
+    n_rises = np.count_nonzero((later > earlier) & (earlier > 0))
+    are_columns_sorted = np.all(np.diff(X.indices)[is_same_row] >= 0)
+    return bool(n_rises >= MIN_RISES and np.all(later >= earlier) and not are_columns_sorted)

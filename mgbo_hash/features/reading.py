@@ -11,6 +11,7 @@ from mgbo_hash._support.containers import (
     as_matrix,
     check_no_vector_column,
     is_foreign,
+    is_pandas,
     is_real,
     widen,
 )
@@ -58,7 +59,7 @@ def _validate(estimator: Any, X: Any, reset: bool, min_rows: int) -> Any:
 
 
 def _has_foreign_dtype(X: Any) -> bool:
-    dtypes = X.dtypes if hasattr(X, "iloc") and X.ndim == 2 else [getattr(X, "dtype", None)]
+    dtypes = X.dtypes if is_pandas(X) and X.ndim == 2 else [getattr(X, "dtype", None)]
     return any(is_foreign(dtype) for dtype in dtypes)
 
 

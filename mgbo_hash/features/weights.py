@@ -3,7 +3,6 @@
 import numpy as np
 from scipy import linalg, sparse
 
-from mgbo_hash._support.checks import warn
 from mgbo_hash._support.ranges import entry_rows
 
 # A matrix of distances has nearly all of its entries, and a graph of links has far fewer.
@@ -13,6 +12,8 @@ SAMPLE_NODES = 256
 # In noise, the least and the greatest eigenvalue are equally large. In distances, the least is over
 # this many times as large.
 NEGATIVE_DOMINANCE = 2.0
+# Rounding leaves the distance from a row to itself under this fraction of the largest distance.
+ROUNDING = 1e-3
 # A node hangs on one link if that has this fraction of its weight.
 DOMINANT_LINK = 0.9
 # That is suspect only if the node has at least this many links.
@@ -26,18 +27,20 @@ def without_loops(graph: sparse.csr_array) -> sparse.csr_array:
     return links
 
 
-def warn_of_odd_weights(graph: sparse.csr_array, links: sparse.csr_array, name: str) -> None:
-    """Warn of distances, or of too narrow a kernel. ``links`` is symmetric, and has no loops."""
-    if not graph.diagonal().any() and _are_distances(links):
-        warn(
+def check_weights(graph: sparse.csr_array, links: sparse.csr_array, name: str) -> None:
+    """Refuse distances, or too narrow a kernel. ``links`` is symmetric, and has no loops."""
+    if graph.diagonal().max() <= ROUNDING * graph.max() and _are_distances(links):
+        raise ValueError(
             f"The weights of {name} look like distances: they are small between rows that are "
             "alike. An affinity must be larger for more similar rows. Use a kernel of the "
-            "distances, such as sklearn.metrics.pairwise.rbf_kernel."
+            "distances, such as sklearn.metrics.pairwise.rbf_kernel. If they are similarities, "
+            "put the largest of them on the diagonal."
         )
-    elif _fraction_on_one_link(links) > 0.5:
-        warn(
+    if _fraction_on_one_link(links) > 0.5:
+        raise ValueError(
             f"In {name}, most rows have nearly all of their weight on a single link, so the "
-            "affinity falls apart into pairs. If the weights come from a kernel, widen it."
+            "affinity falls apart into pairs. If the weights come from a kernel, widen it. If "
+            "they are counts, take their logarithms."
         )
 
 

@@ -19,6 +19,7 @@ def decoded_map(
     """The mean average precision of each row of X among the others' codes, with ties averaged."""
     n = len(packed)
     fold = Fold.choose(X, read_labels(y, n)[0], read_weights(sample_weight, n), metric)
+    fold.check_tells_codes_apart()
     ranker = Ranker.fit(decoder, metric, packed)
     row_terms = ranker.row_terms(packed, ranker.side_of(packed))
     encoder = ranker.query_encoder()

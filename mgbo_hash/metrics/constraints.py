@@ -8,7 +8,7 @@ from numpy.typing import ArrayLike
 from mgbo_hash._support.blocks import gram, row_blocks, sum_blocks
 from mgbo_hash._support.checks import check_integer, check_memory
 from mgbo_hash._support.storage import stored
-from mgbo_hash.codes.packing import Codes, float_bits
+from mgbo_hash.codes.packing import Codes, bytes_for, float_bits
 
 
 @stored
@@ -26,7 +26,7 @@ def constraint_violation(codes: ArrayLike, *, n_bits: int | None = None) -> Viol
     ----------
     codes : array-like of shape (n, n_bits), or packed uint8
     n_bits : int or None, default=None
-        The width of packed codes. Without it, their padding counts as constant bits.
+        The width of packed codes. It is needed if their last bit is never set, as padding is not.
 
     Returns
     -------
@@ -54,11 +54,16 @@ def constraint_violation(codes: ArrayLike, *, n_bits: int | None = None) -> Viol
 
 
 def _read(codes: ArrayLike, n_bits: int | None) -> tuple[Codes, int]:
-    checked = Codes.read(codes, "codes")
+    check_integer("n_bits", n_bits, 1, also=[None])
+    checked = Codes.read(codes, "codes", n_bytes=None if n_bits is None else bytes_for(n_bits))
     if len(checked) == 0:
         raise ValueError("codes must hold at least one code; got none.")
     width = checked.max_bits if n_bits is None else n_bits
-    check_integer("n_bits", width, 1)
+    if n_bits is None and checked.can_have(width - 1):
+        raise ValueError(
+            "The last bit of these packed codes is never set, so it may be padding, which would "
+            "count as a violation. Pass n_bits."
+        )
     if not checked.can_have(width):
         raise ValueError(f"n_bits is {width}, but codes has {checked.describe(width)}.")
     return checked, int(width)

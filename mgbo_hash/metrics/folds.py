@@ -7,10 +7,8 @@ import numpy as np
 from scipy import sparse
 from sklearn.utils import check_array
 
-from mgbo_hash._support.checks import warn
-from mgbo_hash._support.class_names import places_among
 from mgbo_hash._support.containers import as_matrix, check_unmasked, widen
-from mgbo_hash._support.labels import Labels, class_sizes, labels_per_row
+from mgbo_hash._support.labels import Labels, labels_per_row
 from mgbo_hash._support.ranges import csr_from_rows
 from mgbo_hash.features.nearest import largest_products, nearest_rows, other_places
 from mgbo_hash.features.rows import unit_rows
@@ -25,8 +23,6 @@ MAX_NEIGHBORS = 100
 TIES_PER_NEIGHBOR = 10
 # Distances that differ by less than this fraction differ only by rounding.
 TIE_TOLERANCE = 1e-12
-# A fold gets a warning if more than this fraction of its rows are of classes new to the estimator.
-UNSEEN_FRACTION = 1 / 3
 
 
 @dataclass(frozen=True)
@@ -60,23 +56,34 @@ class Fold:
             members.sort_indices()
             wanted = sparse.eye_array(len(queries), format="csr")
             return cls(queries, weights, wanted, members, np.zeros(len(queries), bool))
-        if labels.sum(axis=0, dtype=np.int64).max() == n:
-            warn(
-                "All rows of this fold are of one class, so any codes get a perfect score. An "
-                "integer cv does not shuffle: pass cv=StratifiedKFold(shuffle=True).",
-            )
-        elif not (labels[queries] @ (class_sizes(labels) > 1)).any():
-            warn(
-                "No query of this fold has a relevant row, since no two rows share a label, so any "
-                "codes score 0. Use fewer folds, so that each holds two rows of a class."
-            )
         wanted = labels[queries]
         return cls(queries, weights, wanted, labels.T.tocsr(), labels_per_row(wanted) > 0)
 
-    def best_precision(self, k: int) -> float:
-        """A bound on the mean precision at k. It is exact unless a query has several labels."""
-        n_relevant = self.wanted @ np.diff(self.members.indptr) - self.is_own_member
-        return float(np.average(np.minimum(n_relevant / k, 1), weights=self.weights))
+    def has_graded_relevance(self) -> bool:
+        """Whether some query has a label that some of the other rows have, but not all."""
+        sizes = np.diff(self.members.indptr)
+        is_telling = (sizes > 1) & (sizes < self.members.shape[1] - 1 + self.is_own_member.any())
+        return bool((self.wanted @ is_telling).any())
+
+    def check_tells_codes_apart(self) -> None:
+        """Refuse a fold in which no query has both relevant rows and others."""
+        n_others = self.members.shape[1] - 1
+        # A row that shares several labels with a query is counted several times here.
+        most_relevant = self.wanted @ (np.diff(self.members.indptr) - self.is_own_member.any())
+        if not most_relevant.any():
+            raise ValueError(
+                "No query of this fold has a relevant row, since no two rows share a label, so any "
+                "codes score 0. Use fewer folds, so that each holds two rows of a class."
+            )
+        for query in np.flatnonzero(most_relevant):
+            n_relevant = (self.wanted[[query]] @ self.members).nnz - self.is_own_member[query]
+            if n_relevant < n_others:
+                return
+        raise ValueError(
+            "All rows of this fold are relevant to each other, as when they are of one class, so "
+            "any codes get a perfect score. An integer cv does not shuffle: pass "
+            "cv=StratifiedKFold(shuffle=True)."
+        )
 
 
 def sample_queries(queries: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -117,18 +124,7 @@ def read_labels(y: Any, n: int, estimator: Any = None) -> tuple[sparse.csr_array
     if y is None:
         return None, slice(None)
     marker = hasher_attribute(estimator, "unlabeled")
-    known = hasher_attribute(estimator, "classes_")
-    read = Labels.read(y, "y", n, marker)
-    labels = read.indicator
-    if known is not None and read.classes:
-        is_new = places_among(read.keys(), known) < 0
-        if class_sizes(labels)[is_new].sum() > UNSEEN_FRACTION * labels.nnz:
-            warn(
-                "Many rows of this fold are of classes that the fit never saw, such as "
-                f"{read.classes[is_new.argmax()]!r}. Unless that is meant, the rows may be sorted "
-                "by class, and an integer cv does not shuffle: pass "
-                "cv=StratifiedKFold(shuffle=True)."
-            )
+    labels = Labels.read(y, "y", n, marker).indicator
     if marker is None:
         return labels, slice(None)
     rows = np.flatnonzero(np.diff(labels.indptr))

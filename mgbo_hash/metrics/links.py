@@ -7,16 +7,18 @@ from scipy import sparse
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.blocks import map_blocks, row_blocks
-from mgbo_hash._support.checks import warn
 from mgbo_hash.codes.distances import queries_per_block, word_distances
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.features.links import read_links
+from mgbo_hash.features.weights import without_loops
 from mgbo_hash.metrics.counts import DistanceCounts
 from mgbo_hash.metrics.folds import read_weights, sample_queries
+from mgbo_hash.metrics.routing import WeightedScorer
 
 
-def link_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+class LinkScorer(WeightedScorer):
     """Score a hasher with ``affinity="precomputed"`` by how well its codes predict links.
 
     Half of each test node's links are hidden, always the same half. The node is encoded from the
@@ -24,25 +26,47 @@ def link_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None
     their ``training_codes_``. The score is the mean average precision of the hidden links, with
     ties averaged.
 
-    Nodes with under two links are skipped. Of more than 2,000 nodes, a fixed 2,000 are scored.
-
-    Parameters
-    ----------
-    estimator : a fitted `SpectralHashing`, or a Pipeline or search that holds one
-        In a Pipeline, the steps before the hasher turn X into links.
-    X : array-like or sparse matrix of shape (n_test_nodes, n_training_nodes)
-        The links from the test nodes to the training nodes.
-    y : ignored
-    sample_weight : array-like of shape (n_test_nodes,) or None, default=None
-
-    Returns
-    -------
-    float
-        From 0 to 1; higher is better.
+    Nodes with under two links are skipped. Of more than 2,000 nodes, a fixed 2,000 are scored. If X
+    is the graph that was fitted, its diagonal is ignored, as it was in the fit.
     """
-    hasher, X = _hasher_and_its_input(estimator, X)
-    links = read_links(hasher, X)
-    weights = read_weights(sample_weight, links.shape[0])
+
+    def __call__(self, estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The score, from 0 to 1; higher is better.
+
+        Parameters
+        ----------
+        estimator : a fitted `SpectralHashing`, or a Pipeline or search that holds one
+            In a Pipeline, the steps before the hasher turn X into links.
+        X : array-like or sparse matrix of shape (n_test_nodes, n_training_nodes)
+            The links from the test nodes to the training nodes.
+        y : ignored
+        sample_weight : array-like of shape (n_test_nodes,) or None, default=None
+
+        Returns
+        -------
+        float
+        """
+        check_aligned(X=X, sample_weight=sample_weight)
+        hasher, X = _hasher_and_its_input(estimator, X)
+        links = read_links(hasher, X)
+        n_linkable = links.shape[1]
+        if hasher.hash_function_.was_fitted_to(links):
+            links = without_loops(links)
+            n_linkable -= 1
+        weights = read_weights(sample_weight, links.shape[0])
+        nodes = _scored_nodes(links, weights, n_linkable)
+        nodes, weights = sample_queries(nodes, weights[nodes] / weights.max())
+        return float(np.average(_average_precisions(hasher, links[nodes]), weights=weights))
+
+    def __repr__(self) -> str:
+        return "link_scorer"
+
+
+link_scorer = LinkScorer()
+
+
+def _scored_nodes(links: sparse.csr_array, weights: np.ndarray, n_linkable: int) -> np.ndarray:
+    """The test nodes that have a weight and two links. Their score must depend on the codes."""
     n_links = np.diff(links.indptr)
     nodes = np.flatnonzero((n_links >= 2) & (weights > 0))
     if not len(nodes):
@@ -50,28 +74,30 @@ def link_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None
             "link_scorer needs a test node with at least two links to the training nodes: one to "
             "encode it from, and one to find. These nodes have none or one, or a weight of zero."
         )
-    if n_links[nodes].min() == links.shape[1]:
-        warn(
+    if n_links[nodes].min() == n_linkable:
+        raise ValueError(
             "Every test node links to every training node, so any codes get a perfect score. "
             "Keep only the strongest links of each node, or score with labels."
         )
-    nodes, weights = sample_queries(nodes, weights[nodes] / weights.max())
+    return nodes
 
-    known, hidden = _split_in_halves(links[nodes])
+
+def _average_precisions(hasher: Any, links: sparse.csr_array) -> np.ndarray:
+    """For each test node, that of its hidden links."""
+    known, hidden = _split_in_halves(links)
     queries = Codes.read(hasher.hash_function_.encode(known, as_codes=True), "codes")
     database = Codes.read(hasher.training_codes_, "training_codes_")
     query_words = queries.words()
     database_words = database.words()
 
-    def average_precisions(rows: slice) -> np.ndarray:
+    def score(rows: slice) -> np.ndarray:
         counts = _count_candidates(
             query_words[rows], database_words, known[rows], hidden[rows], database.max_bits
         )
         return counts.average_precision(None)
 
-    blocks = row_blocks(len(nodes), queries_per_block(len(database)))
-    scores = np.concatenate(map_blocks(average_precisions, blocks))
-    return float(np.average(scores, weights=weights))
+    blocks = row_blocks(len(queries), queries_per_block(len(database)))
+    return np.concatenate(map_blocks(score, blocks))
 
 
 def _hasher_and_its_input(estimator: Any, X: Any) -> tuple[Any, Any]:

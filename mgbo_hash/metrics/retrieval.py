@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
-from mgbo_hash._support.checks import warn
 from mgbo_hash._support.containers import as_matrix
 from mgbo_hash._support.labels import Labels, class_sizes
 from mgbo_hash.codes.distances import (
@@ -47,13 +47,16 @@ class Retrieval:
     ) -> "Retrieval":
         """An item is relevant if it shares a label with the query."""
         queries, database, n_bits = _read_codes(query_codes, database_codes)
+        check_aligned(query_codes=query_codes, query_labels=query_labels)
+        check_aligned(database_codes=database_codes, database_labels=database_labels)
         asked = Labels.read(query_labels, "query_labels", len(queries))
         held = Labels.read(database_labels, "database_labels", len(database))
         wanted = asked.in_columns_of(held)
         if asked.indicator.nnz and not (wanted @ class_sizes(held.indicator)).any():
-            warn(
+            raise ValueError(
                 "The labels do not match, so no query has a relevant item: query_labels holds "
-                f"{asked.keys()[:3]}, and database_labels holds {held.keys()[:3]}."
+                f"{asked.keys()[:3]}, and database_labels holds {held.keys()[:3]}. Encode both "
+                "sets of labels in one way, and pass all queries in one call."
             )
         return cls(queries, database, n_bits, wanted, held.indicator.T.tocsr())
 
@@ -63,6 +66,7 @@ class Retrieval:
     ) -> "Retrieval":
         """An item is relevant if the query's row of ``true_neighbors`` lists it."""
         queries, database, n_bits = _read_codes(query_codes, database_codes)
+        check_aligned(query_codes=query_codes, true_neighbors=true_neighbors)
         n_queries = len(queries)
         n_items = len(database)
         listed = np.asarray(as_matrix(true_neighbors, "true_neighbors"))
@@ -154,8 +158,8 @@ class Retrieval:
 
 
 def _read_codes(query_codes: Any, database_codes: Any) -> tuple[np.ndarray, np.ndarray, int]:
-    queries = Codes.read(query_codes, "query_codes")
     database = Codes.read(database_codes, "database_codes")
+    queries = Codes.read(query_codes, "query_codes", n_bytes=database.n_bytes)
     if not (len(queries) and len(database)):
         raise ValueError(
             "query_codes and database_codes must each hold at least one code; "

@@ -1,12 +1,16 @@
 """What both indexes share: one state, which each write replaces in one assignment."""
 
+import os
+import threading
 from abc import ABC, abstractmethod
 from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
+from mgbo_hash._support.alignment import RowLabels
 from mgbo_hash._support.checks import check_integer, check_memory
 from mgbo_hash._support.containers import unmasked
 from mgbo_hash._support.storage import FORMAT_VERSION, StoredModel
@@ -16,9 +20,14 @@ from mgbo_hash.neighbors.state import IndexState
 
 State = TypeVar("State", bound=IndexState)
 
+# Each index's lock for writers. Kept here, it stays out of the index's copies, clones and pickles.
+_LOCKS: "WeakKeyDictionary[BaseNeighbors[Any], threading.RLock]" = WeakKeyDictionary()
+if hasattr(os, "register_at_fork"):  # A child must not wait for a writer that it does not have.
+    os.register_at_fork(after_in_child=_LOCKS.clear)
+
 
 class BaseNeighbors(StoredModel, ABC, Generic[State]):
-    """An index that any number of threads may search while one thread writes."""
+    """An index that any number of threads may use. Writers take turns, and searches never wait."""
 
     n_neighbors: int
     _state_: State | None = None
@@ -58,26 +67,27 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
         -------
         self
         """
-        state = self._fitted_state()
-        rows = read_indices(indices, state.n_rows).ravel()
-        if len(rows):
-            self._publish(state.remove(rows))
+        with self._write_lock():
+            state = self._fitted_state()
+            rows = read_indices(indices, state.n_rows).ravel()
+            if len(rows):
+                self._publish(state.remove(rows))
         return self
 
     def compact(self) -> np.ndarray:
         """Free the removed rows, and number the others afresh.
 
-        Arrays that are passed as ``where``, ``rerank`` or ``exclude`` must then be swapped for
-        ones in the new order. A search cannot tell old arrays from new ones.
+        Cut down the arrays that you pass as ``where``, ``rerank`` or ``exclude`` in the same way.
 
         Returns
         -------
         int64 ndarray of shape (n_samples_fit_,)
             The old number of each row that is left.
         """
-        state = self._fitted_state()
-        kept = np.flatnonzero(~state.live.removed())
-        self._publish(state.take(kept))
+        with self._write_lock():
+            state = self._fitted_state()
+            kept = np.flatnonzero(~state.live.removed())
+            self._publish(state.take(kept))
         return kept
 
     def clear(self) -> Self:
@@ -87,7 +97,8 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
         -------
         self
         """
-        self._publish(self._fitted_state().take(np.empty(0, np.int64)))
+        with self._write_lock():
+            self._publish(self._fitted_state().take(np.empty(0, np.int64)))
         return self
 
     def merge(self, other: Self) -> Self:
@@ -102,11 +113,21 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
         -------
         self
         """
-        state = self._fitted_state()
         if type(other) is not type(self):
             raise TypeError(f"other must be a {type(self).__name__}; got {type(other).__name__}.")
-        self._publish(state.merge(other._fitted_state()))
+        with self._write_lock():
+            self._publish(self._fitted_state().merge(other._fitted_state()))
         return self
+
+    def __copy__(self) -> Self:
+        """A snapshot, in constant time. Later writes to either index do not reach the other."""
+        snapshot = object.__new__(type(self))
+        snapshot.__dict__ = vars(self).copy()
+        return snapshot
+
+    def _write_lock(self) -> "threading.RLock":
+        """A writer holds this from reading the state until it has published the next."""
+        return _LOCKS.get(self) or _LOCKS.setdefault(self, threading.RLock())
 
     def _fitted_state(self) -> State:
         """The current state. A method reads it once, since another thread may replace it."""
@@ -171,6 +192,8 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
             return fields
         if state.live.count < state.n_rows:
             fields["live_"] = state.live.mask
+        if state.labels is not None:
+            fields["row_labels_"] = list(state.labels)
         return fields | self._stored_fields(state)
 
     def __setstate__(self, fields: dict[str, Any]) -> None:
@@ -180,7 +203,8 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
             state = self._restore(fields)
             # The kernels do not take a mask that is mapped read-only, hence the copy.
             removals = Removals(np.array(fields.pop("live_", ALL_ROWS)))
-            fields["_state_"] = replace(state, live=LiveRows(state.n_rows, removals))
+            labels = RowLabels(*fields.pop("row_labels_")) if "row_labels_" in fields else None
+            fields["_state_"] = replace(state, live=LiveRows(state.n_rows, removals), labels=labels)
         super().__setstate__(fields)
 
 

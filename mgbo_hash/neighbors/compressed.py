@@ -8,6 +8,7 @@ from sklearn.base import clone
 from sklearn.utils import Tags
 
 from mgbo_hash._support import lazy
+from mgbo_hash._support.alignment import check_aligned, row_labels
 from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash._support.checks import (
     as_generator,
@@ -16,9 +17,8 @@ from mgbo_hash._support.checks import (
     check_memory,
     check_option,
     check_verbose,
-    warn,
 )
-from mgbo_hash._support.containers import as_dense
+from mgbo_hash._support.containers import as_dense, is_pandas
 from mgbo_hash._support.storage import stored
 from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
 from mgbo_hash.features.reading import check_all_finite, read_rows
@@ -211,9 +211,10 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         -------
         self
         """
-        draft = self._draft()
-        state = draft._fit(X, y)
-        self._replace_fitted(**vars(draft), _state_=state)
+        with self._write_lock():
+            draft = self._draft()
+            state = draft._fit(X, y)
+            self._replace_fitted(**vars(draft), _state_=state)
         return self
 
     def partial_fit(self, X: Any, y: Any = None) -> Self:
@@ -231,15 +232,16 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         -------
         self
         """
-        state = self._state_
-        if state is None:
-            return self.fit(X, y)
-        parts = (part for _, part in lazy.batches(X)) if lazy.is_lazy(X) else [X]
-        for part in parts:
-            batch = self._read(part, min_rows=0)
-            if batch.X.shape[0]:
-                state = state.append(batch, self.verbose)
-        self._publish(state)
+        with self._write_lock():
+            state = self._state_
+            if state is None:
+                return self.fit(X, y)
+            parts = (part for _, part in lazy.batches(X)) if lazy.is_lazy(X) else [X]
+            for part in parts:
+                batch = self._read(part, min_rows=0)
+                if batch.X.shape[0]:
+                    state = state.append(batch, row_labels(part), self.verbose)
+            self._publish(state)
         return self
 
     def kneighbors(
@@ -256,8 +258,8 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
     ) -> Any:
         """Find the nearest rows of each query, nearest first.
 
-        Other threads may search, and one may write, at the same time. So that they can be grown
-        before an append, ``where``, ``rerank`` and ``exclude`` may cover more rows than the index.
+        Other threads may search and write at the same time. ``where``, ``rerank`` and ``exclude``
+        must cover exactly the indexed rows, so beside a writer, search a ``copy.copy(index)``.
 
         Parameters
         ----------
@@ -287,7 +289,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         check_flag("return_distance", return_distance)
         distances, indices = self._search(
             state,
-            self._read_queries(X),
+            self._read_queries(X, exclude),
             n_neighbors,
             where=where,
             rerank=rerank,
@@ -326,7 +328,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         state = self._fitted_state()
         distances, indices = self._search(
             state,
-            self._read_queries(X),
+            self._read_queries(X, exclude),
             n_neighbors,
             where=where,
             rerank=rerank,
@@ -381,9 +383,13 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         model = self._fitted_state().model
         batch = self._read(X, min_rows=2)
         n_rows = batch.X.shape[0]
-        k = min(self.n_neighbors, n_rows - 1)
-        if 2 * k > n_rows:
-            warn(f"This fold of {n_rows} rows is too small for n_neighbors={self.n_neighbors}.")
+        k = self.n_neighbors
+        if k >= n_rows - 1:
+            raise ValueError(
+                f"This fold of {n_rows} rows is too small for n_neighbors={k}, which takes in all "
+                "of it, so all models score alike. Lower n_neighbors, or use larger folds."
+            )
+        check_aligned(X=X, sample_weight=sample_weight)
 
         fold = CompressedState.of(model, model.encode(batch))
         weights = read_weights(sample_weight, n_rows)
@@ -404,6 +410,8 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         check_integer("n_cells", self.n_cells, 1, MAX_CELLS, also=["auto", None])
         check_integer("n_probes", self.n_probes, 1, also=["auto"])
         check_verbose(self.verbose)
+        if self.hasher is not None:
+            check_aligned(X=X, y=y)
         batch = self._read(X, reset=True)
         rng = as_generator(self.random_state)
         hasher = self._new_hasher(batch.X.shape[1])
@@ -422,7 +430,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             )
         model = replace(model, has_column_names=hasattr(self, "feature_names_in_"))
         warn_of_odd_lengths(model, batch.X, UserWarning)
-        return CompressedState.of(model, model.encode(batch, self.verbose))
+        return CompressedState.of(model, model.encode(batch, self.verbose), row_labels(X))
 
     def _search(
         self,
@@ -436,7 +444,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         n_probes: Any = None,
         exclude: Any = None,
     ) -> Neighbors:
-        row_filter = RowFilter.read(state.live, where, exclude, queries.shape[0])
+        row_filter = RowFilter.read(state.live, state.labels, where, exclude, queries.shape[0])
         k = self._neighbor_count(n_neighbors, queries.shape[0], state.live, row_filter)
         check_integer("n_candidates", n_candidates, k, also=[None])
         if rerank is None and n_candidates is not None:
@@ -450,10 +458,15 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             n_candidates = int(n_candidates or default_candidates(k))
             names = getattr(self, "feature_names_in_", None)
             originals = OriginalRows.check(rerank, names, (state.n_rows, queries.shape[1]))
+            if state.labels is not None and is_pandas(rerank):
+                state.labels.check_order(rerank.index, "rerank", "the indexed rows")
             found = search_in_one_call(scanner, queries, k, row_filter, n_candidates, originals)
             if found is not None:
                 return found
             reranker = OriginalReranker(state.model, originals)
+            if originals.is_lazy:  # It is read once for all queries, and not once for each block.
+                n_listed = min(n_candidates, row_filter.n_allowed)
+                return reranker(queries, search(scanner, queries, n_listed, row_filter), k)
         return search(scanner, queries, k, row_filter, n_candidates=n_candidates, rerank=reranker)
 
     def _scanner(
@@ -504,7 +517,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         is_table = hasattr(self, "feature_names_in_") and hasattr(X, "columns")
         return Batch(rows, for_hasher=X if is_table else rows)
 
-    def _read_queries(self, X: Any) -> Any:
+    def _read_queries(self, X: Any, exclude: Any) -> Any:
         if X is None:
             raise ValueError("X must hold the queries: the index keeps no rows to query with.")
         is_ordinary = type(X) is np.ndarray and X.ndim == 2 and X.dtype.char in "fd"
@@ -513,6 +526,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         # The full checks would be a good part of the time for one query. They give the errors.
         if has_our_columns and np.count_nonzero(np.isfinite(X)) == X.size:
             return X
+        check_aligned(X=X, exclude=exclude)
         return self._read(X, min_rows=0).X
 
     def _stored_fields(self, state: CompressedState) -> dict[str, Any]:

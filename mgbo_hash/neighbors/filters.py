@@ -5,12 +5,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
-from mgbo_hash._support.containers import is_real, unmasked
+from mgbo_hash._support.alignment import RowLabels
+from mgbo_hash._support.containers import is_pandas, is_real, unmasked
 from mgbo_hash.neighbors.rows import ALL_ROWS, LiveRows
 
 # A pair of a query and a row is kept as one number, ``query * PAIR_STRIDE + row``.
 PAIR_STRIDE = 2**36
 NO_PAIRS = np.empty(0, np.int64)
+
+WRONG_LENGTH = (
+    "After compact(), keep only the rows that it returned. Beside a writer, search "
+    "copy.copy(index), and cut the array to that snapshot's n_samples_fit_."
+)
 
 
 class RowFilter(NamedTuple):
@@ -31,19 +37,28 @@ class RowFilter(NamedTuple):
 
     @classmethod
     def read(
-        cls, live: LiveRows, where: Any, exclude: Any = None, n_queries: int = 0
+        cls,
+        live: LiveRows,
+        labels: RowLabels | None,
+        where: Any,
+        exclude: Any = None,
+        n_queries: int = 0,
     ) -> "RowFilter":
-        """The live rows that a search's arguments allow."""
+        """The live rows that a search's arguments allow. ``labels`` are those of the rows."""
         if where is None:
             row_filter = cls(live.mask, live.count)
         else:
             mask = _read_where(where, live.n_rows)
+            if labels is not None and is_pandas(where):
+                labels.check_order(where.index, "where", "the indexed rows")
             # Either way it is a copy, since the caller may change the mask while the search runs.
             allowed = mask & live.mask if len(live.mask) else mask.copy()
             row_filter = cls(allowed, int(np.count_nonzero(allowed)))
         if exclude is None:
             return row_filter
         queries, rows = _read_exclude(exclude, n_queries, live.n_rows)
+        if labels is not None and is_pandas(exclude):
+            labels.check_order(exclude.axes[-1], "The columns of exclude", "the indexed rows")
         return row_filter.excluding(queries, rows, n_queries)
 
     def excluding(self, queries: np.ndarray, rows: np.ndarray, n_queries: int) -> "RowFilter":
@@ -86,7 +101,7 @@ class RowFilter(NamedTuple):
 
 
 def _read_where(where: Any, n_rows: int) -> np.ndarray:
-    """The mask's entries for the indexed rows. It may cover rows that are yet to be appended."""
+    """The checked mask."""
     mask = np.asarray(unmasked(where))
     if mask.dtype == object and all(isinstance(one, bool | np.bool_) for one in mask.flat):
         mask = mask.astype(bool)
@@ -94,16 +109,16 @@ def _read_where(where: Any, n_rows: int) -> np.ndarray:
         raise TypeError(
             f"where must be a boolean mask with no missing values; got dtype {mask.dtype}."
         )
-    if mask.ndim != 1 or len(mask) < n_rows:
+    if mask.shape != (n_rows,):
         raise ValueError(
             f"where must have one entry for each of the {n_rows} indexed rows; "
-            f"got shape {mask.shape}."
+            f"got shape {mask.shape}. {WRONG_LENGTH}"
         )
-    return mask[:n_rows]
+    return mask
 
 
 def _read_exclude(exclude: Any, n_queries: int, n_rows: int) -> tuple[np.ndarray, np.ndarray]:
-    """The queries and the indexed rows of the matrix's nonzero entries."""
+    """The queries and the rows of the matrix's nonzero entries."""
     expected = (
         f"exclude must be a sparse matrix with a row for each of the {n_queries} queries, and a "
         f"column for each of the {n_rows} indexed rows"
@@ -115,8 +130,7 @@ def _read_exclude(exclude: Any, n_queries: int, n_rows: int) -> tuple[np.ndarray
         raise TypeError(f"{expected}; got dtype {matrix.dtype}.")
     if matrix.ndim == 1:  # As one row of a sparse array is.
         matrix = matrix.reshape((1, -1))
-    if matrix.ndim != 2 or matrix.shape[0] != n_queries or matrix.shape[1] < n_rows:
-        raise ValueError(f"{expected}; got shape {exclude.shape}.")
+    if matrix.shape != (n_queries, n_rows):
+        raise ValueError(f"{expected}; got shape {exclude.shape}. {WRONG_LENGTH}")
     queries, rows = matrix.nonzero()
-    is_indexed = rows < n_rows
-    return queries[is_indexed], rows[is_indexed]
+    return queries, rows

@@ -5,7 +5,8 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
-from mgbo_hash._support.checks import check_flag, check_integer, check_option, check_real, warn
+from mgbo_hash._support.alignment import check_aligned, row_labels
+from mgbo_hash._support.checks import check_flag, check_integer, check_option, check_real
 from mgbo_hash._support.storage import FORMAT_VERSION, stored
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.neighbors.base import BaseNeighbors
@@ -95,12 +96,13 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         self
         """
         check_integer("n_neighbors", self.n_neighbors, 1)
-        check_real("radius", self.radius, allow_zero=True)
         codes = Codes.read(X, "X")
         if len(codes) == 0:
             raise ValueError("X must hold at least one code; got none.")
         check_integer("The number of bits in X", codes.max_bits, 1, MAX_BITS)
-        self._publish(HammingState.of(codes))
+        _whole_bits(self.radius, codes.max_bits)
+        with self._write_lock():
+            self._publish(HammingState.of(codes, row_labels(X)))
         return self
 
     def partial_fit(self, X: ArrayLike, y: Any = None) -> Self:
@@ -115,10 +117,11 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         -------
         self
         """
-        state = self._state_
-        if state is None:
-            return self.fit(X)
-        self._publish(state.append(state.read(X)))
+        with self._write_lock():
+            state = self._state_
+            if state is None:
+                return self.fit(X)
+            self._publish(state.append(state.read(X), row_labels(X)))
         return self
 
     def kneighbors(
@@ -132,8 +135,8 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
     ) -> Any:
         """Find the nearest codes of each query, nearest first.
 
-        Other threads may search, and one may write, at the same time. So that they can be grown
-        before an append, ``where`` and ``exclude`` may cover more rows than the index.
+        Other threads may search and write at the same time. ``where`` and ``exclude`` must cover
+        exactly the indexed rows, so beside a writer, search a ``copy.copy(index)``.
 
         Parameters
         ----------
@@ -206,16 +209,15 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         X: ArrayLike | None = None,
         radius: float | None = None,
         mode: str = "connectivity",
+        sort_results: bool = True,
         *,
         where: Any = None,
     ) -> Any:
-        """The result of `radius_neighbors` as a graph, with each row sorted by distance.
-
-        ``connected_components`` and ``DBSCAN(metric="precomputed")`` take it as it is.
+        """The result of `radius_neighbors` as a graph, for ``connected_components`` or ``DBSCAN``.
 
         Parameters
         ----------
-        X, radius, where
+        X, radius, sort_results, where
             As in `radius_neighbors`. If X is None, a removed row's row and column are empty.
         mode : {"connectivity", "distance"}, default="connectivity"
             Whether the entries are ones or numbers of bits. A distance of zero is stored.
@@ -229,14 +231,22 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         >>> index = HammingNeighbors(radius=1).fit([[1, 1, 1], [0, 0, 0], [1, 0, 1]])
         >>> index.radius_neighbors_graph().toarray().astype(int).tolist()
         [[0, 0, 1], [0, 0, 0], [1, 0, 0]]
+
+        ``DBSCAN`` needs the distances, and the radius as its ``eps``.
+
+        >>> from sklearn.cluster import DBSCAN
+        >>> graph = index.radius_neighbors_graph(mode="distance")
+        >>> DBSCAN(eps=1, min_samples=2, metric="precomputed").fit_predict(graph).tolist()
+        [0, -1, 0]
         """
         check_option("mode", mode, MODES)
+        check_flag("sort_results", sort_results)
         state = self._fitted_state()
         if X is None:
             live_rows = np.flatnonzero(~state.live.removed())
-            matches = self._own_matches(state, live_rows, radius, where, by_distance=True)
+            matches = self._own_matches(state, live_rows, radius, where, sort_results)
         else:
-            matches = self._matches(state, X, radius, where, by_distance=True)
+            matches = self._matches(state, X, radius, where, sort_results)
         return ragged_graph(matches.distances, matches.rows, matches.starts, state.n_rows, mode)
 
     def kneighbors_graph(
@@ -270,7 +280,9 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         self, state: HammingState, X: Any, n_neighbors: Any, where: Any, exclude: Any
     ) -> Neighbors:
         queries = _query_words(state, X)
-        row_filter = RowFilter.read(state.live, where, exclude, len(queries))
+        if exclude is not None:
+            check_aligned(X=X, exclude=exclude)
+        row_filter = RowFilter.read(state.live, state.labels, where, exclude, len(queries))
         if X is None and exclude is not None:
             own_rows = np.arange(len(queries))
             row_filter = row_filter.excluding(own_rows, own_rows, len(queries))
@@ -295,7 +307,7 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
     ) -> Matches:
         return search_queries(
             state.words.values,
-            RowFilter.read(state.live, where),
+            RowFilter.read(state.live, state.labels, where),
             state.read(X).words(),
             self._max_distance(state, radius),
             state.tables,
@@ -307,23 +319,14 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
     ) -> Matches:
         return search_own_rows(
             state.words.values,
-            RowFilter.read(state.live, where),
+            RowFilter.read(state.live, state.labels, where),
             rows,
             self._max_distance(state, radius),
             by_distance=by_distance,
         )
 
     def _max_distance(self, state: HammingState, radius: Any) -> int:
-        """The checked radius of a search, as a whole number of bits."""
-        radius = self.radius if radius is None else radius
-        check_real("radius", radius, allow_zero=True)
-        n_bits = state.codes.max_bits
-        if 0 < radius < 1:
-            warn(
-                f"radius counts bits, so {radius} finds only exact matches. For that fraction of "
-                f"the {n_bits} bits, pass radius={int(radius * n_bits)}.",
-            )
-        return min(int(radius), n_bits)
+        return _whole_bits(self.radius if radius is None else radius, state.codes.max_bits)
 
     def _stored_fields(self, state: HammingState) -> dict[str, Any]:
         return {
@@ -337,6 +340,7 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         words = np.asarray(fields.pop("codes_"))
         return HammingState(
             live=LiveRows(len(words)),
+            labels=None,
             words=AppendOnlyArray(words),
             n_bits=fields.pop("n_bits_"),
             n_bytes=fields.pop("n_bytes_"),
@@ -347,6 +351,17 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         if fields.get("format_version_") == 1:
             fields = _from_format_1(fields)
         super().__setstate__(fields)
+
+
+def _whole_bits(radius: Any, n_bits: int) -> int:
+    """A checked radius among codes of so many bits, as the greatest distance that it takes in."""
+    check_real("radius", radius, allow_zero=True)
+    if 0 < radius < 1:
+        raise ValueError(
+            f"radius counts bits, but {radius} looks like a fraction of them. For that fraction of "
+            f"the {n_bits} bits, pass radius={int(radius * n_bits)}. For equal codes, pass 0."
+        )
+    return min(int(radius), n_bits)
 
 
 def _query_words(state: HammingState, X: Any) -> np.ndarray:

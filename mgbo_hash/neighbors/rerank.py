@@ -1,6 +1,6 @@
 """Re-ranking: true distances to each query's candidates, whether decoded or original rows."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from os import PathLike
 from typing import Any
@@ -19,6 +19,7 @@ from mgbo_hash._support.containers import (
 )
 from mgbo_hash.neighbors.best import least
 from mgbo_hash.neighbors.driver import Neighbors
+from mgbo_hash.neighbors.filters import WRONG_LENGTH
 from mgbo_hash.neighbors.scanners.asymmetric import KERNELS
 from mgbo_hash.quantization.metrics import METRICS
 from mgbo_hash.quantization.model import Model
@@ -48,10 +49,14 @@ class Reranker:
         metric = METRICS[self.model.metric]
         numbers = rows.ravel()
         distances = np.empty(len(numbers))
-        for pairs in row_blocks(len(numbers), BLOCK_VALUES // self.model.width):
-            askers = np.arange(pairs.start, pairs.stop) // rows.shape[1]
-            distances[pairs] = metric.distances(widen(queries[askers]), self.read(numbers[pairs]))
+        for pairs, candidates in self._candidates(numbers):
+            distances[pairs] = metric.distances(widen(queries[pairs // rows.shape[1]]), candidates)
         return distances.reshape(rows.shape)
+
+    def _candidates(self, numbers: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
+        """Blocks of places in ``numbers``, each with its rows."""
+        for block in row_blocks(len(numbers), BLOCK_VALUES // self.model.width):
+            yield np.arange(block.start, block.stop), self.read(numbers[block])
 
 
 @dataclass(frozen=True)
@@ -62,20 +67,22 @@ class OriginalRows:
 
     @classmethod
     def check(cls, rows: Any, names: Any, shape: tuple[int, int]) -> "OriginalRows":
-        """The argument ``rerank``, checked against an index's column names and shape.
-
-        It may go on with rows that are yet to be appended.
-        """
+        """The argument ``rerank``, checked against an index's column names and shape."""
         if type(rows) in (np.ndarray, np.memmap) and rows.dtype.kind == "f":
             rows = np.asarray(rows)
         else:
             rows = _as_real_rows(rows, names)
-        if len(rows.shape) != 2 or rows.shape[0] < shape[0] or rows.shape[1] != shape[1]:
+        if tuple(rows.shape) != shape:
             raise ValueError(
-                f"rerank must hold all the indexed rows, in order, and so have shape {shape}; "
-                f"got shape {rows.shape}."
+                f"rerank must hold just the indexed rows, in order, and so have shape {shape}; "
+                f"got shape {rows.shape}. {WRONG_LENGTH}"
             )
         return cls(rows)
+
+    @property
+    def is_lazy(self) -> bool:
+        """Whether the rows are read on demand."""
+        return lazy.is_lazy(self.source)
 
     def suit_kernels(self, queries: Any) -> bool:
         """Whether the compiled re-ranking can read these rows, and the queries."""
@@ -87,7 +94,7 @@ class OriginalRows:
 
     def __call__(self, numbers: np.ndarray) -> Any:
         """Some of the rows, which must be finite."""
-        if lazy.is_lazy(self.source):
+        if self.is_lazy:
             distinct, places = np.unique(numbers, return_inverse=True)
             rows = lazy.read(self.source, distinct)[places]
         else:
@@ -115,6 +122,16 @@ class OriginalReranker(Reranker):
                 if found is not None:
                     return found
         return super().__call__(queries, candidates, k)
+
+    def _candidates(self, numbers: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
+        """A lazy array is read in one sweep, since each read decodes whole chunks."""
+        if not self.read.is_lazy:
+            yield from super()._candidates(numbers)
+            return
+        order = np.argsort(numbers)
+        for batch in row_blocks(len(order), lazy.BATCH_VALUES // self.model.width):
+            places = order[batch]
+            yield places, self.read(numbers[places])
 
 
 def _as_real_rows(rows: Any, names: Any) -> Any:

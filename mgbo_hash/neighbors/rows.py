@@ -13,26 +13,36 @@ ALL_ROWS = np.empty(0, bool)
 
 
 class AppendOnlyArray:
-    """``values`` never change. They may be the start of a longer buffer, which an append fills."""
+    """``values`` never change. They may be the start of a longer buffer, which an append fills.
 
-    def __init__(self, values: np.ndarray, buffer: np.ndarray | None = None) -> None:
+    An index and its snapshot may both extend one array. Only the first to do so gets the buffer
+    and keeps the ``lineage``. So of any two arrays of one lineage, one is the start of the other.
+    """
+
+    def __init__(
+        self, values: np.ndarray, buffer: np.ndarray | None = None, lineage: object = None
+    ) -> None:
         self.values = values
-        self._buffer = buffer
+        self.lineage = lineage or object()
+        self._unclaimed = [(values if buffer is None else buffer, self.lineage)]
 
     def extended(self, rows: np.ndarray) -> "AppendOnlyArray":
         """These values and then the rows, in a type that holds both."""
+        if not len(rows):
+            return self
         n_old = len(self.values)
         n_total = n_old + len(rows)
         dtype = np.promote_types(self.values.dtype, rows.dtype)
-        # The buffer is handed on, since two successors would write over each other's rows.
-        buffer = self._buffer
-        self._buffer = None
-        if buffer is None or len(buffer) < n_total or buffer.dtype != dtype:
+        try:
+            buffer, lineage = self._unclaimed.pop()  # No two threads can both get it.
+        except IndexError:
+            buffer, lineage = self.values, None
+        if len(buffer) < n_total or buffer.dtype != dtype:
             capacity = max(n_total, int(GROWTH * n_old) + 8)
             buffer = np.empty((capacity, *self.values.shape[1:]), dtype)
             buffer[:n_old] = self.values
         buffer[n_old:n_total] = rows
-        return AppendOnlyArray(buffer[:n_total], buffer)
+        return AppendOnlyArray(buffer[:n_total], buffer, lineage)
 
 
 class Removals(NamedTuple):

@@ -14,6 +14,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from mgbo_hash._support.alignment import RowLabels, joined_labels
 from mgbo_hash.codes.groups import Groups
 from mgbo_hash.codes.packing import Codes, check_bit_order, common_width
 from mgbo_hash.neighbors.radius.search import TableCache
@@ -32,6 +33,7 @@ class IndexState(ABC):
     """What the states of both indexes share."""
 
     live: LiveRows
+    labels: RowLabels | None  # Those of the rows, if all of them came from pandas.
 
     @property
     def n_rows(self) -> int:
@@ -49,6 +51,12 @@ class IndexState(ABC):
     @abstractmethod
     def merge(self, other: Self) -> Self:
         """The state with another's rows after its own. Codes of another kind are refused."""
+
+    def _labels_of(self, rows: np.ndarray) -> RowLabels | None:
+        """The labels of some sorted rows. Checksums tell them only for no rows, or for all."""
+        if not len(rows):
+            return RowLabels()
+        return self.labels if len(rows) == self.n_rows else None
 
 
 @dataclass
@@ -72,13 +80,14 @@ class HammingState(IndexState):
     _cache: GroupCache = field(init=False, default_factory=GroupCache)
 
     @classmethod
-    def of(cls, codes: Codes) -> "HammingState":
+    def of(cls, codes: Codes, labels: RowLabels | None) -> "HammingState":
         """The state that holds a copy of these codes."""
         return cls(
             live=LiveRows(len(codes)),
+            labels=labels,
             words=AppendOnlyArray(codes.words(copy=True)),
             n_bits=codes.n_bits,
-            n_bytes=codes.packed.shape[1],
+            n_bytes=codes.n_bytes,
             bit_names=list(codes.names),
         )
 
@@ -90,28 +99,37 @@ class HammingState(IndexState):
 
     def read(self, X: Any) -> Codes:
         """Checked codes that can be compared with the indexed ones."""
-        codes = Codes.read(X, "X")
+        codes = Codes.read(X, "X", n_bytes=self.n_bytes)
         common_width(codes, self.codes)
         return codes
 
-    def append(self, codes: Codes) -> Self:
+    def append(self, codes: Codes, labels: RowLabels | None) -> Self:
         """The state with more codes, which `read` has checked."""
+        words = self.words.extended(codes.words())
         return type(self)(
             live=self.live.extended(len(codes)),
-            words=self.words.extended(codes.words()),
+            labels=joined_labels(self.labels, labels),
+            words=words,
             n_bits=self.n_bits or codes.n_bits,
             n_bytes=self.n_bytes,
             bit_names=self.bit_names,
-            tables=self.tables,
+            tables=self.tables if words.lineage is self.words.lineage else TableCache(),
         )
 
     def remove(self, rows: np.ndarray) -> Self:
         live = self.live.without(rows)
-        return type(self)(live, self.words, self.n_bits, self.n_bytes, self.bit_names, self.tables)
+        return type(self)(
+            live, self.labels, self.words, self.n_bits, self.n_bytes, self.bit_names, self.tables
+        )
 
     def take(self, rows: np.ndarray) -> Self:
-        words = AppendOnlyArray(self.words.values[rows])
-        return replace(self, live=LiveRows(len(rows)), words=words, tables=TableCache())
+        return replace(
+            self,
+            live=LiveRows(len(rows)),
+            labels=self._labels_of(rows),
+            words=AppendOnlyArray(self.words.values[rows]),
+            tables=TableCache(),
+        )
 
     def merge(self, other: Self) -> Self:
         own_codes = self.codes
@@ -123,7 +141,7 @@ class HammingState(IndexState):
                 f"the other has {other_codes.describe(n_bits)}."
             )
         check_bit_order(self.bit_names, other.bit_names)
-        return replace(self.append(other_codes), live=self.live.joined(other.live))
+        return replace(self.append(other_codes, other.labels), live=self.live.joined(other.live))
 
     def groups(self, n_queries: int) -> Groups | None:
         """Count some more queries, and give the groups of the live rows if they pay by now."""
@@ -154,37 +172,41 @@ class CompressedState(IndexState):
     recent: RecentRows  # What drift is judged by.
 
     @classmethod
-    def of(cls, model: Model, rows: Encoded) -> "CompressedState":
+    def of(cls, model: Model, rows: Encoded, labels: RowLabels | None = None) -> "CompressedState":
         """The state that holds these rows alone."""
         no_lists = InvertedLists.empty(model.n_cells, n_bytes=rows.codes.shape[1])
         return cls(
             live=LiveRows(len(rows.codes)),
+            labels=labels,
             model=model,
             lists=_extended_lists(no_lists, model, rows),
             side=AppendOnlyArray(rows.side),
             recent=RecentRows(),
         )
 
-    def append(self, batch: Batch, verbose: bool) -> Self:
+    def append(self, batch: Batch, labels: RowLabels | None, verbose: bool) -> Self:
         """The state with more rows. Rows that the model serves badly get a warning."""
         self.model.check_hasher_unchanged(batch)
         rows = self.model.encode(batch, verbose)
         return type(self)(
             recent=self.recent.checked(self.model, batch.X, rows),
             live=self.live.extended(len(rows.codes)),
+            labels=joined_labels(self.labels, labels),
             model=self.model,
             lists=_extended_lists(self.lists, self.model, rows),
             side=self.side.extended(rows.side),
         )
 
     def remove(self, rows: np.ndarray) -> Self:
-        return type(self)(self.live.without(rows), self.model, self.lists, self.side, self.recent)
+        live = self.live.without(rows)
+        return type(self)(live, self.labels, self.model, self.lists, self.side, self.recent)
 
     def take(self, rows: np.ndarray) -> Self:
         side = self.side.values[rows]
         return replace(
             self,
             live=LiveRows(len(rows)),
+            labels=self._labels_of(rows),
             lists=self.lists.take(rows, self.model.reach(side)),
             side=AppendOnlyArray(side),
             recent=RecentRows(),
@@ -196,6 +218,7 @@ class CompressedState(IndexState):
         return replace(
             self,
             live=self.live.joined(other.live),
+            labels=joined_labels(self.labels, other.labels),
             lists=self.lists.extended(parts, other.lists.reach),
             side=self.side.extended(other.side.values),
         )

@@ -7,7 +7,7 @@ from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin, clon
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mgbo_hash._support.checks import check_flag, check_integer, check_option, warn
+from mgbo_hash._support.checks import check_flag, check_integer, check_option
 from mgbo_hash._support.storage import StoredModel, stored
 from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
 from mgbo_hash.features.reading import read_rows
@@ -37,7 +37,8 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, St
     mode : {"distance", "connectivity"}, default="distance"
     metric : {"euclidean", "cosine"}, default="euclidean"
         The metric is cosine if this or the index says so. Inner product is refused, since it is no
-        distance.
+        distance. Among codes, the cosine and the number of differing bits rank alike, so a
+        `HammingNeighbors` counts bits under either metric.
     rerank : bool, default=True
         Keep a reference to the rows, and give exact distances. `HammingNeighbors` ignores it.
         The fit then raises the candidates and the probes until more would find few nearer rows.
@@ -165,8 +166,6 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, St
 
     def _new_index(self, X: Any) -> Any:
         if isinstance(self.index, HammingNeighbors):
-            if self.metric == "cosine":
-                warn("metric='cosine' is ignored: a HammingNeighbors index counts bits.")
             return clone(self.index)
         if isinstance(self.index, CompressedNeighbors):
             index = clone(self.index)

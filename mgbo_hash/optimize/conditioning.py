@@ -6,7 +6,6 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from mgbo_hash._support.checks import warn
 from mgbo_hash.optimize.geometry import Geometry
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate
 
@@ -122,8 +121,14 @@ def _spectrum(
     return norm, float(np.vdot(gradient, point)) / (2 * manifold.r)
 
 
-def check_gradient(objective: Objective, manifold: Geometry, x: np.ndarray) -> None:
-    """Warn if a central difference along the manifold, at a point of it, belies the gradient."""
+def check_gradient(objective: Objective, manifold: Geometry, dtype: np.dtype) -> None:
+    """Refuse a gradient that a central difference along the manifold belies.
+
+    The point is random, because a start such as binary codes may lie on a kink of the objective.
+    """
+    if type(objective) is LowRank:
+        return
+    x = manifold.random_point(np.random.default_rng(0), dtype)
     value, gradient = evaluate(objective, x)
     check_finite("gradient", gradient)
     tangent = manifold.projection(x, gradient)
@@ -137,7 +142,7 @@ def check_gradient(objective: Objective, manifold: Geometry, x: np.ndarray) -> N
         ratio = rise / (2 * length * claimed)
         if 1 / GRADIENT_TOLERANCE < ratio < GRADIENT_TOLERANCE:
             return
-    warn(
+    raise ValueError(
         f"The objective's gradient does not match its value: a finite difference is {ratio:.2g} "
         "times what the gradient predicts. Check its sign and its factors."
     )

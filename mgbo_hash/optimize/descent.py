@@ -12,7 +12,7 @@ from mgbo_hash._support.checks import check_integer, check_option, check_real
 from mgbo_hash._support.containers import as_matrix, widen
 from mgbo_hash.optimize.conditioning import check_gradient
 from mgbo_hash.optimize.geometry import RETRACTIONS, Geometry
-from mgbo_hash.optimize.objectives import LowRank, Objective, working_dtype
+from mgbo_hash.optimize.objectives import Objective, working_dtype
 from mgbo_hash.optimize.problem import PenalizedProblem
 from mgbo_hash.optimize.result import Result, StopReason, signs, summarize
 
@@ -91,8 +91,7 @@ def mgbo(
     manifold = Geometry(x.shape[0], x.shape[1], balance)
     problem = PenalizedProblem(objective, manifold, float(rho), float(gamma), retraction)
     x = manifold.orthonormalize(x)
-    if type(objective) is not LowRank:
-        check_gradient(objective, manifold, x)
+    check_gradient(objective, manifold, x.dtype)
     x, records, stop_reason = descend(problem, x, tolerance(tol, len(x)), max_iter, callback)
     return summarize(objective, x, signs(x), records, stop_reason)
 

@@ -125,9 +125,7 @@ def solve(
         if x0 is None and init == "random":
             x0 = manifold.random_point(rng, dtype)
         x = None if x0 is None else manifold.orthonormalize(x0)
-        if type(objective) is not LowRank:
-            point = manifold.random_point(np.random.default_rng(0), dtype) if x is None else x
-            check_gradient(objective, manifold, point)
+        check_gradient(objective, manifold, dtype)
         conditioned = condition(objective, manifold, rng, dtype)
         objective = conditioned.objective
         norm = conditioned.norm

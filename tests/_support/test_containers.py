@@ -10,7 +10,9 @@ from numpy.testing import assert_array_equal
 
 from mgbo_hash import (
     CompressedNeighbors,
+    HammingNeighbors,
     ReconstructiveHashing,
+    SpectralHashing,
     SupervisedDiscreteHashing,
     pack_codes,
 )
@@ -84,8 +86,9 @@ def test_indicator_tables_are_matched_by_name(table):
         mean_average_precision(
             codes, codes, table(dict(zip("abz", Y, strict=True))), table(columns)
         )
-    with pytest.warns(UserWarning, match="by position"):
-        assert mean_average_precision(codes, codes, pd.DataFrame(Y.T), table(columns)) == expected
+    with pytest.raises(ValueError, match="by position, pass arrays"):
+        mean_average_precision(codes, codes, pd.DataFrame(Y.T), table(columns))
+    assert mean_average_precision(codes, codes, Y.T, table(columns)) == expected
 
 
 def test_true_neighbors_as_a_column():
@@ -129,3 +132,45 @@ def test_a_lone_vector_gets_a_short_error():
 def test_what_is_no_matrix_of_codes_gets_its_own_hint(codes, hint):
     with pytest.raises(ValueError, match=hint):
         pack_codes(codes)
+
+
+def test_pandas_objects_in_different_orders_are_refused(digits):
+    X, y = pd.DataFrame(digits[0][:100]), pd.Series(digits[1][:100])
+    hasher = SupervisedDiscreteHashing(8, random_state=0)
+    codes = hasher.fit_transform(X, y)
+    for call in (hasher.fit, hasher.score):
+        with pytest.raises(ValueError, match="different orders"):
+            call(X, y.sort_values())
+    assert_array_equal(hasher.fit_transform(X, y.set_axis(y.index + 1000)), codes)
+
+
+def test_a_column_may_be_named_like_an_attribute(digits):
+    X = pd.DataFrame(digits[0][:100, 20:24], columns=["dtype", "chunks", "null_count", "tolist"])
+    hasher = SupervisedDiscreteHashing(8, random_state=0).fit(X, digits[1][:100])
+    with pytest.raises(ValueError, match="same order"):
+        hasher.transform(X.iloc[:, ::-1])
+
+
+class SlicesOnly:
+    """A lazy array that cannot be read whole, and that has irregular chunks."""
+
+    def __init__(self, values):
+        self.values = values
+        self.shape = values.shape
+        self.dtype = values.dtype
+
+    @property
+    def chunks(self):
+        raise NotImplementedError
+
+    def __getitem__(self, rows):
+        assert isinstance(rows, slice)
+        return self.values[rows]
+
+
+def test_lazy_codes_and_graphs_are_read_by_slices():
+    bits = np.random.default_rng(0).random((60, 60)) < 0.2
+    index = HammingNeighbors().fit(bits).partial_fit(SlicesOnly(bits))
+    assert_array_equal(index.codes_[60:], index.codes_[:60])
+    hasher = SpectralHashing(4, affinity="precomputed", random_state=0).fit(bits)
+    assert_array_equal(hasher.transform(SlicesOnly(bits)), hasher.transform(bits))

@@ -71,7 +71,6 @@ def test_other_spellings():
         b"8001ff0000002c00",
     ):
         assert_array_equal(import_codes([text], "hex"), CODE)
-    assert import_codes(["abc"], "hex").tolist() == [[0xAB, 0xC0]]
     assert_array_equal(import_codes([memoryview(CODE.tobytes())], "bytes"), CODE)
 
 
@@ -137,11 +136,11 @@ def test_a_foreign_form_given_anywhere_else_names_import_codes(form):
                 reader(container(EXPORTED[form]))
 
 
-def test_bits_cast_to_uint8_warn():
+def test_bits_cast_to_uint8_are_refused():
     signs = np.random.default_rng(0).choice([-1, 1], (20, 16))
     for reader in READERS:
         for cast in (signs > 0, signs):
-            with pytest.warns(UserWarning, match="packed already.*bool"):
+            with pytest.raises(ValueError, match="single bits.*codes == 1"):
                 reader(cast.astype(np.uint8))
 
 
@@ -158,7 +157,19 @@ def test_tables_and_columns_of_codes():
         HammingNeighbors().fit(table).kneighbors(table.iloc[:, ::-1])
 
 
-def test_hex_that_may_have_lost_a_leading_zero_is_refused():
-    with pytest.raises(ValueError, match="15 hex digits.*ambiguous"):
-        import_codes([hex(0x0123456789ABCDEF)], "hex")
-    assert import_codes(["0x0ab", "0xabc"], "hex").tolist() == [[10, 176], [171, 192]]
+def test_packed_codes_that_happen_to_be_small_pass():
+    small = np.array([[0, 1], [1, 1], [0, 0], [1, 0]], np.uint8)
+    assert_array_equal(pack_codes(small), small)
+    many = np.tile(small, (20, 1))
+    assert HammingNeighbors().fit(255 - many).partial_fit(many).n_samples_fit_ == 160
+
+
+def test_a_hash_that_has_lost_its_leading_zero():
+    whole = "0f1e2d3c4b5a6978"
+    with pytest.raises(ValueError, match="15 hex digits.*n_bits"):
+        import_codes([whole[1:]], "hex")
+    codes = import_codes([whole[1:], whole, "0x1"], "hex", n_bits=64)
+    assert export_codes(codes, "hex") == [whole, whole, "0000000000000001"]
+    assert import_codes(["abc"], "hex", n_bits=12).tolist() == [[0xAB, 0xC0]]
+    with pytest.raises(ValueError, match="has 16 digits"):
+        import_codes([whole], "hex", n_bits=60)

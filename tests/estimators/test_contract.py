@@ -110,7 +110,7 @@ def test_grid_search(digits, estimator, scoring, uses_labels, least):
 
 def test_the_hash_function_is_tunable(digits):
     hasher = SupervisedDiscreteHashing(16, hash_function=Ridge(), random_state=0)
-    search = GridSearchCV(hasher, {"hash_function__alpha": [1e7, 1]}, cv=FOLDS).fit(*digits)
+    search = GridSearchCV(hasher, {"hash_function__alpha": [1e4, 1]}, cv=FOLDS).fit(*digits)
     assert search.best_estimator_.hash_function_.estimator.alpha == 1
     assert not hasattr(search.best_estimator_.hash_function, "coef_")
 

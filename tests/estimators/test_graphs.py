@@ -1,6 +1,7 @@
 """`SpectralHashing` with a precomputed affinity."""
 
 import pickle
+import tracemalloc
 
 import networkx as nx
 import numpy as np
@@ -112,8 +113,10 @@ def test_isolated_nodes_and_many_components():
 def test_weights_of_very_different_sizes(digits):
     links = kneighbors_graph(digits[0], 8, mode="distance")
     links.data = np.exp(-(links.data**2) / 10)
-    with pytest.warns(UserWarning, match="single link"):
-        assert graph_hasher().fit(links).objective_ < 0.5
+    with pytest.raises(ValueError, match="single link"):
+        graph_hasher().fit(links)
+    links.data **= 0.1
+    assert graph_hasher().fit(links).objective_ < 0.5
 
 
 def test_diffusion_smooths_only_what_transform_averages(model, graph, digits):
@@ -136,7 +139,7 @@ def test_after_a_neighbors_transformer(transformer, digits):
         pipeline, {"spectralhashing__rho": [10]}, scoring=link_scorer, cv=FOLDS, error_score="raise"
     )
     assert search.fit(digits[0]).best_score_ > 0.15
-    with pytest.warns(UserWarning, match="look like distances.*connectivity"):
+    with pytest.raises(ValueError, match="look like distances.*connectivity"):
         make_pipeline(transformer(n_neighbors=8), graph_hasher()).fit(digits[0])
 
 
@@ -203,3 +206,21 @@ def test_stored_models_give_the_same_codes(model, graph):
     assert "mgbo_hash.encoders.stored.links.LinkHash" in trusted
     for copy in (pickle.loads(pickle.dumps(model)), skops.io.loads(data, trusted)):
         assert_array_equal(copy.transform(graph), model.transform(graph))
+
+
+def test_a_table_of_links_must_have_its_rows_and_columns_in_one_order(graph):
+    table = pd.DataFrame(graph.toarray())
+    codes = graph_hasher().fit_transform(table.to_numpy())
+    assert_array_equal(graph_hasher().fit_transform(table), codes)
+    with pytest.raises(ValueError, match="different orders"):
+        graph_hasher().fit(table.iloc[::-1])
+
+
+def test_one_link_among_millions_of_ids_is_refused_in_little_memory():
+    graph = sparse.coo_array(([1.0], ([0], [19_999_999])), shape=(20_000_000,) * 2)
+    tracemalloc.start()
+    with pytest.raises((ValueError, MemoryError), match="without gaps"):
+        SpectralHashing(4096, affinity="precomputed").fit(graph)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 10**6

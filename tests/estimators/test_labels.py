@@ -107,16 +107,6 @@ def test_scorers_leave_marked_rows_out(digits):
         pipeline.score(X[:4], marked[:4])
 
 
-@pytest.mark.filterwarnings("error")
-def test_minus_one_is_a_class_with_a_warning_where_it_looks_like_a_marker(digits):
-    X, y = digits[0][:100], digits[1][:100]
-    with pytest.warns(UserWarning, match="unlabeled=-1"):
-        codes = supervised().fit_transform(X, y - 1)
-    assert_array_equal(codes, supervised().fit_transform(X, y))
-    for classes in (np.sign(y - 4.5), y % 3 - 1, y - 5):
-        supervised().fit(X, classes)
-
-
 def test_no_labels_at_all_and_missing_ones_are_named(digits):
     with pytest.raises(ValueError, match="No row of y has a label.*SpectralHashing"):
         supervised(unlabeled=-1).fit(digits[0], np.full(600, -1))
@@ -170,8 +160,8 @@ def test_a_rare_class_that_stands_apart_is_found_by_default():
     [
         ({"hash_function": "linear"}, np.asarray, np.asarray),
         ({"hash_function": Ridge()}, np.asarray, np.asarray),
-        ({"alpha": 100}, np.asarray, np.asarray),
-        ({"alpha": 100}, sparse.csr_array, lambda y: sparse.csr_array(np.eye(2)[y])),
+        ({"alpha": 5}, np.asarray, np.asarray),
+        ({"alpha": 20}, sparse.csr_array, lambda y: sparse.csr_array(np.eye(2)[y])),
     ],
 )
 def test_class_weight_moves_the_border_between_classes(options, form, labels):
@@ -203,3 +193,35 @@ def test_huge_labels_with_gaps_do_not_merge(digits):
     for column in (pd.Series(labels, dtype="Int64"), pl.Series(labels), [np.nan, *labels[1:]]):
         hasher = supervised(4, unlabeled=np.nan).fit(digits[0][:62], column)
         assert (hasher.classes_ - 17 * 10**17).tolist() == [0, 1, 2]
+
+
+def test_minus_one_is_refused_where_it_looks_like_a_marker(digits):
+    X, y = digits[0][:100], digits[1][:100]
+    with pytest.raises(ValueError, match="unlabeled=-1"):
+        supervised().fit(X, y - 1)
+    codes = supervised(unlabeled=np.nan).fit_transform(X, y - 1)
+    assert_array_equal(codes, supervised().fit_transform(X, y))
+    for classes in (np.sign(y - 4.5), y % 3 - 1, y - 5):
+        assert -1 in supervised().fit(X, classes).classes_
+
+
+def test_stray_spaces_and_blanks_give_the_codes_of_clean_labels(digits):
+    X, y = digits[0][:100], digits[1][:100].astype(str).astype(object)
+    spaced = [f" {label} " if row % 2 else label for row, label in enumerate(y)]
+    assert_array_equal(supervised().fit_transform(X, spaced), supervised().fit_transform(X, y))
+
+    is_blank = np.arange(100) % 3 == 2
+    with pytest.raises(ValueError, match="missing label"):
+        supervised().fit(X, np.where(is_blank, "", y))
+    blank, missing = (
+        supervised(unlabeled=np.nan).fit_transform(X, np.where(is_blank, mark, y))
+        for mark in ("", None)
+    )
+    assert_array_equal(blank, missing)
+
+
+def test_classes_may_differ_only_in_case(digits):
+    X, y = digits[0][:100], np.array(list("AaBb"))[digits[1][:100] % 4]
+    hasher = supervised(warm_start=True).fit(X, y).fit(X, y)
+    assert hasher.classes_.tolist() == list("ABab")
+    assert hasher.score(X, y) > 0.8

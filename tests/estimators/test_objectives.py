@@ -106,15 +106,22 @@ def test_the_published_algorithm_is_a_setting(estimator, digits, monkeypatch):
     assert_array_equal(hasher.fit(*digits).training_codes_, expected[0])
 
 
-def test_a_collapsed_fit_warns(digits):
-    with pytest.warns(UserWarning, match="collapsed.*alpha") as caught:
-        SupervisedDiscreteHashing(8, alpha=1e12, random_state=0).fit_transform(*digits)
-    assert caught[0].filename == __file__
-
-
-def test_labels_that_cannot_be_meant_warn(digits):
+def test_labels_that_cannot_be_meant_are_refused(digits):
     X, hasher = digits[0][:102], SupervisedDiscreteHashing(8, random_state=0)
-    with pytest.warns(UserWarning, match="class to itself.*continuous"):
+    with pytest.raises(ValueError, match="class to itself.*continuous"):
         hasher.fit(X, np.linspace(0, 1, 102).astype(str))
-    with pytest.warns(UserWarning, match="unlabeled is 'Unknown', but y holds 'unknown'"):
+    with pytest.raises(ValueError, match="unlabeled is 'Unknown', but y holds 'unknown'"):
         hasher.set_params(unlabeled="Unknown").fit(X, ["a", "b", "unknown"] * 34)
+
+
+def test_a_collapsed_fit_is_refused_and_leaves_the_model_whole(digits):
+    hasher = SupervisedDiscreteHashing(8, random_state=0)
+    codes = hasher.fit_transform(*digits)
+    with pytest.raises(ValueError, match="collapsed.*alpha"):
+        hasher.set_params(alpha=1e12).fit(*digits)
+    assert (hasher.transform(digits[0]) == codes).all()
+
+
+def test_a_long_tail_of_classes_with_one_row_passes(digits):
+    X, y = digits[0][:200], np.append(digits[1][:100], np.arange(10, 110))
+    assert SupervisedDiscreteHashing(32, random_state=0).fit(X, y).score(X[:100], y[:100]) > 0.8

@@ -4,7 +4,6 @@ import copy
 import datetime
 import enum
 import pickle
-import warnings
 from itertools import product
 from pathlib import Path
 
@@ -74,11 +73,14 @@ def test_clone_and_an_unfitted_model_start_cold():
 
 def test_known_classes_keep_their_codes_and_the_columns_may_change():
     names, hasher, codes, sizes = np.array(list("qwertyuiop")), warm(), {}, []
-    for classes, width in [([3, 1, 2], 64), ([7, 0, 1], 40), (range(10), 50), (range(10), 50)]:
+    for classes, width in [
+        ([3, 1, 2], 64),
+        ([7, 0, 1, 2, 3], 40),
+        (range(10), 50),
+        (range(10), 50),
+    ]:
         rows = np.flatnonzero(np.isin(y[:402], classes))[::-1]
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", "y has no rows of")
-            hasher.fit(X[rows, :width], names[y[rows]])
+        hasher.fit(X[rows, :width], names[y[rows]])
         for name, code in zip(hasher.classes_, hasher.class_codes_, strict=True):
             assert_array_equal(codes.setdefault(name, code), code)
         assert hasher.classes_.tolist() == sorted(codes)
@@ -104,7 +106,7 @@ def test_any_names_are_stored_without_more_trust_and_matched(names):
     dumps = [skops.io.dumps(one) for one in (plain, hasher)]
     types = [skops.io.get_untrusted_types(data=data) for data in dumps]
     assert types[0] == types[1]
-    refitted = skops.io.loads(dumps[1], types[1]).fit(X[:30], names[::-1] * 10)
+    refitted = skops.io.loads(dumps[1], types[1]).fit(X[:30], names * 10)
     assert_array_equal(refitted.class_codes_, hasher.class_codes_)
 
 
@@ -136,36 +138,36 @@ def test_an_older_format_has_no_names_to_match():
 
 
 @pytest.mark.parametrize("affinity", ["anchors", "linear"])
-def test_features_that_have_changed_their_meaning_warn(affinity):
+def test_features_that_have_changed_their_meaning_are_refused(affinity):
     hasher = warm(SpectralHashing, affinity=affinity).fit(PCA(20).fit_transform(X[OLD]))
-    with pytest.warns(UserWarning, match="unlike.*FrozenEstimator"):
+    with pytest.raises(ValueError, match="FrozenEstimator"):
         hasher.fit(PCA(20).fit_transform(X[NEW]))
 
 
 def test_a_fit_without_some_old_classes_names_them():
     hasher = warm().fit(X[y < 8][:400], y[y < 8][:400])
-    with pytest.warns(UserWarning, match=r"8 of the model's classes.*\[0, 1, 2, .*7\].*Include"):
+    with pytest.raises(ValueError, match=r"8 of the model's classes.*\[0, 1, 2, .*7\].*Include"):
         hasher.fit(X[y >= 8], y[y >= 8])
 
 
 @pytest.mark.parametrize("options", [{}, {"hash_function": "linear"}, {"detail": 0.5}])
 @pytest.mark.parametrize("form", [np.asarray, lambda labels: np.eye(labels.max() + 1)[labels]])
-def test_labels_that_were_numbered_afresh_warn(options, form):
+def test_labels_that_were_numbered_afresh_are_refused(options, form):
     is_old = y[OLD] > 0
     hasher = warm(**options).fit(X[OLD][is_old], form(y[OLD][is_old] - 1))
-    with pytest.warns(UserWarning, match="old model puts these rows in other classes"):
+    with pytest.raises(ValueError, match="old model puts these rows in other classes"):
         hasher.fit(X[NEW], form(y[NEW]))
 
 
-def test_two_labels_that_have_changed_places_warn():
+def test_two_labels_that_have_changed_places_are_refused():
     hasher = warm().fit(X[OLD], y[OLD])
-    with pytest.warns(UserWarning, match="its class (3 is now 4|4 is now 3)"):
+    with pytest.raises(ValueError, match="its class (3 is now 4|4 is now 3)"):
         hasher.fit(X[NEW], np.array([0, 1, 2, 4, 3, 5, 6, 7, 8, 9])[y[NEW]])
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("n_classes", [2, 10])
-def test_other_features_of_the_same_width_do_not_warn(n_classes):
+def test_other_features_of_the_same_width_pass(n_classes):
     rows = np.flatnonzero(y < n_classes)[:400]
     for seed in range(4):
         rotation = np.linalg.qr(np.random.default_rng(seed).normal(size=(32, 32)))[0]
@@ -183,7 +185,35 @@ def test_named_columns_cannot_be_matched_with_positions():
             hasher.fit(X[OLD], second)
 
 
-def test_unlike_rows_do_not_excuse_settings_that_lose_the_code_space():
+def test_settings_that_lose_the_code_space_are_refused():
     hasher = warm(SpectralHashing).fit(X[OLD]).set_params(hash_function=DummyRegressor())
-    with pytest.warns(UserWarning, match="unlike"), pytest.raises(ValueError, match="bits agree"):
-        hasher.fit(1.5 * X[OLD])
+    with pytest.raises(ValueError, match="bits agree"):
+        hasher.fit(X[OLD])
+
+
+def test_labels_of_another_type_are_refused():
+    with pytest.raises(ValueError, match="finds '0' in y in place of the model's class 0"):
+        warm().fit(X[OLD], y[OLD]).fit(X[NEW], y[NEW].astype(str))
+
+
+def test_with_detail_a_refitted_step_is_refused():
+    hasher = warm(detail=0.5).fit(PCA(20).fit_transform(X[OLD]), y[OLD])
+    with pytest.raises(ValueError, match="FrozenEstimator"):
+        hasher.fit(PCA(20).fit_transform(X[NEW]), y[NEW])
+
+
+@pytest.mark.parametrize("rows", [y < 3, y < 5, slice(15)])
+def test_without_labels_the_rows_must_stand_for_the_old_ones(rows):
+    hasher = warm(SpectralHashing).fit(X[STORED])
+    codes = hasher.transform(X)
+    with pytest.raises(ValueError, match="sample of the old rows"):
+        hasher.fit(X[rows])
+    assert_array_equal(hasher.transform(X), codes)
+
+
+def test_without_labels_new_kinds_of_row_may_come():
+    is_old = y < 3
+    old = warm(SpectralHashing).fit(X[is_old])
+    new = copy.deepcopy(old).fit(X)
+    task = new.transform(X[is_old]), old.transform(X[is_old]), y[is_old], y[is_old]
+    assert mean_average_precision(*task) > 0.9

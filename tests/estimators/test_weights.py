@@ -37,8 +37,8 @@ def fit(affinity, X, is_precomputed):
 
 
 @pytest.mark.parametrize("is_precomputed", [False, True])
-def test_too_narrow_a_kernel_warns(digits, is_precomputed):
-    with pytest.warns(UserWarning, match="single link.*widen"):
+def test_too_narrow_a_kernel_is_refused(digits, is_precomputed):
+    with pytest.raises(ValueError, match="single link.*widen"):
         fit(gaussian_links(10), digits[0], is_precomputed)
 
 
@@ -55,8 +55,8 @@ def test_a_kernel_that_leaves_only_the_diagonal_links_no_rows(digits):
 
 @pytest.mark.parametrize("is_precomputed", [False, True])
 @pytest.mark.parametrize("affinity", [euclidean_distances, manhattan_distances, cosine_distances])
-def test_distances_warn(digits, affinity, is_precomputed):
-    with pytest.warns(UserWarning, match="look like distances"):
+def test_distances_are_refused(digits, affinity, is_precomputed):
+    with pytest.raises(ValueError, match="look like distances"):
         fit(affinity, digits[0][:200], is_precomputed)
 
 

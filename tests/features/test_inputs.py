@@ -93,7 +93,7 @@ def test_a_mess_does_not_spoil_the_other_rows(hasher, fitted, digits, mess):
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
-@pytest.mark.parametrize("n_distinct", [1, 5])
+@pytest.mark.parametrize("n_distinct", [2, 5])
 def test_few_distinct_rows(hasher, n_distinct, form):
     rows = np.arange(500) % n_distinct
     X = form(
@@ -101,7 +101,7 @@ def test_few_distinct_rows(hasher, n_distinct, form):
             rows
         ]
     )
-    values = hasher.fit(X, np.arange(500) % 5).decision_function(X)
+    values = hasher.fit(X, rows).decision_function(X)
     assert np.isfinite(values).all()
     assert_array_equal(values, values[rows])
     assert len(np.unique(values >= 0, axis=0)) >= min(n_distinct, 4)
@@ -250,3 +250,9 @@ def test_the_survey_of_wide_rows_takes_memory_in_proportion():
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
     assert peak < 7 * X.nbytes
+
+
+@pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])
+def test_rows_that_are_all_equal_are_refused(hasher, form):
+    with pytest.raises(ValueError, match="check that the rows differ"):
+        hasher.fit(form(np.zeros((50, 6))), np.arange(50) % 5)

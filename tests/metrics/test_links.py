@@ -1,10 +1,13 @@
+import copy
 import itertools
 
 import numpy as np
 import pytest
 from scipy import sparse
+from sklearn import config_context
 from sklearn.exceptions import NotFittedError
 from sklearn.frozen import FrozenEstimator
+from sklearn.model_selection import cross_val_score
 from sklearn.neighbors import KNeighborsTransformer, kneighbors_graph
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
@@ -92,5 +95,25 @@ def test_what_cannot_be_scored(model, graph):
         link_scorer(SpectralHashing(), graph)
     with pytest.raises(NotFittedError):
         link_scorer(SpectralHashing(affinity="precomputed"), graph)
-    with pytest.warns(UserWarning, match="links to every training node"):
+    with pytest.raises(ValueError, match="links to every training node"):
         link_scorer(model, np.ones((3, 500)))
+
+
+def test_self_loops_of_the_fitted_graph_do_not_count(graph):
+    hasher = SpectralHashing(8, affinity="precomputed", random_state=0).fit(graph)
+    assert hasher.score(graph + sparse.eye_array(graph.shape[0])) == hasher.score(graph)
+
+
+def test_it_can_ask_for_routed_weights(graph):
+    hasher = SpectralHashing(8, affinity="precomputed", random_state=0)
+    train, test = np.arange(500), np.arange(500, graph.shape[0])
+    weights = np.arange(graph.shape[0]) % 3
+    with config_context(enable_metadata_routing=True):
+        scorer = copy.copy(link_scorer).set_score_request(sample_weight=True)
+        scores = cross_val_score(
+            hasher, graph, scoring=scorer, cv=[(train, test)], params={"sample_weight": weights}
+        )
+    hasher.fit(graph[train][:, train])
+    links = graph[test][:, train]
+    assert scores[0] == link_scorer(hasher, links, sample_weight=weights[test])
+    assert scores[0] != link_scorer(hasher, links)

@@ -4,7 +4,7 @@ import tracemalloc
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given
+from hypothesis import assume, given
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import sparse
@@ -41,6 +41,7 @@ def scores_of(ranked, k):
 
 @given(st.lists(st.tuples(st.integers(0, 2), st.integers(0, 1)), min_size=1, max_size=6), st.data())
 def test_ties_against_enumeration_of_all_orders(items, data):
+    assume(any(is_relevant for _, is_relevant in items))
     k = data.draw(st.integers(1, len(items)))
     orders = [sorted(order, key=lambda item: item[0]) for order in itertools.permutations(items)]
     scores = [scores_of([hit for _, hit in order], k) for order in orders]

@@ -32,7 +32,7 @@ def leave_one_out(metric, y, **options):
         (map_scorer, metrics.mean_average_precision, {}),
         (precision_scorer, metrics.precision_at_k, {"k": 100}),
         (retrieval_scorer("map", k=5), metrics.mean_average_precision, {"k": 5}),
-        (retrieval_scorer("recall", k=500), metrics.recall_at_k, {"k": 119}),
+        (retrieval_scorer("recall", k=118), metrics.recall_at_k, {"k": 118}),
         (retrieval_scorer("radius"), metrics.precision_within_radius, {"radius": 2}),
         (retrieval_scorer("radius", k=0), metrics.precision_within_radius, {"radius": 0}),
         (retrieval_scorer("ndcg", k=10), metrics.ndcg_at_k, {"k": 10}),
@@ -68,11 +68,6 @@ def test_a_large_fold_uses_fixed_queries(monkeypatch):
     assert first == pytest.approx(exact, abs=0.02)
 
 
-def test_a_one_class_fold_warns():
-    with pytest.warns(UserWarning, match="one class.*shuffle"):
-        assert map_scorer(SIGNS, X, np.zeros(120)) == pytest.approx(1)
-
-
 def test_bad_metric():
     with pytest.raises(ValueError, match="metric must be one of 'map'"):
         retrieval_scorer("mrr")
@@ -93,25 +88,17 @@ def test_routed_weights_reach_the_scorer():
 @pytest.mark.parametrize(
     ("scorer", "y", "message"),
     [
-        (precision_scorer, LABELS["classes"], "120 rows is too small for k=100"),
-        (retrieval_scorer("recall", k=70), None, "too small for k=70"),
+        (map_scorer, np.zeros(120), "one class.*shuffle"),
+        (retrieval_scorer("precision", k=119), LABELS["classes"], "120 rows is too small"),
+        (retrieval_scorer("recall", k=200), None, "too small for k=200"),
         (retrieval_scorer("radius", k=6), None, "takes in all codes"),
         (map_scorer, np.arange(120), "No query.*relevant row"),
         (map_scorer, np.eye(120), "No query.*relevant row"),
     ],
 )
-def test_a_fold_that_cannot_tell_codes_apart_warns(scorer, y, message):
-    with pytest.warns(UserWarning, match=message):
+def test_a_fold_that_cannot_tell_codes_apart_is_refused(scorer, y, message):
+    with pytest.raises(ValueError, match=message):
         scorer(SIGNS, X, y)
-
-
-@pytest.mark.filterwarnings("error")
-def test_classes_that_the_fit_never_saw_warn(digits):
-    (rows, y), known = digits, digits[1] < 6
-    pipeline = make_pipeline(SupervisedDiscreteHashing(8)).fit(rows[known], y[known])
-    pipeline.score(rows[y < 7], y[y < 7])
-    with pytest.warns(UserWarning, match="never saw, such as 6.*shuffle"):
-        map_scorer(pipeline, rows[y > 4], y[y > 4])
 
 
 def test_heavy_rows_are_always_among_the_queries(monkeypatch):
@@ -128,13 +115,12 @@ def test_heavy_rows_are_always_among_the_queries(monkeypatch):
     ("asked", "held", "example"),
     [
         (["Cat", "dog"], ["cat", "dog"], "'Cat'.*'cat'"),
-        (["cat", "dog "], ["cat", "dog"], "'dog '.*'dog'"),
         ([1, "a"], np.array([1, "a"]), "1,.*'1'"),
         ([1, 2], [3, 4], r"no query has a relevant item.*\[1, 2\]"),
     ],
 )
-def test_labels_that_do_not_match_warn(metric, asked, held, example):
-    with pytest.warns(UserWarning, match=f"do not match.*{example}"):
+def test_labels_that_do_not_match_are_refused(metric, asked, held, example):
+    with pytest.raises(ValueError, match=f"do not match.*{example}"):
         metric(np.eye(2), np.eye(2), asked, held)
 
 
@@ -146,3 +132,18 @@ def test_violation_scorer(digits):
     assert metrics.violation_scorer(pipeline, None) == pytest.approx(expected) and expected < 0
     with pytest.raises(TypeError, match="last step"):
         metrics.violation_scorer(SIGNS, X)
+
+
+@pytest.mark.filterwarnings("error")
+def test_folds_that_tell_codes_apart_are_scored_without_a_word(digits):
+    rows, y = digits
+    hasher = SupervisedDiscreteHashing(8, random_state=0).fit(rows[y < 6], y[y < 6])
+    assert 0.2 < map_scorer(hasher, rows[y > 4], y[y > 4]) < 0.9
+    assert 0 < precision_scorer(SIGNS, X, np.arange(120) % 20) <= 0.05
+    assert 0.9 < map_scorer(SIGNS, X, np.arange(120) == 0) < 1
+
+
+def test_spaces_around_labels_are_ignored_and_a_query_may_have_a_class_of_its_own():
+    codes = np.eye(2)
+    assert metrics.mean_average_precision(codes, codes, ["cat", "dog "], [" cat", "dog"]) == 1
+    assert metrics.mean_average_precision(codes, codes, ["cat", "owl"], ["cat", "dog"]) == 0.5

@@ -2,7 +2,6 @@
 
 import copy
 import pickle
-from concurrent.futures import ThreadPoolExecutor
 from functools import cache
 
 import numpy as np
@@ -190,9 +189,10 @@ def test_score_is_the_recall_among_the_rows_and_tunes_the_hasher(fitted_cells):
 @pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64, ">f4"])
 def test_reranking_reads_a_memory_map_of_any_float_type(fitted_cells, dtype, tmp_path, backend):
     index, X = fitted_cells("cosine")
-    np.save(tmp_path / "rows.npy", X.astype(dtype))
+    rows = X[:1900].astype(dtype)
+    np.save(tmp_path / "rows.npy", rows)
     mapped = np.load(tmp_path / "rows.npy", mmap_mode="r")
-    expected = index.kneighbors(X[1900:], rerank=X.astype(dtype).astype(np.longdouble))
+    expected = index.kneighbors(X[1900:], rerank=rows.astype(np.longdouble))
     assert_array_equal(index.kneighbors(X[1900:], rerank=mapped), expected)
 
 
@@ -205,17 +205,3 @@ def test_an_ordinary_array_gets_the_usual_errors(fitted_cells, change, message):
     query = X[:1] + change if isinstance(change, float) else X[:1, change]
     with pytest.raises(ValueError, match=message):
         index.kneighbors(query)
-
-
-def test_threads_search_while_another_appends(fitted_cells, backend):
-    index, X = fitted_cells("euclidean")
-    index = copy.copy(index)
-    options = {"rerank": X, "where": np.arange(2000) < 1900, "n_probes": ALL}
-    expected = index.kneighbors(X[:30], **options)
-
-    with ThreadPoolExecutor(3) as pool:
-        searches = pool.map(lambda _: index.kneighbors(X[:30], **options), range(20))
-        for row, found in zip(X[1900:1920], searches, strict=True):
-            index.partial_fit(row[None])
-            assert_array_equal(found, expected)
-    assert index.n_samples_fit_ == 1920

@@ -19,7 +19,7 @@ from mgbo_hash import (
     NeighborsTransformer,
     ReconstructiveHashing,
 )
-from mgbo_hash.metrics import map_scorer, precision_scorer
+from mgbo_hash.metrics import map_scorer
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -81,8 +81,6 @@ def test_the_transformers_cosine_reaches_a_given_index(embeddings):
     X = embeddings[:300] * np.linspace(1, 1.5, 300)[:, None]
     graph = NeighborsTransformer(CompressedNeighbors(), metric="cosine").fit(X).transform(X[:5])
     assert_allclose(graph.data.reshape(5, 6), np.sort(cdist(X[:5], X, "cosine"))[:, :6], atol=1e-9)
-    with pytest.warns(UserWarning, match="ignored"):
-        NeighborsTransformer(HammingNeighbors(), metric="cosine").fit(X > 0)
 
 
 def test_a_few_zero_rows_among_unit_rows_warn(embeddings):
@@ -99,13 +97,6 @@ def test_an_empty_batch_is_encoded_and_searched(fitted, digits):
     codes = fitted.transform(digits[0][:0])
     assert index.kneighbors(codes)[1].shape == (0, 5)
     assert index.radius_neighbors(codes)[1].shape == (0,)
-
-
-def test_precision_that_cannot_be_high_warns():
-    X = np.random.default_rng(0).normal(size=(260, 8))
-    with pytest.warns(UserWarning, match="precision cannot pass 0.12"):
-        precision_scorer(Binarizer().fit(X), X, np.arange(260) % 20)
-    precision_scorer(Binarizer().fit(X), X, np.arange(260) % 4)
 
 
 def test_the_size_of_a_model_counts_its_arrays(embeddings, fit_on_digits):

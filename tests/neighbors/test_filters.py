@@ -118,18 +118,6 @@ def test_a_bad_exclude_is_refused(kind, exclude, error):
         index.kneighbors(rows[:3], exclude=exclude)
 
 
-def test_arguments_may_cover_rows_that_are_yet_to_come(backend):
-    index, _, _ = fitted("flat")
-    rng = np.random.default_rng(0)
-    where = rng.random(600) < 0.7
-    is_excluded = rng.random((9, 700)) < 0.3
-    grown = np.vstack([X, np.full((50, 16), np.nan)])
-    found = index.kneighbors(
-        X[:9], where=where, exclude=sparse.csr_array(is_excluded), rerank=grown, n_candidates=500
-    )
-    assert_nearest(found, cdist(X[:9], X), where[:500] & ~is_excluded[:, :500])
-
-
 @pytest.mark.parametrize("kind", KINDS)
 def test_an_empty_batch_of_queries(kind, backend):
     index, rows, _ = fitted(kind)

@@ -136,12 +136,6 @@ def test_many_small_appends_copy_the_codes_few_times():
     assert np.count_nonzero(np.diff(places)) < 25
 
 
-def test_a_fraction_of_the_bits_as_radius_warns():
-    with pytest.warns(UserWarning, match="counts bits.*radius=28"):
-        found = HammingNeighbors(radius=0.45).fit(np.eye(64)).radius_neighbors(np.eye(64)[:1])
-    assert found[1][0].tolist() == [0]
-
-
 def test_a_radius_that_takes_in_too_much_is_refused():
     codes = np.random.default_rng(0).integers(256, size=(200_000, 8), dtype=np.uint8)
     index = HammingNeighbors().fit(codes)
@@ -162,3 +156,10 @@ def test_ties_do_not_rely_on_the_order_in_which_rows_arrive(n_queries, n_bits):
         step(slice(start, start + 300), best)
     exact = (codes[:n_queries, None] != codes).sum(axis=2) + 999 * ~allowed
     assert_array_equal(least(best.keys, best.rows, 30)[1], exact.argsort(kind="stable")[:, :30])
+
+
+def test_a_fraction_of_the_bits_as_radius_is_refused():
+    with pytest.raises(ValueError, match="counts bits.*radius=28"):
+        HammingNeighbors(radius=0.45).fit(np.eye(64))
+    found = HammingNeighbors(radius=1.5).fit(np.eye(64)).radius_neighbors(np.eye(64)[:1])
+    assert found[1][0].tolist() == [0]

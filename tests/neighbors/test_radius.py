@@ -2,6 +2,7 @@
 
 import pickle
 import sys
+import tracemalloc
 
 import numpy as np
 import pytest
@@ -170,3 +171,31 @@ def test_an_index_without_rows_and_a_bad_mode():
     assert index.radius_neighbors([[1, 0]])[1][0].shape == (0,)
     with pytest.raises(ValueError, match="mode must be"):
         index.radius_neighbors_graph(mode="bits")
+
+
+def peak_bytes(call):
+    tracemalloc.start()
+    result = call()
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    return result, peak
+
+
+def test_the_graph_of_equal_codes_takes_few_bytes_for_each_pair():
+    index = HammingNeighbors().fit(np.ones((1500, 64)))
+    graph, peak = peak_bytes(index.radius_neighbors_graph)
+    assert graph.nnz == 1500 * 1499
+    assert peak < 32 * graph.nnz
+
+
+@pytest.mark.slow
+def test_removed_copies_cost_a_radius_search_nothing():
+    codes = np.random.default_rng(0).integers(256, size=(200_000, 8), dtype=np.uint8)
+    codes[:100_000] = codes[0]
+    index = HammingNeighbors().fit(codes)
+    for row in range(-400, 0):  # After many small searches, the index keeps its tables.
+        index.radius_neighbors(codes[[row]])
+    index.remove(np.arange(1, 100_000))
+    (_, found), peak = peak_bytes(lambda: index.radius_neighbors(codes[:20_000]))
+    assert np.concatenate(found).tolist() == [0] * 20_000
+    assert peak < 100e6

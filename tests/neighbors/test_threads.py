@@ -25,8 +25,6 @@ KINDS = {
 }
 WRITES = ["append", "append", "remove", "remove", "merge", "compact"]
 K = 4
-# More rows than the index ever has, so that one `where` and one `exclude` fit all its states.
-ROOM = 3000
 
 
 class Contents(NamedTuple):
@@ -72,7 +70,9 @@ def plan_writes(rng, n_writes):
 
 def brute_force(all_distances, contents, is_allowed):
     """The distances and rows of the nearest, or None if some query has too few to choose from."""
-    is_allowed = is_allowed[:, : len(contents.sources)] & contents.is_live
+    is_allowed = np.broadcast_to(
+        is_allowed & contents.is_live, (len(all_distances), len(contents.sources))
+    )
     if is_allowed.sum(axis=1).min() < K:
         return None
     distances = np.where(is_allowed, all_distances[:, contents.sources], np.inf)
@@ -116,9 +116,9 @@ def test_a_random_mix_of_readers_and_a_writer(kind, backend):
                 getattr(index, name)()
             n_written += 1
 
-    def search(queries, **options):
+    def search(searched, queries, **options):
         try:
-            return index.kneighbors(rows[queries], K, **options)
+            return searched.kneighbors(rows[queries], K, **options)
         except ValueError as error:
             assert f"n_neighbors is {K}" in str(error)
             return None  # This too must be right for some state.
@@ -128,24 +128,26 @@ def test_a_random_mix_of_readers_and_a_writer(kind, backend):
         n_overlaps = 0
         while not is_over.is_set():
             queries = rng.integers(len(rows), size=rng.choice([1, 7, 260]))
-            is_allowed = np.ones((len(queries), ROOM), bool)
-            options = {}
-            if rng.random() < 0.3:
-                options["where"] = rng.random(ROOM) < 0.6
-                is_allowed &= options["where"]
-            if rng.random() < 0.3:
-                is_excluded = rng.random(is_allowed.shape) < 0.1
-                options["exclude"] = sparse.csr_array(is_excluded)
-                is_allowed &= ~is_excluded
-
             first = n_written
             search_began.set()
-            found = search(queries, **options)
+            searched = index
+            is_allowed = np.True_
+            options = {}
+            if rng.random() < 0.5:
+                searched = copy.copy(index)
+                n_rows = searched.n_samples_fit_
+                is_excluded = rng.random((len(queries), n_rows)) < 0.1
+                options["where"] = rng.random(n_rows) < 0.6
+                options["exclude"] = sparse.csr_array(is_excluded)
+                is_allowed = options["where"] & ~is_excluded
+
+            found = search(searched, queries, **options)
             last = n_written + 1  # A write may be done, and not yet counted.
             n_overlaps += last > first + 1
             assert any(
                 are_same(found, brute_force(all_distances[queries], contents, is_allowed))
                 for contents in history[first : last + 1]
+                if not options or len(contents.sources) == n_rows
             )
         return n_overlaps
 
@@ -178,7 +180,7 @@ class Interrupting:
 def test_a_write_in_the_middle_of_a_search_does_not_reach_it(kind, write, backend):
     template, rows = KINDS[kind]
     index = copy.deepcopy(template).fit(rows[:50]).remove(0)
-    options = {"rerank": rows} if isinstance(index, CompressedNeighbors) else {}
+    options = {"rerank": rows[:50]} if isinstance(index, CompressedNeighbors) else {}
     expected = index.kneighbors(rows, **options)
     arguments = {"remove": [1], "partial_fit": [rows[:50]], "merge": [copy.deepcopy(index)]}
     queries = Interrupting(rows, lambda: getattr(index, write)(*arguments.get(write, [])))
@@ -192,9 +194,9 @@ def test_reranking_and_saving_beside_removals(backend):
     exact = cdist(X, X[:50])
 
     def check(_):
-        distances, rows = pickle.loads(pickle.dumps(index)).kneighbors(X, rerank=X)
+        distances, rows = pickle.loads(pickle.dumps(index)).kneighbors(X, rerank=X[:50])
         assert_allclose(distances, np.take_along_axis(exact, rows, 1))
-        distances, rows = index.kneighbors(X, rerank=X)
+        distances, rows = index.kneighbors(X, rerank=X[:50])
         assert_allclose(distances, np.take_along_axis(exact, rows, 1))
         assert rows.min() > 0
 
@@ -202,3 +204,33 @@ def test_reranking_and_saving_beside_removals(backend):
         for row, _ in enumerate(pool.map(check, range(20))):
             index.remove(row)
     assert index.n_removed_ == 20
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_four_writers_lose_no_row(kind):
+    template, rows = KINDS[kind]
+    full = copy.deepcopy(template).fit(rows)
+    index = copy.deepcopy(full)
+
+    def write(start):
+        for row in range(start, len(rows), 12):
+            index.partial_fit(rows[row : row + 3]).remove(row)
+
+    with ThreadPoolExecutor(4) as pool:
+        list(pool.map(write, [0, 3, 6, 9]))
+    assert (index.n_samples_fit_, index.n_removed_) == (1200, 200)
+    assert sorted(map(bytes, index.codes_[600:])) == sorted(map(bytes, full.codes_))
+
+
+@pytest.mark.parametrize("kind", KINDS)
+def test_writes_to_a_snapshot_and_to_its_index_stay_apart(kind, backend):
+    template, rows = KINDS[kind]
+    index = copy.deepcopy(template).fit(rows[:300]).partial_fit(rows[300:301])
+    twins = [index, copy.copy(index)]
+    copies = [copy.deepcopy(index), copy.deepcopy(index)]
+    for step in range(8):
+        for one in (twins[step % 2], copies[step % 2]):
+            one.partial_fit(rows[400 + 5 * step :][:5]).remove(step)
+    for twin, expected in zip(twins, copies, strict=True):
+        assert_array_equal(twin.codes_, expected.codes_)
+        assert_array_equal(twin.kneighbors(rows[400:440]), expected.kneighbors(rows[400:440]))

@@ -101,11 +101,6 @@ def test_callback_sees_each_iteration_and_can_stop():
     assert [record["value"] for record in seen] == result.history["value"].tolist()
 
 
-def test_a_wrong_gradient_stalls_instead_of_hanging():
-    result = mgbo(lambda x: (np.sum(x * (A @ x)), -2 * A @ x), X0, rho=0)
-    assert result.stop_reason == "stalled"
-
-
 @pytest.mark.parametrize("run", [lambda f: mgbo(f, X0), lambda f: solve(f, N, R)])
 @pytest.mark.parametrize(
     ("objective", "message"),

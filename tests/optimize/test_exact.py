@@ -106,12 +106,12 @@ def test_a_factor_changes_no_low_rank_problem(factor):
 
 
 @pytest.mark.parametrize("factor", [-1, 0.5, 3])
-def test_a_wrong_gradient_is_noticed(factor):
+def test_a_wrong_gradient_is_refused(factor):
     def wrong(x):
         value, gradient = Quadratic(A)(x)
         return value, factor * gradient
 
-    with pytest.warns(UserWarning, match=f"gradient does not match.* {1 / factor:.2g} times"):
+    with pytest.raises(ValueError, match=f"gradient does not match.* {1 / factor:.2g} times"):
         solve(wrong, 200, 4, max_iter=5, repair=False, random_state=0)
-    with pytest.warns(UserWarning, match="gradient does not match"):
+    with pytest.raises(ValueError, match="gradient does not match"):
         mgbo(wrong, np.eye(200, 4), max_iter=2)

@@ -7,6 +7,7 @@ from scipy import sparse
 
 from mgbo_hash._support.blocks import BLOCK_ROWS, stack_blocks
 from mgbo_hash._support.storage import stored
+from mgbo_hash.features.links import undirected
 from mgbo_hash.optimize.result import signs
 
 # A block of rows holds about this many links, which bounds its memory for a dense graph too.
@@ -39,6 +40,15 @@ class LinkHash:
         totals = weighted @ np.ones(len(nodes))
         totals[totals == 0] = 1
         return weighted @ self.node_codes[nodes].astype(np.float64) / totals[:, None]
+
+    def was_fitted_to(self, links: sparse.csr_array) -> bool:
+        """Whether these links are the training graph, as far as its degrees tell.
+
+        A square shape is not enough, since one of two equal folds has it too.
+        """
+        if links.shape[0] != links.shape[1]:
+            return False
+        return np.allclose(inverse_root_degrees(undirected(links)), self.node_weights)
 
     def encode(self, links: sparse.csr_array, *, as_codes: bool) -> np.ndarray:
         """The float32 decision values of any number of nodes, or their int8 signs."""

@@ -6,8 +6,8 @@ import numpy as np
 
 from mgbo_hash._support.checks import check_memory
 
-# A match is returned as an int32 and an int64.
-MATCH_BYTES = 12
+# A match is an int32 and an int64. A graph of the matches adds a float64 and its own index.
+MATCH_BYTES = 28
 
 
 class Pairs(NamedTuple):
@@ -17,7 +17,11 @@ class Pairs(NamedTuple):
     rows: np.ndarray  # (m,)
     distances: np.ndarray  # (m,)
 
-    def take(self, places: np.ndarray) -> "Pairs":
+    def swapped(self) -> "Pairs":
+        """The same matches, with the rows as the queries."""
+        return Pairs(self.rows, self.queries, self.distances)
+
+    def take(self, places: np.ndarray | slice) -> "Pairs":
         """Some of the matches, by a mask or by their places."""
         return Pairs(self.queries[places], self.rows[places], self.distances[places])
 

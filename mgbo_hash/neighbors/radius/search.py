@@ -1,5 +1,6 @@
 """A radius search, by whichever is estimated to be quickest: a scan, new tables, or kept ones."""
 
+from collections.abc import Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -40,7 +41,7 @@ class KeptTables(NamedTuple):
 
 @dataclass
 class TableCache:
-    """It serves the states that follow by appends and removals, whose first rows are the same."""
+    """It serves all states whose codes are of one lineage, and so begin with the same rows."""
 
     kept: KeptTables | None = None
     # Of the searches since tables were last built or found useless, the part that they could save.
@@ -183,35 +184,32 @@ def _search_new_tables(
         table = Tables.build(codes.words, masks, [number])
         if queries is None:
             for pairs in table.pairs_within(search.radius, codes.words, table.own_buckets()):
-                _add_both_ways(search, codes, pairs)
+                for between_rows in _between_rows(search, codes, pairs):
+                    search.collector.add(between_rows)
+                    search.collector.add(between_rows.swapped())
         else:
             for pairs in table.pairs_within(search.radius, queries, table.buckets_of(queries)):
-                search.add(_with_rows(search, codes, pairs))
+                _add_rows(search, codes, pairs)
 
     if queries is None:
         repeated = np.flatnonzero(np.diff(codes.starts) > 1)
-        pairs = _with_rows_on_both_sides(search, codes, Pairs(repeated, repeated, 0 * repeated))
-        search.collector.add(pairs.take(pairs.queries != pairs.rows))
+        for pairs in _between_rows(search, codes, Pairs(repeated, repeated, 0 * repeated)):
+            search.collector.add(pairs.take(pairs.queries != pairs.rows))
     map_blocks(search_table, range(len(masks)))
 
 
-def _with_rows(search: Search, codes: DistinctCodes, pairs: Pairs) -> Pairs:
-    """From pairs of a query and a distinct code, those of the query and each row of that code."""
+def _add_rows(search: Search, codes: DistinctCodes, pairs: Pairs) -> None:
+    """From pairs of a query and a distinct code, keep those of the query and the code's rows."""
     search.collector.check_room_for(int(codes.sizes(pairs.rows).sum()))
-    rows, places = codes.rows_of(pairs.rows)
-    return Pairs(pairs.queries[places], rows, pairs.distances[places])
+    for with_rows in codes.expanded(pairs):
+        search.add(with_rows)
 
 
-def _with_rows_on_both_sides(search: Search, codes: DistinctCodes, pairs: Pairs) -> Pairs:
+def _between_rows(search: Search, codes: DistinctCodes, pairs: Pairs) -> Iterator[Pairs]:
     """From pairs of distinct codes, those of their rows."""
-    queries, places = codes.rows_of(pairs.queries)
-    return _with_rows(search, codes, Pairs(queries, pairs.rows[places], pairs.distances[places]))
-
-
-def _add_both_ways(search: Search, codes: DistinctCodes, pairs: Pairs) -> None:
-    pairs = _with_rows_on_both_sides(search, codes, pairs)
-    search.collector.add(pairs)
-    search.collector.add(Pairs(pairs.rows, pairs.queries, pairs.distances))
+    search.collector.check_room_for(int(codes.sizes(pairs.queries) @ codes.sizes(pairs.rows)))
+    for code_and_row in codes.expanded(pairs):
+        yield from codes.expanded(code_and_row.swapped())
 
 
 def _keep_tables_if_repaid(search: Search, cache: TableCache) -> None:
@@ -255,6 +253,10 @@ def _search_kept_tables(search: Search, kept: KeptTables) -> bool:
 
     allowed = search.row_filter.allowed
     for pairs in kept.tables.pairs_within(search.radius, queries, buckets):
-        pairs = _with_rows(search, kept.codes, pairs)
-        search.add(pairs.take(allowed[pairs.rows]) if len(allowed) else pairs)
+        codes = kept.codes
+        if len(allowed):  # The tables hold the other rows too, and those may be very many.
+            found, places = np.unique(pairs.rows, return_inverse=True)
+            codes = codes.narrowed(found, allowed)
+            pairs = pairs._replace(rows=places)
+        _add_rows(search, codes, pairs)
     return True

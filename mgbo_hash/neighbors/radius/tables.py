@@ -9,6 +9,7 @@ sorts those much faster than it finds an order. A collision of hashes only adds 
 """
 
 from collections.abc import Iterator
+from itertools import pairwise
 from typing import NamedTuple
 
 import numpy as np
@@ -44,11 +45,26 @@ class DistinctCodes(NamedTuple):
         """How many rows have each of some codes."""
         return self.starts[codes + 1] - self.starts[codes]
 
-    def rows_of(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """All rows of some codes, and for each row its code's place among those."""
+    def expanded(self, pairs: Pairs) -> Iterator[Pairs]:
+        """From pairs of a query and a distinct code, those of the query and each row of that code.
+
+        They come in blocks, because a few repeated codes can make very many.
+        """
+        all_sizes = self.sizes(pairs.rows)
+        for block in _blocks_of_ranges(all_sizes):
+            queries, codes, distances = pairs.take(block)
+            sizes = all_sizes[block]
+            rows = self.members[concatenated_ranges(self.starts[codes], sizes)]
+            yield Pairs(np.repeat(queries, sizes), rows, np.repeat(distances, sizes))
+
+    def narrowed(self, codes: np.ndarray, allowed: np.ndarray) -> "DistinctCodes":
+        """Some of the codes, in their order, each with only those rows that a mask allows."""
         sizes = self.sizes(codes)
-        rows = self.members[concatenated_ranges(self.starts[codes], sizes)]
-        return rows, np.repeat(np.arange(len(codes)), sizes)
+        members = self.members[concatenated_ranges(self.starts[codes], sizes)]
+        is_allowed = allowed[members]
+        n_allowed_before = np.append(0, is_allowed.cumsum())
+        starts = n_allowed_before[np.append(0, sizes.cumsum())]
+        return DistinctCodes(self.words[codes], members[is_allowed], starts)
 
 
 class Buckets(NamedTuple):
@@ -121,22 +137,18 @@ class Tables(NamedTuple):
 
     def pairs_within(self, radius: int, queries: np.ndarray, buckets: Buckets) -> Iterator[Pairs]:
         """Compare the (n, n_words) queries with their buckets. The pairs' rows number the codes."""
-        n_earlier = buckets.sizes.cumsum() - buckets.sizes
-        cuts = np.flatnonzero(np.diff(n_earlier // BLOCK_CANDIDATES)) + 1
-        for start, stop in zip([0, *cuts], [*cuts, len(n_earlier)], strict=True):
-            sizes = buckets.sizes[start:stop]
-            places = concatenated_ranges(buckets.starts[start:stop], sizes)
+        for block in _blocks_of_ranges(buckets.sizes):
+            sizes = buckets.sizes[block]
+            places = concatenated_ranges(buckets.starts[block], sizes)
             codes = self.codes_at(places)
-            differences = np.repeat(
-                queries.take(buckets.queries[start:stop], axis=0), sizes, axis=0
-            )
+            differences = np.repeat(queries.take(buckets.queries[block], axis=0), sizes, axis=0)
             differences ^= self.words.take(codes, axis=0)
             distances = _sum_of_columns(np.bitwise_count(differences))
 
             near = np.flatnonzero(distances <= radius)
             mask_numbers = self.numbers[places[near] // len(self.words)]
             near = near[self._first_agreement(differences[near]) == mask_numbers]
-            askers = start + sizes.cumsum().searchsorted(near, side="right")
+            askers = block.start + sizes.cumsum().searchsorted(near, side="right")
             yield Pairs(buckets.queries[askers], codes[near], distances[near])
 
     def _first_agreement(self, differences: np.ndarray) -> np.ndarray:
@@ -150,6 +162,13 @@ class Tables(NamedTuple):
             first[waiting[agrees]] = number
             waiting = waiting[~agrees]
         return first
+
+
+def _blocks_of_ranges(sizes: np.ndarray) -> list[slice]:
+    """Slices of some ranges' sizes, each of which adds up to about `BLOCK_CANDIDATES`."""
+    n_earlier = sizes.cumsum() - sizes
+    cuts = np.flatnonzero(np.diff(n_earlier // BLOCK_CANDIDATES)) + 1
+    return [slice(start, stop) for start, stop in pairwise([0, *cuts, len(sizes)])]
 
 
 def _sum_of_columns(counts: np.ndarray) -> np.ndarray:
