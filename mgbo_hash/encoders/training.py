@@ -43,6 +43,8 @@ class TrainingRows:
         """n row numbers, each about as often as its weight says, for a fit without weights."""
         if self.sample_weight is None:
             return slice(None)
-        ends = self.sample_weight.cumsum(dtype=np.float64)
+        # Systematic resampling. In their own order, classes that take turns could be missed whole.
+        order = np.random.default_rng(0).permutation(len(self))
+        ends = self.sample_weight[order].cumsum(dtype=np.float64)
         evenly_spaced = (np.arange(len(self)) + 0.5) / len(self) * ends[-1]
-        return ends.searchsorted(evenly_spaced)
+        return np.sort(order[ends.searchsorted(evenly_spaced)])

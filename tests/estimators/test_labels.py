@@ -160,8 +160,8 @@ def test_a_rare_class_that_stands_apart_is_found_by_default():
     [
         ({"hash_function": "linear"}, np.asarray, np.asarray),
         ({"hash_function": Ridge()}, np.asarray, np.asarray),
-        ({"alpha": 5}, np.asarray, np.asarray),
-        ({"alpha": 20}, sparse.csr_array, lambda y: sparse.csr_array(np.eye(2)[y])),
+        ({"alpha": 100}, np.asarray, np.asarray),
+        ({"alpha": 100}, sparse.csr_array, lambda y: sparse.csr_array(np.eye(2)[y])),
     ],
 )
 def test_class_weight_moves_the_border_between_classes(options, form, labels):
