@@ -5,10 +5,10 @@ from mgbo_hash._support.backend import search_backend
 from mgbo_hash.codes.distances import hamming_distances
 from mgbo_hash.codes.forms import export_codes, import_codes
 from mgbo_hash.codes.packing import pack_codes, unpack_codes
-from mgbo_hash.estimators.orthogonal import BinaryOrthogonalHashing
-from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
-from mgbo_hash.estimators.spectral import SpectralHashing
-from mgbo_hash.estimators.supervised import SupervisedDiscreteHashing
+from mgbo_hash.hashers.orthogonal import BinaryOrthogonalHashing
+from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
+from mgbo_hash.hashers.spectral import SpectralHashing
+from mgbo_hash.hashers.supervised import SupervisedDiscreteHashing
 from mgbo_hash.neighbors.compressed import CompressedNeighbors
 from mgbo_hash.neighbors.hamming import HammingNeighbors
 from mgbo_hash.neighbors.transformer import NeighborsTransformer

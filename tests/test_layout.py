@@ -9,8 +9,7 @@ ROOT = Path(__file__).parents[1]
 # In each package, a part may import only the parts before it.
 ORDERS = {
     "mgbo_hash": (
-        "_support optimize features codes quantization metrics encoders estimators neighbors "
-        "plotting"
+        "_support optimize features codes quantization metrics hashers neighbors plotting"
     ),
     "mgbo_hash.features": (
         "rows least_squares nearest sampling reading weights links survey scaling reduction "
@@ -50,7 +49,7 @@ def test_imports_run_one_way(package):
     [
         "from mgbo_hash import SpectralHashing",
         "import mgbo_hash",
-        "import mgbo_hash.encoders.graph",
+        "import mgbo_hash.hashers.graph",
     ],
 )
 def test_a_backward_import_is_noticed(line):

@@ -14,7 +14,7 @@ from benchmarks.experiments.refit import WARM_HASHERS
 from benchmarks.harness import Options, Row, cells, pivot, with_spread
 from benchmarks.harness.scoring import fit_and_score
 from mgbo_hash import CompressedNeighbors, ReconstructiveHashing, SpectralHashing
-from mgbo_hash.encoders import hyperplanes
+from mgbo_hash.hashers.linear import hyperplanes
 from mgbo_hash.metrics import neighbor_recall
 from mgbo_hash.quantization import fitting
 

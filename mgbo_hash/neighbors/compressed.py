@@ -20,9 +20,9 @@ from mgbo_hash._support.checks import (
 )
 from mgbo_hash._support.containers import as_dense, is_pandas
 from mgbo_hash._support.storage import stored
-from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
 from mgbo_hash.features.reading import check_all_finite, read_rows
 from mgbo_hash.features.sampling import block_rows
+from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
 from mgbo_hash.metrics.folds import TIE_TOLERANCE, read_weights, sample_queries, true_neighbors
 from mgbo_hash.neighbors.base import BaseNeighbors, read_indices
 from mgbo_hash.neighbors.driver import Neighbors, search

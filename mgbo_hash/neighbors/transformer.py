@@ -9,8 +9,8 @@ from sklearn.utils.validation import check_is_fitted
 
 from mgbo_hash._support.checks import check_flag, check_integer, check_option
 from mgbo_hash._support.storage import StoredModel, stored
-from mgbo_hash.estimators.reconstructive import ReconstructiveHashing
 from mgbo_hash.features.reading import read_rows
+from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
 from mgbo_hash.neighbors.compressed import CompressedNeighbors, default_bits, default_candidates
 from mgbo_hash.neighbors.effort import enough_effort
 from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self

@@ -25,7 +25,7 @@ from benchmarks.baselines.relaxed import itq_rotation
 from benchmarks.harness import Options, Row, listing, pivot, with_spread
 from benchmarks.harness.scoring import style, violations
 from mgbo_hash import ReconstructiveHashing, SpectralHashing
-from mgbo_hash.estimators import base
+from mgbo_hash.hashers import base
 from mgbo_hash.optimize import LowRank, Result, solve
 
 OURS = "cells"

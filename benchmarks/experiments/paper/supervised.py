@@ -27,7 +27,7 @@ from benchmarks.harness.scoring import (
     retrieval,
     violations,
 )
-from mgbo_hash.encoders.labels.prototypes import label_prototypes
+from mgbo_hash.hashers.labels.prototypes import label_prototypes
 from mgbo_hash.metrics import mean_average_precision
 from mgbo_hash.optimize import LowRank
 

@@ -23,11 +23,10 @@ from benchmarks.harness.scoring import (
     violations,
 )
 from mgbo_hash import SpectralHashing
-from mgbo_hash.encoders.anchors import find_anchors
-from mgbo_hash.encoders.graph import AnchorGraph
-from mgbo_hash.encoders.smoothing import smooth_codes
-from mgbo_hash.encoders.stored.similarities import anchor_weights
 from mgbo_hash.features.nearest import nearest_rows
+from mgbo_hash.hashers.anchors.graph import AnchorGraph, anchor_weights
+from mgbo_hash.hashers.anchors.placement import find_anchors
+from mgbo_hash.hashers.graph.smoothing import smooth_codes
 from mgbo_hash.metrics import neighbor_recall
 from mgbo_hash.optimize import LowRank, solve
 

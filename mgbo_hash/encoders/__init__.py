@@ -1,1 +1,0 @@
-"""Rows and target codes in, a hash function out."""

@@ -1,0 +1,377 @@
+"""What the estimators share: checks, the call to the solver, and encoding."""
+
+from abc import ABC, abstractmethod
+from functools import partial
+from numbers import Integral, Real
+from typing import Any, Self
+
+import numpy as np
+from sklearn.base import (
+    ClassNamePrefixFeaturesOutMixin,
+    TransformerMixin,
+)
+from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from mgbo_hash._support import lazy
+from mgbo_hash._support.blas import serial_blas
+from mgbo_hash._support.blocks import row_blocks
+from mgbo_hash._support.checks import (
+    as_generator,
+    check_integer,
+    check_memory,
+    check_option,
+    check_verbose,
+    warn,
+)
+from mgbo_hash._support.labels import Labels
+from mgbo_hash._support.progress import stage
+from mgbo_hash._support.storage import StoredModel
+from mgbo_hash.features.reading import check_all_finite, read_rows
+from mgbo_hash.features.reduction import Dimensions, Reduced, fit_reduction, reduce_all
+from mgbo_hash.features.sampling import random_rows
+from mgbo_hash.features.scaling import ScaledRows, Scaler, scale
+from mgbo_hash.features.survey import survey
+from mgbo_hash.hashers.encoding import HashFunction, encode
+from mgbo_hash.hashers.rbf import RBF_DIMENSIONS
+from mgbo_hash.hashers.records import Inputs, Learned, Solution
+from mgbo_hash.hashers.training import TrainingRows
+from mgbo_hash.metrics import map_scorer
+from mgbo_hash.metrics.constraints import Violation
+from mgbo_hash.optimize import solve
+from mgbo_hash.optimize.descent import check_settings
+from mgbo_hash.optimize.objectives import Objective
+from mgbo_hash.optimize.solver import check_size, check_stages
+
+# A fit is first checked for collapse on about this many rows.
+PROBE_ROWS = 32
+# Limits far above real use. Time grows as the square of each.
+MAX_BITS = 4096
+MAX_COMPONENTS = 8192
+
+
+class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel, ABC):
+    """A hasher whose subclass says how to learn codes, and a hash function from them."""
+
+    training_codes_: np.ndarray
+    training_indices_: np.ndarray | None
+    violation_: Violation
+    objective_: float
+    n_iter_: int
+    history_: dict[str, np.ndarray]
+    scaler_: Scaler
+    hash_function_: HashFunction
+
+    def __init__(
+        self,
+        *,
+        n_bits: int,
+        rho: float,
+        gamma: float,
+        max_iter: int,
+        tol: float | None,
+        init: str,
+        continuation: bool,
+        repair: bool | str,
+        n_components: int | str,
+        metric: str,
+        max_samples: int | float | str | None,
+        random_state: Any,
+        verbose: bool,
+    ) -> None:
+        self.n_bits = n_bits
+        self.rho = rho
+        self.gamma = gamma
+        self.max_iter = max_iter
+        self.tol = tol
+        self.init = init
+        self.continuation = continuation
+        self.repair = repair
+        self.n_components = n_components
+        self.metric = metric
+        self.max_samples = max_samples
+        self.random_state = random_state
+        self.verbose = verbose
+
+    @serial_blas
+    def fit(self, X: Any, y: Any = None) -> Self:
+        """Learn codes for the rows of X, and a hash function that extends them to any row.
+
+        A fit that fails or is interrupted leaves the estimator as it was.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : array-like of shape (n_samples,), or indicator matrix of shape (n_samples, n_classes)
+            The labels, for `SupervisedDiscreteHashing`. The others ignore them.
+
+        Returns
+        -------
+        self
+        """
+        self._replace_fitted(**self._draft()._fit(X, y, self._previous()))
+        return self
+
+    def transform(self, X: Any) -> np.ndarray:
+        """Encode rows. A row's code does not depend on the other rows or on the threads.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        int8 ndarray of shape (n_samples, n_bits)
+            Values of -1 and +1.
+        """
+        return self._encode(X, as_codes=True)
+
+    def decision_function(self, X: Any) -> np.ndarray:
+        """The real values whose signs are the codes; 0 counts as positive.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+
+        Returns
+        -------
+        float32 ndarray of shape (n_samples, n_bits)
+        """
+        return self._encode(X, as_codes=False)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean average precision when each row of X queries the others, as in `map_scorer`.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : labels as in `fit`, or None, default=None
+            With None, a row's nearest Euclidean neighbours are the relevant ones.
+        sample_weight : array-like of shape (n_samples,) or None, default=None
+            The weights of the queries.
+
+        Returns
+        -------
+        float
+        """
+        return map_scorer(self, X, y, sample_weight)
+
+    @abstractmethod
+    def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
+        """Build the objective, call `_solve`, and fit the hash function to its codes."""
+
+    def _read_labels(self, y: Any, n_rows: int) -> Labels | None:
+        """The labels, or None if they are not used."""
+        return None
+
+    def _previous(self) -> Self | None:
+        """This estimator, if a fit must keep its code space."""
+        is_warm = self.get_params(deep=False).get("warm_start") and hasattr(self, "hash_function_")
+        return self if is_warm else None
+
+    def _check_warm_start(self, previous: Any) -> None:
+        """Refuse settings or columns under which the previous code space cannot be kept."""
+        if previous._n_features_out != self.n_bits:
+            raise ValueError(
+                f"warm_start cannot change n_bits from {previous._n_features_out} to "
+                f"{self.n_bits}: codes of two lengths cannot be compared. Set warm_start=False, "
+                "and encode afresh."
+            )
+
+    def _check_same_columns(self, previous: Any, reason: str) -> None:
+        old_names = list(getattr(previous, "feature_names_in_", []))
+        new_names = list(getattr(self, "feature_names_in_", []))
+        are_renamed = old_names and new_names and old_names != new_names
+        if previous.n_features_in_ != self.n_features_in_ or are_renamed:
+            raise ValueError(
+                f"{reason}, warm_start needs the same columns, in the same order. The model has "
+                f"{previous.n_features_in_} features {old_names[:5]}, and X has "
+                f"{self.n_features_in_} features {new_names[:5]}. Set warm_start=False, and "
+                "encode afresh."
+            )
+
+    def _geometry(self) -> str:
+        """The metric that the rows are surveyed for."""
+        return self.metric
+
+    def _fit(self, X: Any, y: Any, previous: Any) -> dict[str, Any]:
+        """All fitted attributes. This runs on a draft, where `read_rows` notes the columns."""
+        self._check_params()
+        rng = as_generator(self.random_state)
+        given_X = X
+        X = read_rows(self, X, reset=True, min_rows=2)
+        all_labels = self._read_labels(y, X.shape[0])
+        if previous is not None:
+            self._check_warm_start(previous)
+        sample_size = self._sample_size(X)
+        n_solved = self._solver_size(sample_size)
+        check_size(n_solved, self.n_bits, np.float32, "Set max_samples, or lower n_bits.")
+
+        with stage("reading the data", self.verbose):
+            check_all_finite(X)
+            sample = None
+            labels = all_labels
+            if sample_size < X.shape[0]:
+                sample = self._choose_sample(X.shape[0], sample_size, labels, rng)
+                X = X[sample]
+                labels = None if labels is None else labels.take(sample)
+            indicator = None if labels is None else labels.indicator
+            scaled = scale(survey(X, self._geometry(), rng), indicator, rng)
+
+        learned = self._learn(Inputs(scaled, labels, all_labels, given_X, y, sample, previous), rng)
+        _check_collapse(scaled, learned.hash_function, self.n_bits)
+        solved = learned.solved_rows
+        if sample is not None:
+            solved = sample if solved is None else sample[solved]
+        return {
+            **vars(self),
+            **learned.solution._asdict(),
+            **learned.attributes,
+            "scaler_": scaled.scaler,
+            "hash_function_": learned.hash_function,
+            "training_indices_": solved,
+        }
+
+    def _choose_sample(
+        self, n_rows: int, size: int, labels: Any, rng: np.random.Generator
+    ) -> np.ndarray:
+        """The sorted numbers of the rows to fit on."""
+        return random_rows(n_rows, size, rng)
+
+    def _training_rows(self, scaled: ScaledRows, rng: np.random.Generator) -> TrainingRows:
+        """The rows, ready to be reduced if an RBF hash function or another step needs that."""
+        reduce = partial(self._reduce, scaled, RBF_DIMENSIONS, rng, for_anchors=True)
+        return TrainingRows(scaled, reduce)
+
+    def _reduce(
+        self,
+        scaled: ScaledRows,
+        automatic: Dimensions,
+        rng: np.random.Generator,
+        *,
+        for_anchors: bool,
+    ) -> Reduced:
+        """The reduction that ``n_components`` asks for, and all of X under it."""
+        wanted = self.n_components
+        dimensions = automatic if isinstance(wanted, str) else Dimensions(wanted, wanted)
+        check_memory(
+            4 * len(scaled) * min(dimensions.most, scaled.X.shape[1]),
+            f"{len(scaled):,} reduced rows",
+            "Set max_samples, or lower n_components.",
+        )
+        with stage("reduction", self.verbose):
+            reduction = fit_reduction(scaled, dimensions, rng, for_anchors=for_anchors)
+            return Reduced(reduction, reduce_all(scaled, reduction))
+
+    def _solve(
+        self,
+        objective: Objective,
+        n_rows: int,
+        rng: np.random.Generator,
+        *,
+        start: np.ndarray | None = None,
+        balance: bool = True,
+        offset: float = 1.0,
+    ) -> Solution:
+        """The codes of the rows, from an (n_rows, n_bits) start if there is one.
+
+        ``offset`` is added to the objective for each bit.
+        """
+        max_bits = n_rows - 1
+        if self.n_bits > max_bits:
+            warn(
+                f"{n_rows} rows allow at most {max_bits} balanced, uncorrelated bits, so the "
+                f"{self.n_bits} bits are solved in independent groups. Lower n_bits or fit on "
+                "more rows.",
+            )
+        x0 = None
+        if start is not None and self.n_bits <= max_bits and self.init != "random":
+            x0 = start if start.dtype.kind == "f" else _jittered(start, rng)
+        results = [
+            solve(
+                objective,
+                n_rows,
+                bits.stop - bits.start,
+                balance=balance,
+                rho=self.rho,
+                gamma=self.gamma,
+                tol=self.tol,
+                max_iter=self.max_iter,
+                init=self.init,
+                x0=x0,
+                continuation=self.continuation,
+                repair=self.repair,
+                random_state=rng,
+                verbose=self.verbose,
+            )
+            for bits in row_blocks(self.n_bits, max_bits)
+        ]
+        # Algorithm 1 alone seldom meets its tolerance, and is meant to end at max_iter.
+        if self.continuation and any(result.stop_reason == "max_iter" for result in results):
+            warn(
+                f"The codes had not settled after max_iter={self.max_iter} iterations.",
+                ConvergenceWarning,
+            )
+        return Solution.of(results, offset)
+
+    def _encode(self, X: Any, *, as_codes: bool) -> np.ndarray:
+        check_is_fitted(self)
+        if lazy.is_lazy(X):
+            dtype = np.int8 if as_codes else np.float32
+            output = np.empty((X.shape[0], self._n_features_out), dtype)
+            for rows, batch in lazy.batches(X):
+                output[rows] = self._encode(batch, as_codes=as_codes)
+            return output
+        scaled = ScaledRows(read_rows(self, X, reset=False, min_rows=0), self.scaler_)
+        return encode(scaled, self.hash_function_, self._n_features_out, as_codes=as_codes)
+
+    def _check_params(self) -> None:
+        check_integer("n_bits", self.n_bits, 1, MAX_BITS)
+        check_settings(self.rho, self.gamma, self.tol, self.max_iter)
+        check_stages(self.init, self.continuation, self.repair)
+        check_integer("n_components", self.n_components, 1, MAX_COMPONENTS, also=["auto"])
+        check_option("metric", self.metric, ("auto", "euclidean", "cosine"))
+        check_verbose(self.verbose)
+
+    def _sample_size(self, X: Any) -> int:
+        size: Any = self.max_samples
+        n_rows = X.shape[0]
+        if isinstance(size, Real) and not isinstance(size, Integral):
+            if not 0 < float(size) <= 1:
+                raise ValueError(
+                    f"max_samples must be in (0, 1] if it is a fraction; got {size!r}."
+                )
+            return max(round(float(size) * n_rows), 2)
+        check_integer("max_samples", size, 2, also=[None])
+        return n_rows if size is None else min(int(size), n_rows)
+
+    def _solver_size(self, n_sampled: int) -> int:
+        return n_sampled
+
+    @property
+    def _n_features_out(self) -> int:
+        return self.training_codes_.shape[1]
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.sparse = True
+        tags.transformer_tags.preserves_dtype = []
+        return tags
+
+
+def _check_collapse(scaled: ScaledRows, hash_function: HashFunction, n_bits: int) -> None:
+    """Refuse a fit that gives all rows one code. A few rows mostly show that it does not."""
+    for rows in (slice(None, None, len(scaled) // PROBE_ROWS + 1), slice(None)):
+        codes = encode(scaled.subset(rows), hash_function, n_bits, as_codes=True)
+        if (codes != codes[0]).any():
+            return
+    raise ValueError(
+        "The fit has collapsed: all training rows get the same code. Lower alpha, or whatever "
+        "regularises the hash function, and check that the rows differ."
+    )
+
+
+def _jittered(codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """A start of full rank from codes, whose bits may well repeat."""
+    return codes + (rng.random(codes.shape, np.float32) - 0.5)

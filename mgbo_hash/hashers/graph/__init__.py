@@ -1,0 +1,1 @@
+"""Codes for the nodes of a graph, and their smoothing over it."""

@@ -1,0 +1,95 @@
+"""Smoothing codes over a graph, which brings whole clusters together."""
+
+import numpy as np
+from scipy import linalg, sparse
+
+from mgbo_hash.features.rows import unit_rows
+from mgbo_hash.hashers.graph.affinity import normalized
+from mgbo_hash.hashers.graph.embedding import neighbor_embedding
+from mgbo_hash.hashers.graph.spectrum import Clusters
+from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal, rotated_onto
+
+# The embedding has a dimension for each bit. Fewer than this would leave clusters no room to part.
+MIN_DIMENSIONS = 8
+# More than this cost time, and add nothing.
+MAX_DIMENSIONS = 64
+# Among very many clusters, the solver's codes have this weight beside the embedding's 1.
+SOLVER_WEIGHT = 0.4
+# How strongly a warm start ties each node to its old code.
+WARM_PULL = 0.3
+# Enough steps of ITQ to settle.
+ROTATION_STEPS = 30
+
+
+def smooth_codes(
+    codes: np.ndarray,
+    graph: sparse.csr_array,
+    diffusion: int | str,
+    rng: np.random.Generator,
+    *,
+    old_codes: np.ndarray | None = None,
+    links: sparse.csr_array | None = None,
+    n_start_steps: int = 0,
+) -> np.ndarray:
+    """Real-valued (m, n_bits) codes of a graph's nodes, from the solver's codes at those nodes.
+
+    Parameters
+    ----------
+    diffusion : int or "auto"
+        A number of steps of diffusion, or "auto" for a neighbour embedding.
+    old_codes : ndarray of shape (m, n_bits) or None
+        An earlier model's codes of the nodes. The result is then in that model's code space.
+    links : sparse matrix of shape (m, m) or None
+        The graph to embed, if that is not ``graph``.
+    n_start_steps : int
+        The steps of diffusion that come before the embedding.
+    """
+    if not isinstance(diffusion, str):
+        values = diffuse(graph, codes, diffusion)
+        return values if old_codes is None else rotated_onto(values, old_codes)
+
+    clusters = Clusters.measure(normalized(graph), rng)
+    links = graph if links is None else links
+    if old_codes is not None:
+        points = neighbor_embedding(links, old_codes, clusters, rng, pull=WARM_PULL)
+        return rotated_onto(points, old_codes)
+    if n_start_steps:
+        codes = diffuse(graph, codes, n_start_steps)
+    return _embedded_codes(links, codes, clusters, rng)
+
+
+def diffuse(graph: sparse.csr_array, values: np.ndarray, n_steps: int) -> np.ndarray:
+    """Smooth the (m, r) values by a random walk on the graph. Isolated nodes fade to zero."""
+    degrees = graph.sum(axis=1).astype(np.float64)
+    walk = sparse.csr_array(graph / np.maximum(degrees, 1e-300)[:, None])
+    for _ in range(n_steps):
+        # The walk keeps a constant whole while all else fades, so the mean must go first.
+        values = walk @ (values - degrees @ values / degrees.sum())
+        values /= np.abs(values).max() or 1.0
+    return np.ascontiguousarray(values, np.float32)
+
+
+def _embedded_codes(
+    graph: sparse.csr_array, codes: np.ndarray, clusters: Clusters, rng: np.random.Generator
+) -> np.ndarray:
+    """Embed the graph, starting from (m, n_bits) codes, and turn the embedding into codes again.
+
+    ITQ turns the embedding toward the corners of the cube. Among very many clusters that overlap,
+    the solver's codes separate neighbours better. There they set the rotation, and join the result.
+    That gains up to 0.03 of MAP, but on ten classes it would lose 0.15, so the test is strict.
+    """
+    n_nodes, n_bits = codes.shape
+    start = codes
+    if n_bits > MAX_DIMENSIONS:
+        _, axes = linalg.eigh(codes.T @ codes)
+        start = codes @ axes[:, -MAX_DIMENSIONS:]
+    padding = rng.normal(0, 0.1, (n_nodes, max(MIN_DIMENSIONS - n_bits, 0)))
+    points = neighbor_embedding(graph, np.hstack([start, padding]), clusters, rng)
+    points -= np.average(points, axis=0, weights=graph.sum(axis=1))
+    points = unit_rows(points)
+
+    if clusters.are_very_many and clusters.distinctness < 0.5:
+        directions = unit_rows(codes).astype(np.float32)
+        return rotated_onto(points, directions) + SOLVER_WEIGHT * directions
+    rotation = nearest_orthogonal(rng.standard_normal((points.shape[1], n_bits), np.float32))
+    return points @ itq_rotation(points, rotation, ROTATION_STEPS)

@@ -1,0 +1,1 @@
+"""Hyperplanes as hash functions."""

@@ -1,0 +1,1 @@
+"""Codes that decode to their rows."""

@@ -1,0 +1,222 @@
+"""Codes that decode."""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils.validation import check_is_fitted
+
+from mgbo_hash._support.alignment import check_aligned
+from mgbo_hash._support.blocks import stack_blocks
+from mgbo_hash._support.checks import check_memory
+from mgbo_hash._support.containers import as_dense
+from mgbo_hash._support.progress import stage
+from mgbo_hash._support.storage import stored
+from mgbo_hash.codes.packing import Codes, bytes_for, check_bit_order, pack_codes
+from mgbo_hash.features.reading import read_rows
+from mgbo_hash.features.reduction import Dimensions
+from mgbo_hash.features.sampling import block_rows, distinct_rows, duplicate_weights, random_rows
+from mgbo_hash.hashers.base import BaseHashing
+from mgbo_hash.hashers.factors import linear_factor
+from mgbo_hash.hashers.reconstructive.alternation import refine
+from mgbo_hash.hashers.reconstructive.pursuit import PursuitHash
+from mgbo_hash.hashers.records import Inputs, Learned
+from mgbo_hash.metrics.asymmetric import decoded_map
+from mgbo_hash.optimize import LowRank
+from mgbo_hash.quantization.decoder import Decoder, Frame
+from mgbo_hash.quantization.fitting import fit_decoder
+
+# With max_samples="auto", the decoder sees this many rows, beyond which it hardly improves.
+DECODER_ROWS = 65_536
+# Those rows are held in memory, so they have at most this many values.
+DECODER_VALUES = 2**26
+# The solver costs far more a row, and only gives a start. It sees this many rows for each bit.
+SOLVER_ROWS_PER_BIT = 32
+# The least and the most rows that it sees.
+SOLVER_ROWS = (8192, 32_768)
+# The solver is given this many directions beyond one for each bit.
+SPARE_DIMENSIONS = 64
+
+
+@stored
+class ReconstructiveHashing(BaseHashing):
+    r"""Binary codes from which the rows can be decoded, for asymmetric search.
+
+    .. math:: \min_{B, W} \|X - B W\|^2 \quad \text{s.t.} \quad
+        B_{ij} = \pm 1, \; B^T B = n I, \; B^T e = 0
+
+    It then encodes a row by searching for the code that decodes nearest to it. **These codes are
+    poor under Hamming distance.**
+
+    Parameters
+    ----------
+    n_bits : int, default=32
+        At most 4,096. Embeddings want 128 or more.
+    rho, gamma, max_iter, tol, init, continuation, repair
+        The solver's settings, as in `SpectralHashing`.
+    n_components : int or "auto", default="auto"
+        The principal directions that the solver sees. "auto" is ``n_bits + 64``. The decoder always
+        works in all columns.
+    metric : {"auto", "euclidean", "cosine"}, default="auto"
+        "cosine" codes only a row's direction, and decodes it at unit length. "auto" is Euclidean.
+    max_samples : int, float, "auto" or None, default="auto"
+        Fit on a random subset of this many rows, or this fraction of them; None means all. "auto"
+        fits the decoder to at most 65,536, and gives the solver 32 of them a bit, at least 8,192.
+    random_state : int, RandomState, Generator or None, default=None
+    verbose : bool, default=False
+        Show each stage of the fit with its time.
+
+    Attributes
+    ----------
+    training_codes_, training_indices_, violation_, objective_, n_iter_, history_
+        The solver's codes, their rows and its run, as in `SpectralHashing`.
+    scaler_, hash_function_, decoder_ : objects
+        The stored encoder and decoder. What is in them is not part of the interface.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Only if X had column names.
+    format_version_ : int
+
+    See Also
+    --------
+    CompressedNeighbors : The index for these codes.
+    SpectralHashing : With ``affinity="linear"``, true neighbours under Hamming distance.
+
+    References
+    ----------
+    .. [1] L. Xiao, Y. Qian and S. Pan, "A relaxation method for binary orthogonal optimization
+       problems with its applications", arXiv:2308.10506.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> X = load_digits().data
+    >>> hasher = ReconstructiveHashing(64, random_state=0).fit(X)
+    >>> decoded = hasher.inverse_transform(hasher.transform(X))
+    >>> bool(np.var(X - decoded) < 0.15 * X.var(axis=0).mean())
+    True
+    """
+
+    decoder_: Decoder
+
+    def __init__(
+        self,
+        n_bits: int = 32,
+        *,
+        rho: float = 10.0,
+        gamma: float = 0.2,
+        max_iter: int = 500,
+        tol: float | None = None,
+        init: str = "relaxed",
+        continuation: bool = True,
+        repair: bool | str = True,
+        n_components: int | str = "auto",
+        metric: str = "auto",
+        max_samples: int | float | str | None = "auto",
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        super().__init__(
+            n_bits=n_bits,
+            rho=rho,
+            gamma=gamma,
+            max_iter=max_iter,
+            tol=tol,
+            init=init,
+            continuation=continuation,
+            repair=repair,
+            n_components=n_components,
+            metric=metric,
+            max_samples=max_samples,
+            random_state=random_state,
+            verbose=verbose,
+        )
+
+    def inverse_transform(self, codes: Any) -> Any:
+        """Decode codes to rows in X's units.
+
+        If the training rows had one length, as embeddings mostly do, so have the decoded ones.
+
+        Parameters
+        ----------
+        codes : array-like of shape (n_samples, n_bits), or packed uint8
+
+        Returns
+        -------
+        float64 ndarray of shape (n_samples, n_features)
+        """
+        check_is_fitted(self)
+        n_bits = self._n_features_out
+        checked = Codes.read(codes, "codes", n_bytes=bytes_for(n_bits))
+        if not checked.can_have(n_bits):
+            raise ValueError(f"The model has {n_bits} bits; codes has {checked.describe(n_bits)}.")
+        check_bit_order(checked.names, self.get_feature_names_out().tolist())
+        shape = len(checked), self.n_features_in_
+        check_memory(
+            8 * shape[0] * shape[1],
+            f"{shape[0]:,} decoded rows of {shape[1]:,} columns",
+            "Decode fewer at a time, or search them with CompressedNeighbors.",
+        )
+
+        def decode(rows: slice) -> np.ndarray:
+            return as_dense(self.decoder_(checked.packed[rows]))
+
+        return stack_blocks(decode, shape, np.float64, block_rows(self.decoder_.weights))
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean average precision when each row of X, as floats, queries the others' codes.
+
+        The others are ranked by distance to their decoded rows, as `CompressedNeighbors` does.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : labels or None, default=None
+            With None, a row's nearest neighbours in X are the relevant ones.
+        sample_weight : array-like of shape (n_samples,) or None, default=None
+            The weights of the queries.
+
+        Returns
+        -------
+        float
+        """
+        check_aligned(X=X, y=y, sample_weight=sample_weight)
+        packed = pack_codes(self.transform(X))
+        X = read_rows(self, X, reset=False)
+        metric = "cosine" if self.scaler_.cosine else "euclidean"
+        return decoded_map(self.decoder_, metric, packed, X, y, sample_weight)
+
+    def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
+        scaled = inputs.scaled
+        rows = scaled.take(np.arange(len(scaled)))
+        sample_weight = duplicate_weights(rows, rng)
+        chosen = random_rows(len(scaled), self._solver_size(len(scaled)), rng)
+
+        width = self.n_bits + SPARE_DIMENSIONS
+        dimensions = Dimensions(least=width, most=width)
+        _, points = self._reduce(scaled.subset(chosen), dimensions, rng, for_anchors=False)
+        _, copies = distinct_rows(points, rng)
+        solution = self._solve(LowRank(linear_factor(points, copies)), len(points), rng)
+
+        with stage("encoder and decoder", self.verbose):
+            fit, codes = refine(rows, sample_weight, chosen, solution.training_codes_)
+            frame = Frame.of(scaled.scaler, self.n_features_in_)
+            decoder = fit_decoder(frame, fit, rows, codes, sample_weight)
+            encoder = PursuitHash.for_decoder(fit.weights, fit.intercept)
+        solved = chosen if len(chosen) < len(scaled) else None
+        return Learned(solution, encoder, {"decoder_": decoder}, solved)
+
+    def _geometry(self) -> str:
+        return "cosine" if self.metric == "cosine" else "euclidean"
+
+    def _sample_size(self, X: Any) -> int:
+        if self.max_samples != "auto":
+            return super()._sample_size(X)
+        n_rows, width = X.shape
+        size = DECODER_ROWS if sparse.issparse(X) else min(DECODER_VALUES // width, DECODER_ROWS)
+        return min(n_rows, max(size, self._solver_size(n_rows)))
+
+    def _solver_size(self, n_sampled: int) -> int:
+        if self.max_samples != "auto":
+            return n_sampled
+        return min(int(np.clip(SOLVER_ROWS_PER_BIT * self.n_bits, *SOLVER_ROWS)), n_sampled)

@@ -1,0 +1,512 @@
+"""Hashing without labels."""
+
+from collections.abc import Callable
+from typing import Any, cast
+
+import numpy as np
+from scipy import sparse
+from sklearn.utils import Tags
+from sklearn.utils.validation import check_is_fitted
+
+from mgbo_hash._support.checks import as_generator, check_flag, check_integer, warn
+from mgbo_hash._support.progress import stage
+from mgbo_hash._support.storage import stored
+from mgbo_hash.features.landmarks import fit_landmarks
+from mgbo_hash.features.links import read_graph, read_links
+from mgbo_hash.features.reduction import Dimensions
+from mgbo_hash.features.sampling import distinct_rows, duplicate_weights, random_rows
+from mgbo_hash.hashers.anchors.graph import AnchorGraph, AnchorHash
+from mgbo_hash.hashers.anchors.placement import find_anchors
+from mgbo_hash.hashers.base import BaseHashing
+from mgbo_hash.hashers.continuity import check_rows_are_covered
+from mgbo_hash.hashers.encoding import HashFunction, encode
+from mgbo_hash.hashers.estimator import fit_estimator
+from mgbo_hash.hashers.extension import fit_hash_function
+from mgbo_hash.hashers.factors import linear_factor
+from mgbo_hash.hashers.graph.affinity import normalized, read_affinity
+from mgbo_hash.hashers.graph.links import LinkHash
+from mgbo_hash.hashers.graph.smoothing import diffuse, smooth_codes
+from mgbo_hash.hashers.linear.hyperplanes import (
+    PART_ROWS,
+    SAMPLE_ROWS,
+    fit_hyperplanes,
+    warm_hyperplanes,
+)
+from mgbo_hash.hashers.parameters import (
+    anchor_count,
+    check_anchors,
+    check_hash_function,
+    rbf_anchor_count,
+)
+from mgbo_hash.hashers.records import Inputs, Learned, Solution
+from mgbo_hash.metrics import link_scorer
+from mgbo_hash.optimize import LowRank, Quadratic
+from mgbo_hash.optimize.result import signs
+from mgbo_hash.optimize.solver import check_size
+
+AFFINITIES = ("anchors", "linear", "precomputed")
+# Text spreads its variance over far more directions than pixels or embeddings do.
+DENSE_DIMENSIONS = Dimensions(least=32, most=128, fraction=0.85)
+SPARSE_DIMENSIONS = Dimensions(least=32, most=256, fraction=0.85)
+# The linear affinity keeps two directions for each bit, up to this many.
+MAX_LINEAR_DIMENSIONS = 512
+# Of those, the solver is given this many beyond one for each bit.
+SPARE_DIMENSIONS = 32
+# A warm start asks the old model for the codes of this many rows for each anchor.
+WARM_ROWS_PER_ANCHOR = 8
+# Unrelated codes agree on half of their bits, and a sound warm start on 0.87 or more.
+MIN_BIT_AGREEMENT = 0.75
+# Enough rows to measure that agreement.
+AGREEMENT_ROWS = 512
+# An embedding of single rows is slow to join the parts of a large cluster, so diffusion starts it.
+START_DIFFUSION = 4
+# Limits far above real use.
+MAX_NEIGHBORS = 256
+MAX_DIFFUSION = 100_000
+# On a graph, the codes of a sound fit keep 0.7 or more of the last iterate's objective.
+MIN_KEPT_OBJECTIVE = 0.6
+# With fewer nodes than this for each bit, it is the constraints that cost the objective, not rho.
+MIN_NODES_PER_BIT = 8
+# A graph with no structure, such as a star, has next to no objective to lose.
+NEGLIGIBLE_OBJECTIVE = 0.05
+
+
+@stored
+class SpectralHashing(BaseHashing):
+    r"""Binary codes under which similar rows are near each other, learned without labels.
+
+    For a normalised affinity A of the n rows, it finds r balanced, uncorrelated bits by
+
+    .. math:: \max_B \operatorname{tr}(B^T A B) \quad \text{s.t.} \quad
+        B_{ij} = \pm 1, \; B^T B = n I, \; B^T e = 0
+
+    Parameters
+    ----------
+    n_bits : int, default=32
+        At most 4,096.
+    affinity : {"anchors", "linear", "precomputed"} or callable, default="anchors"
+        - "anchors" is a neighbourhood graph, for finding items of the same kind.
+        - "linear" is the inner product of the centred rows, for finding the true nearest
+          neighbours.
+        - "precomputed" is for items that are known only by their links. `fit` takes a
+          non-negative (n, n) matrix, and `transform` takes the (m, n) links from any nodes to the
+          training nodes. See the notes below.
+        - A callable gets the training rows as they were given, after ``max_samples``, and returns
+          a symmetric, non-negative (n, n) matrix, sparse or dense. Kernel ridge regression then
+          encodes new rows.
+    n_neighbors : int, default=3
+        The anchors that each row is linked to; at most 256, and capped by the anchors.
+    diffusion : int or "auto", default="auto"
+        How the codes are smoothed over the graph. That brings whole clusters together, which raises
+        MAP, at the price of correlated bits. "auto" is a neighbour embedding in the manner of
+        t-SNE, which smooths less among many small clusters. A number is that many steps of
+        diffusion, and 0 leaves the training codes unsmoothed.
+    hash_function : "auto" or estimator, default="auto"
+        "auto" follows the affinity. A scikit-learn regressor or classifier is cloned, and fitted
+        to centred and scaled rows, with the codes that "auto" would give them as its targets.
+    rho : float, default=10.0
+        The weight of the penalty that pulls the relaxed codes to -1 and +1, relative to the
+        objective. A lower one favours the objective, and leaves more to the repair.
+    gamma : float, default=0.2
+        The smoothing of that penalty. Above about ``1 / sqrt(n_samples)``, only ``rho / gamma``
+        matters.
+    max_iter : int, default=500
+        The most iterations of the solver.
+    tol : float or None, default=None
+        The gradient norm that ends a stage of the solver that has not settled first. None
+        means ``1e-5 * sqrt(n_samples)``.
+    init : {"relaxed", "random"}, default="relaxed"
+        The solver's start: the optimum without the binary constraint, or a random point.
+    continuation : bool, default=True
+        Raise rho in stages. With False, ``init="random"`` and ``repair=False``, the solver is
+        Algorithm 1 as published.
+    repair : bool or "exact", default=True
+        Flip cheap bits of the rounded codes until they are balanced and nearly orthogonal; exactly
+        so up to 32 bits from 1,000 rows. "exact" tries that at any size, and warns if it fails.
+    n_anchors : int or "auto", default="auto"
+        At most 20,000, and capped by the distinct rows. "auto" is a third of the rows, up to 2,000.
+    n_components : int or "auto", default="auto"
+        The principal directions that are kept, at most 8,192. "auto" chooses by their variance.
+    metric : {"auto", "euclidean", "cosine"}, default="auto"
+        "auto" is cosine for wide data that are mostly zeros, such as text, and else Euclidean.
+        Columns keep their proportions, so standardise a table whose units differ.
+    max_samples : int, float or None, default=None
+        Fit on a random subset of this many rows, or this fraction of them.
+    warm_start : bool, default=False
+        A fit of a fitted model learns afresh from the rows that it is given, but in the old model's
+        code space, so that stored codes stay valid. The columns must keep their meaning, and the
+        rows must include every kind of row that the old model knew. A clone always starts cold.
+    random_state : int, RandomState, Generator or None, default=None
+    verbose : bool, default=False
+        Show each stage of the fit with its time.
+
+    Attributes
+    ----------
+    training_codes_ : int8 ndarray of shape (n_training_rows, n_bits)
+        The solver's B. The constraints apply to these. They do not hold for `transform`.
+    training_indices_ : ndarray of shape (n_training_rows,), or None
+        The rows that ``max_samples`` chose, or None if all were used.
+    violation_ : named tuple
+        ``balance`` and ``orthogonality`` of ``training_codes_``.
+    objective_ : float
+        ``1 + f / n_bits``, for their objective f at unit norm. Random codes get nearly 1.
+    n_iter_ : int
+    history_ : dict of ndarrays of shape (n_iter_,)
+        As in `mgbo_hash.optimize.Result`; its "objective" is f at the iterate, before rounding.
+    scaler_, hash_function_, landmarks_ : objects
+        The stored encoder. What is in them is not part of the interface.
+    n_features_in_ : int
+    feature_names_in_ : ndarray of shape (n_features_in_,)
+        Only if X had column names.
+    format_version_ : int
+
+    See Also
+    --------
+    SupervisedDiscreteHashing : Codes from labels.
+    BinaryOrthogonalHashing : Codes from an objective of your own.
+    HammingNeighbors : An index for these codes.
+
+    Notes
+    -----
+    With ``affinity="precomputed"``:
+
+    - A directed graph counts as ``A + A.T``, and the diagonal is ignored.
+    - `fit_transform` gives ``training_codes_``. `transform` gives the signs of
+      ``links @ (training_codes_ / sqrt(degrees))``, so the two differ in some bits.
+    - ``diffusion="auto"`` means none. A number smooths the codes that `transform` averages.
+    - ``n_neighbors``, ``n_anchors``, ``n_components`` and ``metric`` describe features, and are
+      ignored. ``hash_function``, ``max_samples`` and ``warm_start`` are refused.
+
+    References
+    ----------
+    .. [1] L. Xiao, Y. Qian and S. Pan, "A relaxation method for binary orthogonal optimization
+       problems with its applications", arXiv:2308.10506.
+    .. [2] Y. Weiss, A. Torralba and R. Fergus, "Spectral hashing", NIPS 2008.
+
+    Examples
+    --------
+    >>> from sklearn.datasets import load_digits
+    >>> X, y = load_digits(return_X_y=True)
+    >>> hasher = SpectralHashing(16, random_state=0).fit(X)
+    >>> hasher.transform(X).shape, hasher.score(X, y) > 0.7
+    ((1797, 16), True)
+    """
+
+    def __init__(
+        self,
+        n_bits: int = 32,
+        *,
+        affinity: str | Callable[[Any], Any] = "anchors",
+        n_neighbors: int = 3,
+        diffusion: int | str = "auto",
+        hash_function: Any = "auto",
+        rho: float = 10.0,
+        gamma: float = 0.2,
+        max_iter: int = 500,
+        tol: float | None = None,
+        init: str = "relaxed",
+        continuation: bool = True,
+        repair: bool | str = True,
+        n_anchors: int | str = "auto",
+        n_components: int | str = "auto",
+        metric: str = "auto",
+        max_samples: int | float | None = None,
+        warm_start: bool = False,
+        random_state: Any = None,
+        verbose: bool = False,
+    ) -> None:
+        super().__init__(
+            n_bits=n_bits,
+            rho=rho,
+            gamma=gamma,
+            max_iter=max_iter,
+            tol=tol,
+            init=init,
+            continuation=continuation,
+            repair=repair,
+            n_components=n_components,
+            metric=metric,
+            max_samples=max_samples,
+            random_state=random_state,
+            verbose=verbose,
+        )
+        self.affinity = affinity
+        self.n_neighbors = n_neighbors
+        self.diffusion = diffusion
+        self.hash_function = hash_function
+        self.n_anchors = n_anchors
+        self.warm_start = warm_start
+
+    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> np.ndarray:
+        """Fit, and encode the training rows.
+
+        With ``affinity="precomputed"`` these are the solver's own codes, ``training_codes_``.
+        Otherwise they are what `transform` gives.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : ignored
+        **fit_params : dict
+            Passed to `fit`.
+
+        Returns
+        -------
+        int8 ndarray of shape (n_samples, n_bits)
+        """
+        self.fit(X, y, **fit_params)
+        if self._is_precomputed():
+            return self.training_codes_.copy()
+        return self.transform(X)
+
+    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+        """The mean average precision when each row of X queries the others, as in `map_scorer`.
+
+        With ``affinity="precomputed"`` and no labels, it is `link_scorer` instead.
+
+        Parameters
+        ----------
+        X : array-like or sparse matrix of shape (n_samples, n_features)
+        y : labels, or None, default=None
+            With None, a row's nearest Euclidean neighbours, or its links, are the relevant ones.
+        sample_weight : array-like of shape (n_samples,) or None, default=None
+            The weights of the queries.
+
+        Returns
+        -------
+        float
+        """
+        if self._is_precomputed() and y is None:
+            return link_scorer(self, X, sample_weight=sample_weight)
+        return super().score(X, y, sample_weight)
+
+    def _is_precomputed(self) -> bool:
+        return isinstance(self.affinity, str) and self.affinity == "precomputed"
+
+    def _fit(self, X: Any, y: Any, previous: Any) -> dict[str, Any]:
+        if self._is_precomputed():
+            return self._fit_graph(X)
+        return super()._fit(X, y, previous)
+
+    def _fit_graph(self, X: Any) -> dict[str, Any]:
+        """All fitted attributes, for an (n, n) matrix of links. This is the paper's model."""
+        self._check_params()
+        self._check_graph_params()
+        rng = as_generator(self.random_state)
+        if sparse.issparse(X):  # It may be tiny, and yet have very many nodes.
+            remedy = "Lower n_bits, or number the nodes without gaps."
+            check_size(X.shape[0], self.n_bits, np.float32, remedy)
+        with stage("reading the graph", self.verbose):
+            graph = read_graph(self, X)
+        n_nodes = graph.shape[0]
+
+        solution = self._solve(Quadratic(-normalized(graph)), n_nodes, rng)
+        if n_nodes >= MIN_NODES_PER_BIT * self.n_bits:
+            self._check_rounding(solution)
+        node_codes = solution.training_codes_
+        if not isinstance(self.diffusion, str) and self.diffusion > 0:
+            node_codes = diffuse(graph, node_codes, self.diffusion)
+        return {
+            **vars(self),
+            **solution._asdict(),
+            "hash_function_": LinkHash.of_graph(graph, node_codes),
+            "scaler_": None,
+            "landmarks_": None,
+            "training_indices_": None,
+        }
+
+    def _check_rounding(self, solution: Solution) -> None:
+        """Warn if the codes have lost much of the objective of the solver's last iterate."""
+        of_iterate = -solution.history_["objective"][-1] / self.n_bits
+        of_codes = 1 - solution.objective_
+        if of_iterate > NEGLIGIBLE_OBJECTIVE and of_codes < MIN_KEPT_OBJECTIVE * of_iterate:
+            warn(
+                f"The codes keep an objective of {of_codes:.2f} for each bit, where the solver's "
+                f"last iterate had {of_iterate:.2f}. The penalty was too weak to make that iterate "
+                f"nearly binary. Raise rho from {self.rho:g}, or lower gamma."
+            )
+
+    def _encode(self, X: Any, *, as_codes: bool) -> np.ndarray:
+        check_is_fitted(self)
+        if isinstance(self.hash_function_, LinkHash):
+            return self.hash_function_.encode(read_links(self, X), as_codes=as_codes)
+        return super()._encode(X, as_codes=as_codes)
+
+    def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
+        if inputs.previous is not None:
+            check_rows_are_covered(inputs)
+        if callable(self.affinity):
+            solution, hash_function = self._learn_given(inputs, rng)
+        elif self.affinity == "anchors":
+            solution, hash_function = self._learn_anchors(inputs, rng)
+        else:
+            solution, hash_function = self._learn_linear(inputs, rng)
+        if inputs.previous is not None:
+            self._check_code_space(inputs, hash_function, rng)
+        return Learned(solution, hash_function, {"landmarks_": fit_landmarks(inputs.scaled)})
+
+    def _learn_anchors(
+        self, inputs: Inputs, rng: np.random.Generator
+    ) -> tuple[Solution, HashFunction]:
+        """Anchor graph hashing: solve on the anchor graph, and give the anchors smoothed codes."""
+        n_rows = len(inputs.scaled)
+        dimensions = SPARSE_DIMENSIONS if inputs.scaled.is_sparse else DENSE_DIMENSIONS
+        reduction, points = self._reduce(inputs.scaled, dimensions, rng, for_anchors=True)
+        with stage("anchors", self.verbose):
+            weights = duplicate_weights(points, rng)
+            n_distinct = round(weights.sum())
+            n_anchors = anchor_count(self.n_anchors, automatic=max(n_distinct // 3, 16))
+            anchors = find_anchors(points, n_anchors, rng)
+            graph = AnchorGraph.build(points, weights, anchors, self.n_neighbors)
+        del points  # The solver needs the memory.
+
+        old_codes = None
+        start = None
+        if inputs.previous is not None:
+            rows = random_rows(n_rows, WARM_ROWS_PER_ANCHOR * n_anchors, rng)
+            old_codes = graph.mean_codes(signs(self._old_values(inputs, rows)), rows)
+            start = signs(graph.Z @ old_codes.astype(np.float32))
+        solution = self._solve(LowRank(graph.factor()), n_rows, rng, start=start)
+
+        with stage("hash function", self.verbose):
+            anchor_codes = smooth_codes(
+                graph.mean_codes(solution.training_codes_),
+                graph.affinity(),
+                self.diffusion,
+                rng,
+                old_codes=old_codes,
+                links=graph.links(),
+            )
+        own = AnchorHash(reduction, graph.anchors, graph.n_neighbors, graph.bandwidth, anchor_codes)
+        return solution, self._distilled(own, inputs, rng)
+
+    def _learn_given(
+        self, inputs: Inputs, rng: np.random.Generator
+    ) -> tuple[Solution, HashFunction]:
+        """Solve on the user's graph of the rows, and regress the smoothed codes on the rows."""
+        rows = self._training_rows(inputs.scaled, rng)
+        affinity = cast(Callable[[Any], Any], self.affinity)
+        graph = read_affinity(affinity(inputs.given_X()), len(rows))
+        old_codes = None
+        if inputs.previous is not None:
+            old_codes = signs(self._old_values(inputs, slice(None)))
+        solution = self._solve(Quadratic(-normalized(graph)), len(rows), rng, start=old_codes)
+
+        with stage("hash function", self.verbose):
+            targets = smooth_codes(
+                solution.training_codes_,
+                graph,
+                self.diffusion,
+                rng,
+                old_codes=old_codes,
+                n_start_steps=START_DIFFUSION,
+            )
+            kind = "rbf" if isinstance(self.hash_function, str) else self.hash_function
+            n_anchors = rbf_anchor_count(self.n_anchors, len(rows))
+            hash_function = fit_hash_function(
+                kind, rows, targets, n_anchors=n_anchors, alpha=1.0, rng=rng
+            )
+        return solution, hash_function
+
+    def _learn_linear(
+        self, inputs: Inputs, rng: np.random.Generator
+    ) -> tuple[Solution, HashFunction]:
+        """Solve on the inner products of the rows, and fit a hyperplane to each bit."""
+        scaled = inputs.scaled
+        usual_width = (SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS).most
+        width = min(max(2 * self.n_bits, usual_width), MAX_LINEAR_DIMENSIONS)
+        reduction, points = self._reduce(scaled, Dimensions(width, width), rng, for_anchors=False)
+        distinct, copies = distinct_rows(points, rng)
+        rows = rng.permutation(distinct)[:SAMPLE_ROWS]
+        sample = points[rows]
+
+        planes = None
+        start = None
+        if inputs.previous is not None:
+            old_values = self._old_values(inputs, rows[:PART_ROWS])
+            planes = warm_hyperplanes(sample[:PART_ROWS], old_values, rng)
+            start = signs(planes(points))
+        leading = np.ascontiguousarray(points[:, : self.n_bits + SPARE_DIMENSIONS])
+        objective = LowRank(linear_factor(leading, copies))
+        solution = self._solve(objective, len(points), rng, start=start)
+
+        if planes is None:
+            with stage("hash function", self.verbose):
+                planes = fit_hyperplanes(sample, solution.training_codes_[rows], rng)
+        return solution, self._distilled(planes.after(reduction), inputs, rng)
+
+    def _distilled(
+        self, own: HashFunction, inputs: Inputs, rng: np.random.Generator
+    ) -> HashFunction:
+        """Our own hash function, or the user's estimator once it has learned to imitate that."""
+        if isinstance(self.hash_function, str):
+            return own
+        with stage("estimator", self.verbose):
+            targets = encode(inputs.scaled, own, self.n_bits, as_codes=True)
+            return fit_estimator(self.hash_function, inputs.scaled, targets, rng)
+
+    def _old_values(self, inputs: Inputs, rows: np.ndarray | slice) -> np.ndarray:
+        """The previous model's decision values of some training rows."""
+        scaled = inputs.as_before().subset(rows)
+        return encode(scaled, inputs.previous.hash_function_, self.n_bits, as_codes=False)
+
+    def _check_warm_start(self, previous: Any) -> None:
+        super()._check_warm_start(previous)
+        if isinstance(previous.hash_function_, LinkHash):
+            raise ValueError(
+                "warm_start cannot go on from a model of links to one of features. Set "
+                "warm_start=False, and encode afresh."
+            )
+        self._check_same_columns(previous, "Without labels")
+
+    def _check_code_space(
+        self, inputs: Inputs, hash_function: HashFunction, rng: np.random.Generator
+    ) -> None:
+        """Refuse a hash function whose codes are unlike the previous model's."""
+        rows = random_rows(len(inputs.scaled), AGREEMENT_ROWS, rng)
+        codes = encode(inputs.scaled.subset(rows), hash_function, self.n_bits, as_codes=True)
+        agreement = np.mean(codes == signs(self._old_values(inputs, rows)))
+        if agreement < MIN_BIT_AGREEMENT:
+            raise ValueError(
+                "warm_start cannot keep the code space: under these settings only "
+                f"{agreement:.0%} of the bits agree with the old model's. Keep its affinity, "
+                "diffusion and hash_function, or set warm_start=False."
+            )
+
+    def _check_params(self) -> None:
+        super()._check_params()
+        check_anchors(self.n_anchors)
+        check_flag("warm_start", self.warm_start)
+        check_hash_function(self.hash_function, "auto")
+        is_named = isinstance(self.affinity, str) and self.affinity in AFFINITIES
+        if not is_named and not callable(self.affinity):
+            raise ValueError(
+                "affinity must be 'anchors', 'linear', 'precomputed' or a function from the rows "
+                f"to their (n, n) affinity matrix; got {self.affinity!r}."
+            )
+        check_integer("n_neighbors", self.n_neighbors, 1, MAX_NEIGHBORS)
+        check_integer("diffusion", self.diffusion, 0, MAX_DIFFUSION, also=["auto"])
+
+    def _check_graph_params(self) -> None:
+        if not isinstance(self.hash_function, str):
+            raise ValueError(
+                "With affinity='precomputed', hash_function must be 'auto': an estimator needs "
+                "features to learn from. If the nodes have features, pass those as X, and give "
+                "the graph through a callable affinity."
+            )
+        if self.max_samples is not None:
+            raise ValueError(
+                "With affinity='precomputed', max_samples must be None: a node is encoded from "
+                "its neighbours' codes, so every node needs one. Pass a subgraph instead."
+            )
+        if self.warm_start:
+            raise ValueError(
+                "With affinity='precomputed', warm_start must be False: the columns of X are the "
+                "nodes, and change with the graph. Encode new nodes with transform."
+            )
+
+    def __sklearn_tags__(self) -> Tags:
+        tags = super().__sklearn_tags__()
+        tags.input_tags.pairwise = self._is_precomputed()
+        tags.input_tags.positive_only = self._is_precomputed()
+        return tags
