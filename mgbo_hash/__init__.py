@@ -11,8 +11,12 @@ from mgbo_hash.hashers.spectral import SpectralHashing
 from mgbo_hash.hashers.supervised import SupervisedDiscreteHashing
 from mgbo_hash.neighbors.compressed import CompressedNeighbors
 from mgbo_hash.neighbors.hamming import HammingNeighbors
-from mgbo_hash.neighbors.transformer import NeighborsTransformer
+from mgbo_hash.neighbors.neighbors_transformer import NeighborsTransformer
 from mgbo_hash.quantization.drift import DriftWarning
+from mgbo_hash.storage import legacy as _legacy
+from mgbo_hash.storage.files import load, save
+from mgbo_hash.storage.onnx import to_onnx
+from mgbo_hash.storage.record import MODELS as _MODELS
 
 __version__ = "1.3.0"
 
@@ -28,9 +32,17 @@ __all__ = [
     "export_codes",
     "hamming_distances",
     "import_codes",
+    "load",
     "metrics",
     "optimize",
     "pack_codes",
+    "save",
     "search_backend",
+    "to_onnx",
     "unpack_codes",
 ]
+
+# Pickles and skops files name a model's class by its public name, and no other class of ours.
+for _model in _MODELS.values():
+    _model.__module__ = __name__
+_legacy.register_old_names()

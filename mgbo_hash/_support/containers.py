@@ -197,3 +197,10 @@ def _stack(vectors: Sequence[Any] | np.ndarray, name: str) -> np.ndarray:
             if any(not _is_vector(one) and is_missing(one) for one in row):
                 raise ValueError(f"Row {number} of {name} has a missing value (NaN or None).")
     return stacked
+
+
+def read_only(values: np.ndarray) -> np.ndarray:
+    """A view that cannot be written. To a kernel, it has the type of an array in a mapped file."""
+    view = values.view()
+    view.flags.writeable = False
+    return view

@@ -1,10 +1,11 @@
 """Equal codes, which need only be scanned once. Supervised hashing makes very many."""
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
-from mgbo_hash._support.ranges import concatenated_ranges
+from mgbo_hash._support.ranges import concatenated_ranges, entry_rows
 
 # Codes are worth grouping if at most this fraction of a sample are distinct.
 DISTINCT_FRACTION = 0.5
@@ -19,7 +20,6 @@ class Groups:
     """The rows with distinct code i are ``members[starts[i] : starts[i + 1]]``, in order."""
 
     words: np.ndarray  # The distinct codes, in order of first appearance.
-    numbers: np.ndarray  # Each row's place among them.
     members: np.ndarray
     starts: np.ndarray
 
@@ -27,13 +27,20 @@ class Groups:
     def of(cls, words: np.ndarray) -> "Groups | None":
         """The groups of (n, n_words) codes, or None if too few codes repeat for them to pay."""
         sample = _keys(words[:: len(words) // SAMPLE_ROWS + 1])
-        if len(np.unique(sample)) > DISTINCT_FRACTION * len(sample):
+        if not len(words) or len(np.unique(sample)) > DISTINCT_FRACTION * len(sample):
             return None
         _, firsts, groups = np.unique(_keys(words), return_index=True, return_inverse=True)
         order = np.argsort(firsts)
         numbers = np.argsort(order)[groups]
         starts = np.append(0, np.bincount(numbers).cumsum())
-        return cls(words[firsts[order]], numbers, np.argsort(numbers, kind="stable"), starts)
+        return cls(words[firsts[order]], np.argsort(numbers, kind="stable"), starts)
+
+    @cached_property
+    def numbers(self) -> np.ndarray:
+        """Each row's place among the distinct codes, if every row is a member."""
+        numbers = np.empty(len(self.members), np.intp)
+        numbers[self.members] = entry_rows(self.starts)
+        return numbers
 
     def expand(
         self, keys: np.ndarray, found: np.ndarray, k: int
@@ -54,7 +61,7 @@ class Groups:
         order = np.lexsort((rows, row_keys, queries))
         first_of_query = totals.cumsum() - totals
         kept = order[first_of_query[:, None] + np.arange(k)]
-        return row_keys[kept], rows[kept]
+        return row_keys[kept], rows[kept].astype(np.int64)
 
 
 def _rows_within_reach(keys: np.ndarray, sizes: np.ndarray, k: int) -> np.ndarray:

@@ -1,5 +1,7 @@
 """A small summary of the training rows, which shows whether later rows cover the same ground."""
 
+from typing import NamedTuple
+
 import numpy as np
 
 from mgbo_hash._support.containers import as_dense
@@ -23,11 +25,16 @@ MAX_MISSED_BY_CHANCE = 0.3
 ROUNDING = 1e-3
 
 
-def fit_landmarks(scaled: ScaledRows) -> dict[str, np.ndarray]:
-    """The centres of half of a sample, each with its share of the other half.
+class Landmarks(NamedTuple):
+    """m centres, each with the share of the rows that are nearest to it."""
 
-    A centre's radius is the median squared distance of the rows in that share.
-    """
+    centers: np.ndarray  # (m, d)
+    shares: np.ndarray  # (m,)
+    radii: np.ndarray  # (m,), the median squared distance of those rows
+
+
+def fit_landmarks(scaled: ScaledRows) -> Landmarks:
+    """Half of a sample places the centres, and the other half measures them."""
     points = _sketch(scaled)
     fitted = points[::2]
     held_out = points[1::2] if len(points) > 1 else points
@@ -35,24 +42,19 @@ def fit_landmarks(scaled: ScaledRows) -> dict[str, np.ndarray]:
     centers, _ = kmeans(fitted, fitted[:n_centers], n_steps=4)
     nearest, distances = nearest_rows(held_out, centers, 1)
     used, sizes = np.unique(nearest, return_counts=True)
-    return {
-        "centers": centers[used],
-        "shares": sizes / len(held_out),
-        "radii": np.array([np.median(distances[nearest == center]) for center in used]),
-    }
+    radii = np.array([np.median(distances[nearest == center]) for center in used])
+    return Landmarks(centers[used], sizes / len(held_out), radii)
 
 
-def are_covered(landmarks: dict[str, np.ndarray], scaled: ScaledRows) -> bool:
+def are_covered(landmarks: Landmarks, scaled: ScaledRows) -> bool:
     """Whether rows, under the scaler of the training rows, lie wherever the training rows did.
 
     They may lie in other places too.
     """
-    if "radii" not in landmarks:
-        return True
+    centers, shares, radii = landmarks
     points = _sketch(scaled)
-    nearest, distances = nearest_rows(points, landmarks["centers"], 1)
-    reached = nearest[distances <= landmarks["radii"][nearest] + ROUNDING]
-    shares = landmarks["shares"]
+    nearest, distances = nearest_rows(points, centers, 1)
+    reached = nearest[distances <= radii[nearest] + ROUNDING]
     missed = np.delete(shares, reached).sum()
     # Among rows like the old ones, the number within a radius has a Poisson distribution.
     by_chance = shares @ np.exp(-len(points) * shares / 2)

@@ -9,7 +9,6 @@ from sklearn.utils.extmath import randomized_svd
 
 from mgbo_hash._support.blocks import gram, stack_blocks
 from mgbo_hash._support.checks import check_memory
-from mgbo_hash._support.storage import stored
 from mgbo_hash.features.sampling import block_rows, distinct_rows, random_rows
 from mgbo_hash.features.scaling import ScaledRows
 
@@ -36,7 +35,6 @@ class Dimensions:
     fraction: float = 1.0
 
 
-@stored
 @dataclass(frozen=True, eq=False)
 class Reduction:
     """Computes ``rows @ components - offset`` for scaled rows, at unit length if ``normalize``."""

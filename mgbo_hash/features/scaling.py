@@ -9,7 +9,6 @@ from scipy import sparse
 from mgbo_hash._support.blocks import row_blocks, stack_blocks
 from mgbo_hash._support.containers import widen
 from mgbo_hash._support.labels import labels_per_row
-from mgbo_hash._support.storage import stored
 from mgbo_hash.features.rows import (
     as_canonical_csr,
     check_finite,
@@ -32,7 +31,6 @@ CLEAR_GAIN = 0.02
 LUCKY_GAIN = 0.7
 
 
-@stored
 @dataclass(frozen=True, eq=False)
 class Scaler:
     """Computes ``(x - center) * 2**exponents``, and clips the rows longer than ``limit``.

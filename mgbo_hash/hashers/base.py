@@ -25,9 +25,9 @@ from mgbo_hash._support.checks import (
     check_verbose,
     warn,
 )
+from mgbo_hash._support.fitted import FittedModel
 from mgbo_hash._support.labels import Labels
 from mgbo_hash._support.progress import stage
-from mgbo_hash._support.storage import StoredModel
 from mgbo_hash.features.reading import check_all_finite, read_rows
 from mgbo_hash.features.reduction import Dimensions, Reduced, fit_reduction, reduce_all
 from mgbo_hash.features.sampling import random_rows
@@ -51,7 +51,7 @@ MAX_BITS = 4096
 MAX_COMPONENTS = 8192
 
 
-class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel, ABC):
+class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel, ABC):
     """A hasher whose subclass says how to learn codes, and a hash function from them."""
 
     training_codes_: np.ndarray

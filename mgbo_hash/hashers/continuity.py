@@ -116,5 +116,5 @@ def _has_the_old_features(inputs: Inputs) -> bool:
     previous = inputs.previous
     if inputs.scaled.X.shape[1] != previous.n_features_in_:
         return False
-    landmarks = getattr(previous, "landmarks_", None)  # Format 3 kept none.
+    landmarks = previous.landmarks_
     return landmarks is None or are_covered(landmarks, inputs.as_before())

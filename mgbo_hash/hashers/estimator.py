@@ -9,11 +9,9 @@ from scipy import sparse
 from sklearn.base import clone, is_classifier
 from sklearn.multioutput import MultiOutputClassifier, MultiOutputRegressor
 
-from mgbo_hash._support.storage import stored
 from mgbo_hash.features.scaling import ScaledRows
 
 
-@stored
 @dataclass(frozen=True, eq=False)
 class EstimatorHash:
     """A user's estimator of ``gain * rows``. Bit j is ``signs[j]`` times its output ``outputs[j]``.

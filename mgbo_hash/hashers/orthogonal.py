@@ -8,7 +8,6 @@ import numpy as np
 from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.checks import check_flag, check_real
 from mgbo_hash._support.progress import stage
-from mgbo_hash._support.storage import stored
 from mgbo_hash.hashers.base import BaseHashing
 from mgbo_hash.hashers.extension import fit_hash_function
 from mgbo_hash.hashers.graph.affinity import neighbor_laplacian
@@ -22,7 +21,6 @@ from mgbo_hash.optimize.objectives import Objective
 N_NEIGHBORS = 10
 
 
-@stored
 class BinaryOrthogonalHashing(BaseHashing):
     r"""Balanced, uncorrelated codes under an objective of your own, as a transformer.
 

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.blocks import row_blocks
-from mgbo_hash._support.storage import stored
 from mgbo_hash.features.nearest import negative_distances
 from mgbo_hash.features.reduction import Dimensions, Reduction
 from mgbo_hash.features.sampling import distinct_rows, random_rows
@@ -32,9 +31,10 @@ MAX_WIDENING = 3.0
 BLOCK_SCORES = 2**21
 # The centres that have a say in a row's code. This is part of the stored format.
 NEAREST_CENTERS = 4
+# So is the decision value of a text that shares no word with any centre.
+NO_KNOWN_WORD = -1e-30
 
 
-@stored
 @dataclass(frozen=True, eq=False)
 class RBFHash:
     """A linear function of Gaussian similarities to anchors.
@@ -51,7 +51,6 @@ class RBFHash:
     readout: LinearHash | None
     direct: LinearHash | None
     class_codes: np.ndarray | None
-    # Models of format 1 lack these, and read the defaults.
     ceiling: float = np.inf
     power: float = 2
     centers: LinearHash | None = None
@@ -63,13 +62,8 @@ class RBFHash:
         points = self.reduction(rows)
         if self.class_codes is None:
             return self.regress(rows, points)
-        blends = []
-        for block in row_blocks(len(points), BLOCK_SCORES // len(self.class_codes)):
-            blends.append(self._class_weights(rows[block], points[block]) @ self.class_codes)
-        values = np.vstack(blends)
-        if self.own is not None and self.own_planes is not None:
-            values += self.own_planes(self.own(points))
-        return values
+        blocks = row_blocks(len(points), BLOCK_SCORES // len(self.class_codes))
+        return np.vstack([self._blend(rows[block], points[block]) for block in blocks])
 
     def regress(self, rows: Any, points: np.ndarray) -> np.ndarray:
         """The regression's output for some scaled rows, and their reduced points."""
@@ -80,25 +74,39 @@ class RBFHash:
             values += self.direct(rows)
         return values
 
-    def _class_weights(self, rows: Any, points: np.ndarray) -> np.ndarray:
-        """The weight of each class in each row."""
+    @property
+    def has_word_centers(self) -> bool:
+        """Whether the centres are sparse rows, and not reduced points."""
+        return self.centers is not None and sparse.issparse(self.centers.weights)
+
+    def _blend(self, rows: Any, points: np.ndarray) -> np.ndarray:
         # A power silences the many unlikely classes, yet leaves a doubtful row between two codes.
         weights = self.regress(rows, points).clip(0, self.ceiling) ** self.power
-        if self.centers is None:
-            return weights
-        if sparse.issparse(self.centers.weights):
-            scores = (rows @ self.centers.weights).toarray() + self.centers.intercept
+        if self.centers is not None:
+            leads = self._leads(self.centers, rows, points)
+            weights = _summing_to(weights, 1 - self.center_share)
+            weights = weights + _summing_to(leads, self.center_share)
+        values = weights @ self.class_codes
+        if self.own is not None and self.own_planes is not None:
+            values += self.own_planes(self.own(points))
+        if self.has_word_centers:
+            values[~leads.any(axis=1)] = NO_KNOWN_WORD
+        return values
+
+    def _leads(self, centers: LinearHash, rows: Any, points: np.ndarray) -> np.ndarray:
+        """Each of the nearest centres weighs the square of its lead over the next nearest."""
+        if self.has_word_centers:
+            scores = (rows @ centers.weights).toarray() + centers.intercept
         else:
-            scores = self.centers(points)
-        # Each of the nearest centres weighs the square of its lead over the next nearest.
+            scores = centers(points)
         rank = max(scores.shape[1] - 1 - NEAREST_CENTERS, 0)
         leads = np.maximum(scores - np.partition(scores, rank)[:, rank, None], 0)
-        leads = np.square(leads, out=leads)
-        return _summing_to(leads, self.center_share) + _summing_to(weights, 1 - self.center_share)
+        return np.square(leads, out=leads)
 
 
 def _summing_to(weights: np.ndarray, total: float) -> np.ndarray:
-    return weights * (total / np.maximum(weights.sum(axis=1, keepdims=True), 1e-100))
+    sums = weights.sum(axis=1, keepdims=True)
+    return weights * (total / np.maximum(np.where(sums > 0, sums, 1), 1e-100))
 
 
 def rbf_features(points: np.ndarray, anchors: np.ndarray, bandwidth: float) -> np.ndarray:

@@ -10,7 +10,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from mgbo_hash._support.checks import as_generator, check_flag, check_integer, warn
 from mgbo_hash._support.progress import stage
-from mgbo_hash._support.storage import stored
 from mgbo_hash.features.landmarks import fit_landmarks
 from mgbo_hash.features.links import read_graph, read_links
 from mgbo_hash.features.reduction import Dimensions
@@ -71,7 +70,6 @@ MIN_NODES_PER_BIT = 8
 NEGLIGIBLE_OBJECTIVE = 0.05
 
 
-@stored
 class SpectralHashing(BaseHashing):
     r"""Binary codes under which similar rows are near each other, learned without labels.
 

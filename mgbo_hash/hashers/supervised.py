@@ -11,7 +11,6 @@ from mgbo_hash._support.checks import check_flag, check_option, check_real
 from mgbo_hash._support.class_names import sorted_classes
 from mgbo_hash._support.labels import Labels, class_sizes, labels_per_row
 from mgbo_hash._support.progress import stage
-from mgbo_hash._support.storage import stored
 from mgbo_hash.features.landmarks import fit_landmarks
 from mgbo_hash.features.sampling import random_rows, rows_of_every_class
 from mgbo_hash.hashers.base import BaseHashing
@@ -42,7 +41,6 @@ MAX_SINGLETON_FRACTION = 0.8
 MIN_SUSPECT_ROWS = 30
 
 
-@stored
 class SupervisedDiscreteHashing(BaseHashing):
     r"""Binary codes under which rows that share a label are near each other.
 
@@ -365,7 +363,7 @@ class SupervisedDiscreteHashing(BaseHashing):
 
     def _warm_start_obstacle(self, previous: Any) -> str | None:
         if not hasattr(previous, "classes_"):
-            return "the model is of an older format, which did not keep the names of its classes"
+            return "the model has not kept the names of its classes"
         if self.targets == "codes" or not hasattr(previous, "prototypes_"):
             return "with targets='codes' a class has no code of its own to keep"
         if self.detail != previous.detail_:

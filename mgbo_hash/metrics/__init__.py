@@ -5,7 +5,7 @@ item scores 0. Codes may be packed or have one bit a column.
 """
 
 from mgbo_hash.metrics.constraints import constraint_violation
-from mgbo_hash.metrics.links import link_scorer
+from mgbo_hash.metrics.links import LinkScorer, link_scorer
 from mgbo_hash.metrics.ranking import (
     mean_average_precision,
     ndcg_at_k,
@@ -16,6 +16,7 @@ from mgbo_hash.metrics.ranking import (
     recall_at_k,
 )
 from mgbo_hash.metrics.scorers import (
+    RetrievalScorer,
     map_scorer,
     precision_scorer,
     retrieval_scorer,
@@ -37,3 +38,7 @@ __all__ = [
     "retrieval_scorer",
     "violation_scorer",
 ]
+
+# A fitted search holds its scorer. Its pickle names the class here, wherever the class is defined.
+LinkScorer.__module__ = __name__
+RetrievalScorer.__module__ = __name__

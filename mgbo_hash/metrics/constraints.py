@@ -7,11 +7,9 @@ from numpy.typing import ArrayLike
 
 from mgbo_hash._support.blocks import gram, row_blocks, sum_blocks
 from mgbo_hash._support.checks import check_integer, check_memory
-from mgbo_hash._support.storage import stored
 from mgbo_hash.codes.packing import Codes, bytes_for, float_bits
 
 
-@stored
 class Violation(NamedTuple):
     """``||B'e||`` and ``||B'B - nI||_F``. Both are 0 for feasible codes."""
 

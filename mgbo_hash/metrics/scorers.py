@@ -9,7 +9,6 @@ from sklearn.utils.validation import check_is_fitted
 
 from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.checks import check_integer, check_option, check_radius
-from mgbo_hash._support.storage import stored
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.metrics.counts import DistanceCounts
 from mgbo_hash.metrics.folds import Fold, last_step, read_labels, read_weights
@@ -22,7 +21,6 @@ DEFAULT_K = 100
 DEFAULT_RADIUS = 2
 
 
-@stored
 @dataclass(unsafe_hash=True)
 class RetrievalScorer(WeightedScorer):
     """A picklable ``(estimator, X, y=None) -> float``. Make one with `retrieval_scorer`."""

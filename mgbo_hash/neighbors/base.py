@@ -2,20 +2,17 @@
 
 import os
 import threading
-from abc import ABC, abstractmethod
-from dataclasses import replace
 from typing import Any, Generic, Self, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
 from sklearn.exceptions import NotFittedError
 
-from mgbo_hash._support.alignment import RowLabels
 from mgbo_hash._support.checks import check_integer, check_memory
 from mgbo_hash._support.containers import unmasked
-from mgbo_hash._support.storage import FORMAT_VERSION, StoredModel
+from mgbo_hash._support.fitted import FORMAT_VERSION, FittedModel
 from mgbo_hash.neighbors.filters import RowFilter
-from mgbo_hash.neighbors.rows import ALL_ROWS, LiveRows, Removals
+from mgbo_hash.neighbors.rows import LiveRows
 from mgbo_hash.neighbors.state import IndexState
 
 State = TypeVar("State", bound=IndexState)
@@ -26,7 +23,7 @@ if hasattr(os, "register_at_fork"):  # A child must not wait for a writer that i
     os.register_at_fork(after_in_child=_LOCKS.clear)
 
 
-class BaseNeighbors(StoredModel, ABC, Generic[State]):
+class BaseNeighbors(FittedModel, Generic[State]):
     """An index that any number of threads may use. Writers take turns, and searches never wait."""
 
     n_neighbors: int
@@ -41,11 +38,6 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
     def removed_(self) -> np.ndarray:
         """A new boolean mask of the removed rows."""
         return self._fitted_state().live.removed()
-
-    @property
-    def live_(self) -> np.ndarray:
-        """The opposite of `removed_`."""
-        return ~self.removed_
 
     @property
     def n_removed_(self) -> int:
@@ -119,12 +111,6 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
             self._publish(self._fitted_state().merge(other._fitted_state()))
         return self
 
-    def __copy__(self) -> Self:
-        """A snapshot, in constant time. Later writes to either index do not reach the other."""
-        snapshot = object.__new__(type(self))
-        snapshot.__dict__ = vars(self).copy()
-        return snapshot
-
     def _write_lock(self) -> "threading.RLock":
         """A writer holds this from reading the state until it has published the next."""
         return _LOCKS.get(self) or _LOCKS.setdefault(self, threading.RLock())
@@ -174,38 +160,8 @@ class BaseNeighbors(StoredModel, ABC, Generic[State]):
             )
         return int(k)
 
-    @abstractmethod
-    def _stored_fields(self, state: State) -> dict[str, Any]:
-        """The attributes under which a state is stored, but for its live rows."""
-
-    @abstractmethod
-    def _restore(self, fields: dict[str, Any]) -> State:
-        """The state that `_stored_fields` came from. It takes those out of ``fields``."""
-
     def __sklearn_is_fitted__(self) -> bool:
         return self._state_ is not None
-
-    def __getstate__(self) -> dict[str, Any]:
-        fields = dict(super().__getstate__())
-        state = fields.pop("_state_", None)
-        if state is None:
-            return fields
-        if state.live.count < state.n_rows:
-            fields["live_"] = state.live.mask
-        if state.labels is not None:
-            fields["row_labels_"] = list(state.labels)
-        return fields | self._stored_fields(state)
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        self._check_format(fields)
-        fields = dict(fields)
-        if "codes_" in fields:
-            state = self._restore(fields)
-            # The kernels do not take a mask that is mapped read-only, hence the copy.
-            removals = Removals(np.array(fields.pop("live_", ALL_ROWS)))
-            labels = RowLabels(*fields.pop("row_labels_")) if "row_labels_" in fields else None
-            fields["_state_"] = replace(state, live=LiveRows(state.n_rows, removals), labels=labels)
-        super().__setstate__(fields)
 
 
 def read_indices(indices: Any, n_rows: int) -> np.ndarray:

@@ -19,7 +19,6 @@ from mgbo_hash._support.checks import (
     check_verbose,
 )
 from mgbo_hash._support.containers import as_dense, is_pandas
-from mgbo_hash._support.storage import stored
 from mgbo_hash.features.reading import check_all_finite, read_rows
 from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
@@ -34,8 +33,8 @@ from mgbo_hash.neighbors.single import search_in_one_call
 from mgbo_hash.neighbors.state import CompressedState
 from mgbo_hash.quantization.drift import warn_of_odd_lengths
 from mgbo_hash.quantization.metrics import METRICS
-from mgbo_hash.quantization.model import Batch, Encoded, Model
-from mgbo_hash.quantization.side import FIELDS, field_names, side_data
+from mgbo_hash.quantization.model import Batch
+from mgbo_hash.quantization.side import field_names
 from mgbo_hash.quantization.training import fit_cells, fit_flat
 
 # The default hasher has a bit for each feature, in whole bytes and within these bounds.
@@ -50,7 +49,6 @@ SPARE_CANDIDATES = 4
 MAX_CELLS = 2**16
 
 
-@stored
 class CompressedNeighbors(BaseNeighbors[CompressedState]):
     r"""Asymmetric search in an index that keeps only a short code of each row.
 
@@ -528,16 +526,6 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             return X
         check_aligned(X=X, exclude=exclude)
         return self._read(X, min_rows=0).X
-
-    def _stored_fields(self, state: CompressedState) -> dict[str, Any]:
-        side = state.side.values
-        fields = {f"{name}_": side[name].copy() for name in field_names(side)}
-        return fields | {"codes_": state.lists.all_codes()} | state.model.stored_fields()
-
-    def _restore(self, fields: dict[str, Any]) -> CompressedState:
-        codes = np.asarray(fields.pop("codes_"))
-        side = side_data(**{name: fields.pop(f"{name}_", None) for name in FIELDS})
-        return CompressedState.of(Model.restore(fields, len(codes)), Encoded(codes, side))
 
     def __sklearn_tags__(self) -> Tags:
         tags = super().__sklearn_tags__()

@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.alignment import RowLabels
-from mgbo_hash._support.containers import is_pandas, is_real, unmasked
+from mgbo_hash._support.containers import is_pandas, is_real, read_only, unmasked
 from mgbo_hash.neighbors.rows import ALL_ROWS, LiveRows
 
 # A pair of a query and a row is kept as one number, ``query * PAIR_STRIDE + row``.
@@ -53,7 +53,7 @@ class RowFilter(NamedTuple):
                 labels.check_order(where.index, "where", "the indexed rows")
             # Either way it is a copy, since the caller may change the mask while the search runs.
             allowed = mask & live.mask if len(live.mask) else mask.copy()
-            row_filter = cls(allowed, int(np.count_nonzero(allowed)))
+            row_filter = cls(read_only(allowed), int(np.count_nonzero(allowed)))
         if exclude is None:
             return row_filter
         queries, rows = _read_exclude(exclude, n_queries, live.n_rows)

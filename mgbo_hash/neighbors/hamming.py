@@ -7,7 +7,6 @@ from numpy.typing import ArrayLike
 
 from mgbo_hash._support.alignment import check_aligned, row_labels
 from mgbo_hash._support.checks import check_flag, check_integer, check_option, check_real
-from mgbo_hash._support.storage import FORMAT_VERSION, stored
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.neighbors.base import BaseNeighbors
 from mgbo_hash.neighbors.driver import Neighbors, search
@@ -15,7 +14,6 @@ from mgbo_hash.neighbors.filters import RowFilter
 from mgbo_hash.neighbors.graphs import MODES, as_graph, ragged_graph, without_self
 from mgbo_hash.neighbors.radius.matches import Matches
 from mgbo_hash.neighbors.radius.search import search_own_rows, search_queries
-from mgbo_hash.neighbors.rows import AppendOnlyArray, LiveRows
 from mgbo_hash.neighbors.scanners.hamming import HammingScanner, search_groups
 from mgbo_hash.neighbors.state import HammingState
 
@@ -23,7 +21,6 @@ from mgbo_hash.neighbors.state import HammingState
 MAX_BITS = 2**18 - 1
 
 
-@stored
 class HammingNeighbors(BaseNeighbors[HammingState]):
     """Exact search by Hamming distance, in the manner of scikit-learn's ``NearestNeighbors``.
 
@@ -43,8 +40,8 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
     removed_ : bool ndarray of shape (n_samples_fit_,)
     n_bits_ : int or None
         The width of the codes, or None if they came packed.
-    codes_, n_bytes_, bit_names_ : objects
-        The stored index. What is in them is not part of the interface.
+    codes_ : ndarray of shape (n_samples_fit_, n_words)
+        The packed codes, padded to whole machine words.
     format_version_ : int
 
     See Also
@@ -72,16 +69,6 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
     def n_bits_(self) -> int | None:
         """The width of the codes, or None if they came packed."""
         return self._fitted_state().n_bits
-
-    @property
-    def n_bytes_(self) -> int:
-        """The width of a packed code."""
-        return self._fitted_state().n_bytes
-
-    @property
-    def bit_names_(self) -> list[Any]:
-        """The columns, if the codes came as a table."""
-        return self._fitted_state().bit_names
 
     def fit(self, X: ArrayLike, y: Any = None) -> Self:
         """Index a database of codes.
@@ -328,30 +315,6 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
     def _max_distance(self, state: HammingState, radius: Any) -> int:
         return _whole_bits(self.radius if radius is None else radius, state.codes.max_bits)
 
-    def _stored_fields(self, state: HammingState) -> dict[str, Any]:
-        return {
-            "codes_": state.words.values,
-            "n_bits_": state.n_bits,
-            "n_bytes_": state.n_bytes,
-            "bit_names_": state.bit_names,
-        }
-
-    def _restore(self, fields: dict[str, Any]) -> HammingState:
-        words = np.asarray(fields.pop("codes_"))
-        return HammingState(
-            live=LiveRows(len(words)),
-            labels=None,
-            words=AppendOnlyArray(words),
-            n_bits=fields.pop("n_bits_"),
-            n_bytes=fields.pop("n_bytes_"),
-            bit_names=fields.pop("bit_names_"),
-        )
-
-    def __setstate__(self, fields: dict[str, Any]) -> None:
-        if fields.get("format_version_") == 1:
-            fields = _from_format_1(fields)
-        super().__setstate__(fields)
-
 
 def _whole_bits(radius: Any, n_bits: int) -> int:
     """A checked radius among codes of so many bits, as the greatest distance that it takes in."""
@@ -367,19 +330,3 @@ def _whole_bits(radius: Any, n_bits: int) -> int:
 def _query_words(state: HammingState, X: Any) -> np.ndarray:
     """The words of the queries, which are the indexed codes themselves if X is None."""
     return state.words.values if X is None else state.read(X).words()
-
-
-def _from_format_1(old_fields: dict[str, Any]) -> dict[str, Any]:
-    """Format 1 kept the distinct codes, a word to a row, and the rows that had each of them."""
-    fields = dict(old_fields)
-    distinct = fields.pop("words_").T
-    group_sizes = np.diff(fields.pop("starts_"))
-    words = np.empty((fields.pop("n_samples_fit_"), distinct.shape[1]), distinct.dtype)
-    words[fields.pop("members_")] = np.repeat(distinct, group_sizes, axis=0)
-    n_bytes = fields.pop("used_bits_").shape[1]
-    return fields | {
-        "codes_": words,
-        "n_bytes_": n_bytes,
-        "bit_names_": [],
-        "format_version_": FORMAT_VERSION,
-    }

@@ -4,12 +4,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from mgbo_hash._support.containers import read_only
+
 # A buffer grows by this factor, so that many small appends take linear time in all.
 GROWTH = 1.25
 # A mask is copied once for this many removals, so that each one stays cheap in a large index.
 MAX_RECENT_REMOVALS = 256
 # The mask that lets every row through.
-ALL_ROWS = np.empty(0, bool)
+ALL_ROWS = read_only(np.empty(0, bool))
 
 
 class AppendOnlyArray:
@@ -20,7 +22,7 @@ class AppendOnlyArray:
     """
 
     def __init__(
-        self, values: np.ndarray, buffer: np.ndarray | None = None, lineage: object = None
+        self, values: np.ndarray, *, buffer: np.ndarray | None = None, lineage: object = None
     ) -> None:
         self.values = values
         self.lineage = lineage or object()
@@ -42,7 +44,7 @@ class AppendOnlyArray:
             buffer = np.empty((capacity, *self.values.shape[1:]), dtype)
             buffer[:n_old] = self.values
         buffer[n_old:n_total] = rows
-        return AppendOnlyArray(buffer[:n_total], buffer, lineage)
+        return AppendOnlyArray(buffer[:n_total], buffer=buffer, lineage=lineage)
 
 
 class Removals(NamedTuple):
@@ -59,14 +61,23 @@ class Removals(NamedTuple):
 class LiveRows:
     """Which of an index's rows are not removed. Successors share the mask until it is read."""
 
-    def __init__(self, n_rows: int, removals: Removals | None = None) -> None:
+    def __init__(
+        self,
+        n_rows: int,
+        mask: np.ndarray = ALL_ROWS,
+        count: int | None = None,
+        *,
+        removals: Removals | None = None,
+    ) -> None:
+        if len(mask) > n_rows:
+            raise ValueError("the mask does not match the number of rows")
         self.n_rows = n_rows
-        self._removals = removals or Removals()
-        self._count: int | None = None
+        self._removals = removals or Removals(read_only(mask))
+        self._count = count
 
     @property
     def mask(self) -> np.ndarray:
-        """True at each live row; or `ALL_ROWS`, if none is removed. It must not be changed."""
+        """True at each live row; or `ALL_ROWS`, if none is removed."""
         old_mask, recent, _ = self._removals
         if not recent and len(old_mask) in (0, self.n_rows):
             return old_mask
@@ -77,8 +88,8 @@ class LiveRows:
             rows, recent = recent
             mask[rows] = False
         # This record means the same as the old one, so other threads may see either.
-        self._removals = Removals(mask)
-        return mask
+        self._removals = Removals(read_only(mask))
+        return self._removals.mask
 
     @property
     def count(self) -> int:
@@ -97,11 +108,11 @@ class LiveRows:
         mask, recent, n_recent = self._removals
         if n_recent >= MAX_RECENT_REMOVALS:
             mask, recent, n_recent = Removals(self.mask)
-        return LiveRows(self.n_rows, Removals(mask, (rows, recent), n_recent + 1))
+        return LiveRows(self.n_rows, removals=Removals(mask, (rows, recent), n_recent + 1))
 
     def extended(self, n_new: int) -> "LiveRows":
         """With more rows, which are live."""
-        return LiveRows(self.n_rows + n_new, self._removals)
+        return LiveRows(self.n_rows + n_new, removals=self._removals)
 
     def joined(self, other: "LiveRows") -> "LiveRows":
         """With another index's rows after these."""

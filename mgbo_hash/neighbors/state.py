@@ -52,6 +52,10 @@ class IndexState(ABC):
     def merge(self, other: Self) -> Self:
         """The state with another's rows after its own. Codes of another kind are refused."""
 
+    def for_saving(self) -> Self:
+        """The state with all that a search would otherwise derive from every row."""
+        return self
+
     def _labels_of(self, rows: np.ndarray) -> RowLabels | None:
         """The labels of some sorted rows. Checksums tell them only for no rows, or for all."""
         if not len(rows):
@@ -76,8 +80,15 @@ class HammingState(IndexState):
     n_bits: int | None  # None if all codes came packed.
     n_bytes: int
     bit_names: list[Any]  # The columns, if the first codes came as a table.
-    tables: TableCache = field(default_factory=TableCache)  # For radius searches.
+    # Only a saved file has these, so that the processes which map it need not each make their own.
+    saved_groups: Groups | None = None
+    tables: TableCache = field(default_factory=TableCache, kw_only=True)  # For radius searches.
     _cache: GroupCache = field(init=False, default_factory=GroupCache)
+
+    def __post_init__(self) -> None:
+        # The kernels check no bounds, so a state from a file must agree with itself.
+        if len(self.words.values) != self.live.n_rows:
+            raise ValueError("the codes do not match the number of rows")
 
     @classmethod
     def of(cls, codes: Codes, labels: RowLabels | None) -> "HammingState":
@@ -119,7 +130,13 @@ class HammingState(IndexState):
     def remove(self, rows: np.ndarray) -> Self:
         live = self.live.without(rows)
         return type(self)(
-            live, self.labels, self.words, self.n_bits, self.n_bytes, self.bit_names, self.tables
+            live,
+            self.labels,
+            self.words,
+            self.n_bits,
+            self.n_bytes,
+            self.bit_names,
+            tables=self.tables,
         )
 
     def take(self, rows: np.ndarray) -> Self:
@@ -128,6 +145,7 @@ class HammingState(IndexState):
             live=LiveRows(len(rows)),
             labels=self._labels_of(rows),
             words=AppendOnlyArray(self.words.values[rows]),
+            saved_groups=None,
             tables=TableCache(),
         )
 
@@ -145,6 +163,8 @@ class HammingState(IndexState):
 
     def groups(self, n_queries: int) -> Groups | None:
         """Count some more queries, and give the groups of the live rows if they pay by now."""
+        if self.saved_groups is not None:
+            return self.saved_groups
         cache = self._cache
         cache.n_queries += n_queries
         if cache.n_queries >= GROUPING_QUERIES and not cache.was_tried:
@@ -152,14 +172,17 @@ class HammingState(IndexState):
             cache.groups = self._group_live_rows()
         return cache.groups
 
+    def for_saving(self) -> Self:
+        return replace(self, saved_groups=self.groups(GROUPING_QUERIES))
+
     def _group_live_rows(self) -> Groups | None:
-        if self.live.count == self.n_rows:
-            return Groups.of(self.words.values)
-        rows = np.flatnonzero(self.live.mask)
-        groups = Groups.of(self.words.values[rows])
+        words = self.words.values
+        is_whole = self.live.count == self.n_rows
+        groups = Groups.of(words if is_whole else words[self.live.mask])
         if groups is None:
             return None
-        return replace(groups, members=rows[groups.members])
+        rows = np.flatnonzero(~self.live.removed())
+        return replace(groups, members=rows.astype(np.min_scalar_type(self.n_rows))[groups.members])
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +192,7 @@ class CompressedState(IndexState):
     model: Model
     lists: InvertedLists  # The codes, by cell.
     side: AppendOnlyArray  # The side data, in the order of the rows.
-    recent: RecentRows  # What drift is judged by.
+    recent: RecentRows = field(default_factory=RecentRows, kw_only=True)
 
     @classmethod
     def of(cls, model: Model, rows: Encoded, labels: RowLabels | None = None) -> "CompressedState":
@@ -199,7 +222,7 @@ class CompressedState(IndexState):
 
     def remove(self, rows: np.ndarray) -> Self:
         live = self.live.without(rows)
-        return type(self)(live, self.labels, self.model, self.lists, self.side, self.recent)
+        return type(self)(live, self.labels, self.model, self.lists, self.side, recent=self.recent)
 
     def take(self, rows: np.ndarray) -> Self:
         side = self.side.values[rows]

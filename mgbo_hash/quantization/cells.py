@@ -7,7 +7,6 @@ from typing import Any
 import numpy as np
 
 from mgbo_hash._support.blocks import map_blocks, row_blocks
-from mgbo_hash._support.storage import Cached, stored
 from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.quantization.basis import Basis
 from mgbo_hash.quantization.decoder import Frame
@@ -22,9 +21,8 @@ from mgbo_hash.quantization.side import SideData, cells_of, side_data
 NORM_STEP = 1 / 80
 
 
-@stored
 @dataclass(frozen=True, eq=False)
-class CoarseQuantizer(Cached):
+class CoarseQuantizer:
     """The centroids, as int16 (n_cells, d) times (n_cells, 1) powers of two, in a frame's units."""
 
     frame: Frame
@@ -119,9 +117,8 @@ class CoarseQuantizer(Cached):
         return products if reach is None else products * factors
 
 
-@stored
 @dataclass(frozen=True, eq=False)
-class CellRanker(Cached):
+class CellRanker:
     """The residual of a code b has the direction of ``b @ weights + intercept``.
 
     Without ``codes_residuals`` the hasher codes whole rows, and there is one cell: that is the flat

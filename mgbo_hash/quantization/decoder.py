@@ -10,7 +10,6 @@ from scipy import sparse
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash._support.containers import as_dense
 from mgbo_hash._support.ranges import csr_from_rows
-from mgbo_hash._support.storage import Cached, stored
 from mgbo_hash.features.rows import as_canonical_csr, half_difference, select_columns
 from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.features.scaling import Scaler
@@ -21,7 +20,6 @@ from mgbo_hash.quantization.exact import row_lengths
 MAX_VALUE = 1e150
 
 
-@stored
 @dataclass(frozen=True, eq=False)
 class Frame:
     """The units that a decoder works in: ``(x - origin) * 2**exponent``, in some of the columns."""
@@ -83,9 +81,8 @@ class Frame:
         return csr_from_rows(rows, np.tile(self.columns, (len(rows), 1)), self.n_features)
 
 
-@stored
 @dataclass(frozen=True, eq=False)
-class Decoder(Cached):
+class Decoder:
     """A code b stands for ``center + offset``, where the offset is ``b @ weights + intercept``.
 
     If the training rows lay on a sphere, every offset is brought to its ``radius``. The weights are

@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 
-from mgbo_hash._support.storage import Cached, stored
 from mgbo_hash.codes.packing import float_bits
 from mgbo_hash.quantization.basis import Basis
 from mgbo_hash.quantization.decoder import Decoder, Frame
@@ -28,9 +27,8 @@ MAX_STRETCH = 3
 FINEST_STEP = 2.0**-26
 
 
-@stored
 @dataclass(frozen=True, eq=False)
-class Ranker(Cached):
+class Ranker:
     """Each row keeps a quantized norm: its decoded offset is ``typical + step * norm`` long.
 
     A step of None means float32 norms, and a step of 1. Norms depend on the code alone.

@@ -98,22 +98,6 @@ class Model:
             has_column_names="feature_names_in_" in fields,
         )
 
-    def stored_fields(self) -> dict[str, Any]:
-        """The attributes under which an index stores its model."""
-        stored = {
-            "hasher_": self.hasher,
-            "ranker_": self.ranker,
-            "n_decoder_rows_": self.n_decoder_rows,
-            "baseline_": self.baseline,
-        }
-        if self.probe_curve is not None:
-            stored["n_cells_"] = self.n_cells
-            stored["n_probes_"] = int(self.probe_curve[1, 0])
-            stored["probe_curve_"] = self.probe_curve
-        if self.hasher_copy is not None:
-            stored["hasher_copy_"] = self.hasher_copy
-        return stored
-
     @property
     def metric(self) -> str:
         """The name of the metric."""

@@ -203,7 +203,7 @@ def test_a_model_of_links_cannot_be_continued_on_features(graph):
 def test_stored_models_give_the_same_codes(model, graph):
     data = skops.io.dumps(model)
     trusted = skops.io.get_untrusted_types(data=data)
-    assert "mgbo_hash.encoders.stored.links.LinkHash" in trusted
+    assert trusted == ["mgbo_hash.SpectralHashing"]
     for copy in (pickle.loads(pickle.dumps(model)), skops.io.loads(data, trusted)):
         assert_array_equal(copy.transform(graph), model.transform(graph))
 

@@ -133,7 +133,7 @@ def test_a_refusal_names_its_cause_and_leaves_the_model_whole(hasher, change, co
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.InconsistentVersionWarning")
 def test_an_older_format_has_no_names_to_match():
     old = joblib.load(Path(__file__).parents[1] / "estimators/stored/1.0.0/rbf.joblib")
-    with pytest.raises(ValueError, match="older format"):
+    with pytest.raises(ValueError, match="not kept the names"):
         old.set_params(warm_start=True).fit(X[:102], y[:102])
 
 

@@ -20,6 +20,7 @@ from sklearn.datasets import make_blobs
 
 import mgbo_hash
 from mgbo_hash import CompressedNeighbors, ReconstructiveHashing, search_backend
+from mgbo_hash._support.containers import read_only
 from mgbo_hash.neighbors.best import Best, least
 from mgbo_hash.neighbors.filters import RowFilter
 from mgbo_hash.neighbors.scanners import asymmetric as scan
@@ -79,7 +80,7 @@ def test_the_asymmetric_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_row
         own += extra
     expected = least(keys, np.tile(rows.numbers, (n_queries, 1)), 5)
     for step in [scan._scan_by_products, scan._scan_by_tables, kernels.scan]:
-        best = Best.empty(n_queries, 5, RowFilter(allowed, int(allowed.sum())))
+        best = Best.empty(n_queries, 5, RowFilter(read_only(allowed), int(allowed.sum())))
         for start, stop in [(n_rows // 3, n_rows), (0, n_rows // 3)]:
             step(queries, segment, start, stop, best)
         found = least(best.keys, best.rows, 5)

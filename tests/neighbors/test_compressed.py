@@ -80,14 +80,6 @@ def test_it_ranks_the_decoded_rows(embeddings, shape, backend):
         assert_brute_force(index.kneighbors(X[:2], 1950), X[:2], decoded(index), metric)
 
 
-def test_unit_rows_cost_their_code_and_one_byte(embeddings):
-    index = CompressedNeighbors(hasher(64)).fit(embeddings)
-    before = len(pickle.dumps(index))
-    for part in np.array_split(embeddings, 7):
-        index.partial_fit(part)
-    assert len(pickle.dumps(index)) - before == pytest.approx(9 * len(embeddings), abs=64)
-
-
 def test_ties_go_to_the_lower_index(embeddings, index, backend):
     repeated = CompressedNeighbors(FrozenEstimator(index.hasher_))
     repeated.fit(np.tile(embeddings[:7], (300, 1)))

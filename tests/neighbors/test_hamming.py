@@ -9,6 +9,7 @@ from numpy.testing import assert_array_equal
 from sklearn.exceptions import NotFittedError
 
 from mgbo_hash import HammingNeighbors, pack_codes
+from mgbo_hash._support.containers import read_only
 from mgbo_hash.neighbors import driver, state
 from mgbo_hash.neighbors.best import Best, least
 from mgbo_hash.neighbors.filters import RowFilter
@@ -149,7 +150,7 @@ def test_ties_do_not_rely_on_the_order_in_which_rows_arrive(n_queries, n_bits):
     codes, allowed = rng.random((3000, n_bits)) < 2 / n_bits, rng.random(3000) < 0.7
     words = HammingNeighbors().fit(codes).codes_
     best, step = (
-        Best.empty(n_queries, 30, RowFilter(allowed, int(allowed.sum()))),
+        Best.empty(n_queries, 30, RowFilter(read_only(allowed), int(allowed.sum()))),
         scan.HammingScanner(words).scan_for(words[:n_queries]),
     )
     for start in rng.permutation(10) * 300:

@@ -7,7 +7,6 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.ranges import csr_from_rows
-from mgbo_hash._support.storage import stored
 from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.features.reduction import Reduction
 from mgbo_hash.hashers.anchors.placement import typical
@@ -82,7 +81,6 @@ class AnchorGraph:
         return Clusters.measure(normalized(self.affinity()), rng)
 
 
-@stored
 @dataclass(frozen=True, eq=False)
 class AnchorHash:
     """A weighted mean of the real-valued codes of a row's nearest anchors."""

@@ -6,7 +6,6 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support.blocks import BLOCK_ROWS, stack_blocks
-from mgbo_hash._support.storage import stored
 from mgbo_hash.features.links import undirected
 from mgbo_hash.optimize.result import signs
 
@@ -14,7 +13,6 @@ from mgbo_hash.optimize.result import signs
 BLOCK_LINKS = 2**18
 
 
-@stored
 @dataclass(frozen=True, eq=False)
 class LinkHash:
     """A weighted mean of the linked nodes' codes, with the signs of ``links @ (B / sqrt(d))``.

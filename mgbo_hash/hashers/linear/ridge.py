@@ -10,7 +10,6 @@ from sklearn.linear_model import Ridge
 
 from mgbo_hash._support.blocks import map_blocks
 from mgbo_hash._support.containers import as_dense
-from mgbo_hash._support.storage import stored
 from mgbo_hash.features.least_squares import Rows, ridge_regression
 from mgbo_hash.features.reduction import Reduction
 
@@ -18,7 +17,6 @@ from mgbo_hash.features.reduction import Reduction
 SPARSE_TOLERANCE = 3e-3
 
 
-@stored
 @dataclass(frozen=True, eq=False)
 class LinearHash:
     """``rows @ weights + intercept``."""

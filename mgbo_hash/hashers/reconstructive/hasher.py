@@ -11,7 +11,6 @@ from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash._support.checks import check_memory
 from mgbo_hash._support.containers import as_dense
 from mgbo_hash._support.progress import stage
-from mgbo_hash._support.storage import stored
 from mgbo_hash.codes.packing import Codes, bytes_for, check_bit_order, pack_codes
 from mgbo_hash.features.reading import read_rows
 from mgbo_hash.features.reduction import Dimensions
@@ -38,7 +37,6 @@ SOLVER_ROWS = (8192, 32_768)
 SPARE_DIMENSIONS = 64
 
 
-@stored
 class ReconstructiveHashing(BaseHashing):
     r"""Binary codes from which the rows can be decoded, for asymmetric search.
 

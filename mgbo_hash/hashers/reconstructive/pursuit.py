@@ -12,7 +12,6 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from mgbo_hash._support.storage import stored
 from mgbo_hash.hashers.linear.ridge import LinearHash
 from mgbo_hash.quantization.exact import on_exact_grid
 
@@ -31,7 +30,6 @@ LAST_PUSH = 3.0
 STEPS = 24
 
 
-@stored
 @dataclass(frozen=True, eq=False)
 class PursuitHash:
     """Gives each bit of the code, times half of what its flip would add to the squared error."""

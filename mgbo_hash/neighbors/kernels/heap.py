@@ -3,12 +3,12 @@
 import numpy as np
 from numba import njit, types
 
-from mgbo_hash._support.jit import bundle
+from mgbo_hash._support.jit import array, bundle
 from mgbo_hash.codes.kernels import FAR
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.filters import RowFilter
 
-FILTER = bundle(RowFilter, types.boolean[::1], types.int64, types.int64[::1], types.int64[::1])
+FILTER = bundle(RowFilter, array(types.boolean, 1), types.int64, types.int64[::1], types.int64[::1])
 BEST = bundle(Best, types.float64[:, ::1], types.int64[:, ::1], FILTER)
 
 

@@ -103,6 +103,13 @@ class InvertedLists:
     sizes: np.ndarray  # (n_cells,), the rows in each cell
     reach: np.ndarray  # (n_cells,), each cell's longest row under inner product, or else zero
 
+    def __post_init__(self) -> None:
+        segments = (
+            Segment(*(np.require(one, None, "W") for one in part)) for part in self.segments
+        )
+        object.__setattr__(self, "segments", tuple(segments))
+        object.__setattr__(self, "reach", np.array(self.reach))
+
     @classmethod
     def empty(cls, n_cells: int, n_bytes: int) -> "InvertedLists":
         """With no rows."""

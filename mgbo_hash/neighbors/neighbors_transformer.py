@@ -8,7 +8,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mgbo_hash._support.checks import check_flag, check_integer, check_option
-from mgbo_hash._support.storage import StoredModel, stored
+from mgbo_hash._support.fitted import FittedModel
 from mgbo_hash.features.reading import read_rows
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
 from mgbo_hash.neighbors.compressed import CompressedNeighbors, default_bits, default_candidates
@@ -21,8 +21,7 @@ from mgbo_hash.quantization.training import suits_cells
 TRAINING_ROWS = 8192
 
 
-@stored
-class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, StoredModel):
+class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel):
     """Turn rows into a sparse graph of their nearest neighbours, by way of an index.
 
     It stands before ``TSNE``, ``Isomap``, ``DBSCAN`` or ``KNeighborsClassifier`` with
@@ -70,6 +69,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, St
     index_: CompressedNeighbors | HammingNeighbors
     n_samples_fit_: int
     rows_: Any
+    effort_: dict[str, Any]
 
     def __init__(
         self,
@@ -156,7 +156,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, St
         k = self._n_entries
         if self.rows_ is None or isinstance(self.index_, HammingNeighbors):
             return self.index_.kneighbors(X, k)
-        effort = dict(getattr(self, "effort_", {}))  # Format 3 kept none.
+        effort = dict(self.effort_)
         effort["n_candidates"] = max(effort.get("n_candidates", 0), default_candidates(k))
         return self.index_.kneighbors(X, k, rerank=self.rows_, **effort)
 

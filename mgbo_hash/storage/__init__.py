@@ -1,0 +1,1 @@
+"""Stored models: the record, its file, export to ONNX, and the formats of earlier releases."""
