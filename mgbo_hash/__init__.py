@@ -9,8 +9,8 @@ from mgbo_hash.hashers.orthogonal import BinaryOrthogonalHashing
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
 from mgbo_hash.hashers.spectral import SpectralHashing
 from mgbo_hash.hashers.supervised import SupervisedDiscreteHashing
-from mgbo_hash.neighbors.compressed import CompressedNeighbors
-from mgbo_hash.neighbors.hamming import HammingNeighbors
+from mgbo_hash.neighbors.compressed.index import CompressedNeighbors
+from mgbo_hash.neighbors.hamming.index import HammingNeighbors
 from mgbo_hash.neighbors.neighbors_transformer import NeighborsTransformer
 from mgbo_hash.quantization.drift import DriftWarning
 from mgbo_hash.storage import legacy as _legacy

@@ -11,10 +11,14 @@ from mgbo_hash._support.checks import check_flag, check_integer, check_option
 from mgbo_hash._support.fitted import FittedModel
 from mgbo_hash.features.reading import read_rows
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
-from mgbo_hash.neighbors.compressed import CompressedNeighbors, default_bits, default_candidates
-from mgbo_hash.neighbors.effort import enough_effort
+from mgbo_hash.neighbors.compressed.effort import enough_effort
+from mgbo_hash.neighbors.compressed.index import (
+    CompressedNeighbors,
+    default_bits,
+    default_candidates,
+)
 from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self
-from mgbo_hash.neighbors.hamming import HammingNeighbors
+from mgbo_hash.neighbors.hamming.index import HammingNeighbors
 from mgbo_hash.quantization.training import suits_cells
 
 # The default index is searched once for each row, so it trains on no more than this many.

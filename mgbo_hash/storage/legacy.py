@@ -17,8 +17,9 @@ from mgbo_hash.features.landmarks import Landmarks
 from mgbo_hash.metrics.constraints import Violation
 from mgbo_hash.metrics.links import link_scorer
 from mgbo_hash.metrics.scorers import RetrievalScorer, violation_scorer
+from mgbo_hash.neighbors.compressed.state import CompressedState
+from mgbo_hash.neighbors.hamming.state import HammingState
 from mgbo_hash.neighbors.rows import ALL_ROWS, AppendOnlyArray, LiveRows
-from mgbo_hash.neighbors.state import CompressedState, HammingState
 from mgbo_hash.quantization.model import Encoded, Model
 from mgbo_hash.quantization.side import FIELDS, side_data
 from mgbo_hash.storage.record import MODELS, Record, assembled, restore

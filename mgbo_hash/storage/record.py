@@ -28,12 +28,13 @@ from mgbo_hash.hashers.reconstructive.pursuit import PursuitHash
 from mgbo_hash.hashers.spectral import SpectralHashing
 from mgbo_hash.hashers.supervised import SupervisedDiscreteHashing
 from mgbo_hash.metrics.constraints import Violation
-from mgbo_hash.neighbors.compressed import CompressedNeighbors
-from mgbo_hash.neighbors.hamming import HammingNeighbors
+from mgbo_hash.neighbors.compressed.index import CompressedNeighbors
+from mgbo_hash.neighbors.compressed.lists import InvertedLists, Segment
+from mgbo_hash.neighbors.compressed.state import CompressedState
+from mgbo_hash.neighbors.hamming.index import HammingNeighbors
+from mgbo_hash.neighbors.hamming.state import HammingState
 from mgbo_hash.neighbors.neighbors_transformer import NeighborsTransformer
 from mgbo_hash.neighbors.rows import AppendOnlyArray, LiveRows
-from mgbo_hash.neighbors.scanners.lists import InvertedLists, Segment
-from mgbo_hash.neighbors.state import CompressedState, HammingState
 from mgbo_hash.quantization.cells import CellRanker, CoarseQuantizer
 from mgbo_hash.quantization.decoder import Decoder, Frame
 from mgbo_hash.quantization.flat import Ranker

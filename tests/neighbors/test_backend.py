@@ -22,9 +22,9 @@ import mgbo_hash
 from mgbo_hash import CompressedNeighbors, ReconstructiveHashing, search_backend
 from mgbo_hash._support.containers import read_only
 from mgbo_hash.neighbors.best import Best, least
+from mgbo_hash.neighbors.compressed import scan
+from mgbo_hash.neighbors.compressed.lists import Rows, Segment
 from mgbo_hash.neighbors.filters import RowFilter
-from mgbo_hash.neighbors.scanners import asymmetric as scan
-from mgbo_hash.neighbors.scanners.lists import Rows, Segment
 from mgbo_hash.quantization import centroids
 from mgbo_hash.quantization.exact import grid_steps
 from mgbo_hash.quantization.metrics import METRICS
@@ -56,7 +56,7 @@ def run(script, **variables):
     st.integers(0, 99),
 )
 def test_the_asymmetric_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_rows, n_cells, seed):
-    from mgbo_hash.neighbors.kernels import asymmetric as kernels
+    from mgbo_hash.neighbors.compressed.kernels import lists as kernels
 
     rng = np.random.default_rng(seed)
     tables = rng.standard_t(2, (n_queries, n_bits))
@@ -92,7 +92,7 @@ def test_the_asymmetric_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_row
 @pytest.mark.parametrize("width", [1, 31, 32, 33, 400])
 @pytest.mark.parametrize("dtype", [np.float16, np.float32, np.float64])
 def test_compiled_reranking_rounds_as_numpy_does(metric, width, dtype):
-    from mgbo_hash.neighbors.kernels import rerank
+    from mgbo_hash.neighbors.compressed.kernels import rerank
 
     rng = np.random.default_rng(0)
     rows, candidates = rng.normal(size=(50, width)).astype(dtype), rng.integers(50, size=(9, 20))
@@ -123,7 +123,7 @@ def many_cells(embeddings):
 @pytest.mark.parametrize("n_probes", [1, 20, 300])
 @pytest.mark.parametrize("metric", METRICS)
 def test_compiled_queries_get_numpys_terms(many_cells, embeddings, metric, n_probes, form):
-    from mgbo_hash.neighbors.kernels import queries
+    from mgbo_hash.neighbors.compressed.kernels import queries
 
     state = many_cells(metric)._fitted_state()
     encoder = state.model.query_encoder
@@ -211,7 +211,7 @@ def one_call_results(monkeypatch):
 def test_one_compiled_call_gives_numpys_neighbours(
     many_cells, embeddings, metric, dtype, one_call_results, monkeypatch
 ):
-    from mgbo_hash.neighbors.kernels.rerank import FLOATS
+    from mgbo_hash.neighbors.compressed.kernels.rerank import FLOATS
 
     if np.dtype(dtype).itemsize not in FLOATS:
         pytest.skip("this processor has no instruction to widen float16")
@@ -250,7 +250,7 @@ def test_one_compiled_call_leaves_the_hard_cases_to_the_driver(
 
 @given(st.lists(st.floats(width=32, allow_nan=False), min_size=1, max_size=80), st.integers(1, 9))
 def test_quickselect_finds_the_least(values, count):
-    from mgbo_hash.neighbors.kernels import selection
+    from mgbo_hash.neighbors.compressed.kernels import selection
 
     values = np.float32(values) + np.float32(0)  # No negative zero.
     entries = np.array([selection.packed(value, number) for number, value in enumerate(values)])
@@ -320,7 +320,7 @@ search(500)
 assert "numba" not in sys.modules
 from concurrent.futures import ThreadPoolExecutor
 list(ThreadPoolExecutor(6).map(search, [100_000] * 6))
-assert "mgbo_hash.neighbors.kernels.hamming" in sys.modules
+assert "mgbo_hash.neighbors.hamming.kernels.scan" in sys.modules
 """)
 
 
@@ -328,7 +328,7 @@ assert "mgbo_hash.neighbors.kernels.hamming" in sys.modules
 def test_single_queries_are_reranked_by_the_kernel_once_the_scan_is_compiled():
     run("""
 from unittest import mock
-from mgbo_hash.neighbors.scanners.asymmetric import KERNELS
+from mgbo_hash.neighbors.compressed.scan import KERNELS
 X = np.random.default_rng(0).normal(size=(700, 24))
 index = mgbo_hash.CompressedNeighbors().fit(X)
 kernels = KERNELS.for_job(seconds=1)

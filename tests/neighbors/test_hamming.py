@@ -10,10 +10,10 @@ from sklearn.exceptions import NotFittedError
 
 from mgbo_hash import HammingNeighbors, pack_codes
 from mgbo_hash._support.containers import read_only
-from mgbo_hash.neighbors import driver, state
+from mgbo_hash.neighbors import driver
 from mgbo_hash.neighbors.best import Best, least
 from mgbo_hash.neighbors.filters import RowFilter
-from mgbo_hash.neighbors.scanners import hamming as scan
+from mgbo_hash.neighbors.hamming import scan, state
 
 pytestmark = pytest.mark.usefixtures("backend")
 

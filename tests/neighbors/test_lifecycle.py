@@ -16,7 +16,7 @@ from sklearn.exceptions import NotFittedError
 from sklearn.preprocessing import Binarizer
 
 from mgbo_hash import CompressedNeighbors, HammingNeighbors, ReconstructiveHashing
-from mgbo_hash.neighbors import state
+from mgbo_hash.neighbors.hamming import state
 from mgbo_hash.neighbors.rows import MAX_RECENT_REMOVALS
 
 X = np.random.default_rng(0).normal(size=(400, 12))

@@ -15,7 +15,7 @@ from sklearn.cluster import DBSCAN
 from sklearn.neighbors import NearestNeighbors
 
 from mgbo_hash import HammingNeighbors
-from mgbo_hash.neighbors.radius import matches, planning, search, tables
+from mgbo_hash.neighbors.hamming.radius import matches, planning, search, tables
 
 
 def near_copies(n_rows, n_bits, seed, kind="random"):

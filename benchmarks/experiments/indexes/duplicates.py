@@ -15,7 +15,7 @@ import pandas as pd
 from benchmarks.harness import Options, Row, listing, median_seconds, progress
 from benchmarks.harness.timing import race, ratio_table
 from mgbo_hash import HammingNeighbors, SpectralHashing, pack_codes, search_backend
-from mgbo_hash.neighbors.radius import search
+from mgbo_hash.neighbors.hamming.radius import search
 
 # faiss's settings that are tried: the tables, their bits, and the bits that are flipped in a key.
 FAISS_SETTINGS = {64: [(4, 16, 0), (2, 32, 1)], 256: [(16, 16, 0), (8, 32, 1)]}

@@ -71,7 +71,7 @@ def hamming(options: Options) -> Iterator[Row]:
 
 
 def without_tables(work: Work) -> None:
-    with mock.patch("mgbo_hash.neighbors.kernels.hamming.MAX_LANE_WORDS", 0):
+    with mock.patch("mgbo_hash.neighbors.hamming.kernels.scan.MAX_LANE_WORDS", 0):
         work()
 
 

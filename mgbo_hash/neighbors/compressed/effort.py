@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from mgbo_hash.features.sampling import random_rows
-from mgbo_hash.neighbors.compressed import CompressedNeighbors, default_candidates
+from mgbo_hash.neighbors.compressed.index import CompressedNeighbors, default_candidates
 
 # A search is thorough if it finds this fraction of what one with four times the effort finds.
 MIN_RECALL = 0.995

@@ -24,13 +24,17 @@ from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
 from mgbo_hash.metrics.folds import TIE_TOLERANCE, read_weights, sample_queries, true_neighbors
 from mgbo_hash.neighbors.base import BaseNeighbors, read_indices
+from mgbo_hash.neighbors.compressed.rerank import (
+    OriginalReranker,
+    OriginalRows,
+    Reranker,
+    search_in_one_call,
+)
+from mgbo_hash.neighbors.compressed.scan import AsymmetricScanner
+from mgbo_hash.neighbors.compressed.state import CompressedState
 from mgbo_hash.neighbors.driver import Neighbors, search
 from mgbo_hash.neighbors.filters import RowFilter
 from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self
-from mgbo_hash.neighbors.rerank import OriginalReranker, OriginalRows, Reranker
-from mgbo_hash.neighbors.scanners.asymmetric import AsymmetricScanner
-from mgbo_hash.neighbors.single import search_in_one_call
-from mgbo_hash.neighbors.state import CompressedState
 from mgbo_hash.quantization.drift import warn_of_odd_lengths
 from mgbo_hash.quantization.metrics import METRICS
 from mgbo_hash.quantization.model import Batch

@@ -8,8 +8,13 @@ import numpy as np
 from numba import njit, types
 
 from mgbo_hash._support.jit import address, array, bundle, kernel, prefetch
-from mgbo_hash.neighbors.kernels.selection import least_of, move_least_to_front, number_of, packed
-from mgbo_hash.neighbors.kernels.shuffle import (
+from mgbo_hash.neighbors.compressed.kernels.selection import (
+    least_of,
+    move_least_to_front,
+    number_of,
+    packed,
+)
+from mgbo_hash.neighbors.compressed.kernels.shuffle import (
     empty_shuffle_tables,
     fill_shuffle_tables,
     sum_blocks,

@@ -20,8 +20,8 @@ from mgbo_hash._support.jit import (
     vector_at,
 )
 from mgbo_hash.neighbors.best import NO_ROW
-from mgbo_hash.neighbors.kernels.heap import push, sort_heap
-from mgbo_hash.neighbors.kernels.shuffle import IS_X86
+from mgbo_hash.neighbors.compressed.kernels.shuffle import IS_X86
+from mgbo_hash.neighbors.heap import push, sort_heap
 from mgbo_hash.quantization.pairs import LANES, MAX_SAFE_SQUARE, MIN_SAFE_SQUARE
 
 # Rows are fetched from memory this many candidates ahead.

@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mgbo_hash.features.sampling import random_rows
-from mgbo_hash.neighbors.radius.tables import Tables
+from mgbo_hash.neighbors.hamming.radius.tables import Tables
 
 # Seconds for each word of a pair in a scan. Only the ratios of these constants matter.
 SCAN_SECONDS = 0.2e-9

@@ -12,10 +12,10 @@ from mgbo_hash.neighbors.base import BaseNeighbors
 from mgbo_hash.neighbors.driver import Neighbors, search
 from mgbo_hash.neighbors.filters import RowFilter
 from mgbo_hash.neighbors.graphs import MODES, as_graph, ragged_graph, without_self
-from mgbo_hash.neighbors.radius.matches import Matches
-from mgbo_hash.neighbors.radius.search import search_own_rows, search_queries
-from mgbo_hash.neighbors.scanners.hamming import HammingScanner, search_groups
-from mgbo_hash.neighbors.state import HammingState
+from mgbo_hash.neighbors.hamming.radius.matches import Matches
+from mgbo_hash.neighbors.hamming.radius.search import search_own_rows, search_queries
+from mgbo_hash.neighbors.hamming.scan import HammingScanner, search_groups
+from mgbo_hash.neighbors.hamming.state import HammingState
 
 # Far above real use.
 MAX_BITS = 2**18 - 1

@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 
 from mgbo_hash._support.ranges import concatenated_ranges
-from mgbo_hash.neighbors.radius.matches import Pairs
+from mgbo_hash.neighbors.hamming.radius.matches import Pairs
 
 # Candidates that are compared at a time, which bounds the memory.
 BLOCK_CANDIDATES = 2**17

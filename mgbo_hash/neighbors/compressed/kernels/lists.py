@@ -23,15 +23,15 @@ from mgbo_hash._support.jit import (
     vector_at,
 )
 from mgbo_hash.neighbors.best import Best
-from mgbo_hash.neighbors.kernels.heap import BEST, may_get, push
-from mgbo_hash.neighbors.kernels.queries import QUERIES
-from mgbo_hash.neighbors.kernels.shuffle import (
+from mgbo_hash.neighbors.compressed.kernels.queries import QUERIES
+from mgbo_hash.neighbors.compressed.kernels.shuffle import (
     block_sums,
     empty_shuffle_tables,
     fill_half_byte_sums,
     fill_shuffle_tables,
 )
-from mgbo_hash.neighbors.scanners.lists import Segment
+from mgbo_hash.neighbors.compressed.lists import Segment
+from mgbo_hash.neighbors.heap import BEST, may_get, push
 from mgbo_hash.quantization.scores import BLOCK, Queries
 
 # A flat index is scanned in stretches of this many bytes, which stay in cache for all queries.

@@ -25,7 +25,7 @@ from mgbo_hash._support.jit import (
 )
 from mgbo_hash.codes.kernels import WORDS
 from mgbo_hash.neighbors.best import Best
-from mgbo_hash.neighbors.kernels.heap import BEST, distance_bound, may_get, push
+from mgbo_hash.neighbors.heap import BEST, distance_bound, may_get, push
 
 N_LANES = CACHE_LINE
 # The tables of one word of the codes: 16 half bytes, each with 16 lines.

@@ -18,7 +18,7 @@ from mgbo_hash.neighbors.best import Best, least
 from mgbo_hash.neighbors.driver import Neighbors, Scan, search
 from mgbo_hash.neighbors.filters import RowFilter
 
-KERNELS = Kernels("mgbo_hash.neighbors.kernels.hamming")
+KERNELS = Kernels("mgbo_hash.neighbors.hamming.kernels.scan")
 
 # The queries in a block. In numpy, their distances to a tile of rows then stay in cache.
 MAX_QUERIES = 32

@@ -18,9 +18,9 @@ from mgbo_hash._support.containers import (
     widen,
 )
 from mgbo_hash.neighbors.best import least
+from mgbo_hash.neighbors.compressed.scan import KERNELS, AsymmetricScanner
 from mgbo_hash.neighbors.driver import Neighbors
-from mgbo_hash.neighbors.filters import WRONG_LENGTH
-from mgbo_hash.neighbors.scanners.asymmetric import KERNELS
+from mgbo_hash.neighbors.filters import WRONG_LENGTH, RowFilter
 from mgbo_hash.quantization.metrics import METRICS
 from mgbo_hash.quantization.model import Model
 
@@ -147,3 +147,22 @@ def _as_real_rows(rows: Any, names: Any) -> Any:
     if rows.dtype != object and not is_real(rows.dtype):
         raise TypeError(f"rerank must hold real numbers; got dtype {rows.dtype}.")
     return rows
+
+
+def search_in_one_call(
+    scanner: AsymmetricScanner,
+    queries: Any,
+    k: int,
+    row_filter: RowFilter,
+    n_candidates: int,
+    originals: OriginalRows,
+) -> Neighbors | None:
+    """The very result of `driver.search`, or None if one compiled call cannot give it."""
+    is_one_job = queries.shape[0] == 1 and len(scanner.lists.segments) == 1
+    # The driver scans a flat index sooner, on several threads.
+    if not is_one_job or scanner.is_flat or not originals.suit_kernels(queries):
+        return None
+    kernels = KERNELS.if_loaded()
+    if kernels is None:
+        return None
+    return kernels.search_one(scanner, queries, k, row_filter, n_candidates, originals.source)

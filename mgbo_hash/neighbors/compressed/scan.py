@@ -9,8 +9,8 @@ from mgbo_hash._support.backend import Kernels
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.ranges import concatenated_ranges
 from mgbo_hash.neighbors.best import Best
+from mgbo_hash.neighbors.compressed.lists import InvertedLists, Segment
 from mgbo_hash.neighbors.driver import Scan
-from mgbo_hash.neighbors.scanners.lists import InvertedLists, Segment
 from mgbo_hash.quantization.model import Model
 from mgbo_hash.quantization.queries import Probing
 from mgbo_hash.quantization.scores import (
@@ -37,7 +37,7 @@ PRODUCT_COST = 0.15
 # The (8, 256) bits of each byte, as -1 and +1.
 BYTE_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[None], axis=0) * np.float32(2) - 1
 
-KERNELS = Kernels("mgbo_hash.neighbors.kernels.compressed")
+KERNELS = Kernels("mgbo_hash.neighbors.compressed.kernels")
 
 
 class AsymmetricScanner(NamedTuple):

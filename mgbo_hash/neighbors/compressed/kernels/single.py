@@ -5,14 +5,20 @@ from numba import types
 
 from mgbo_hash._support.jit import array, kernel
 from mgbo_hash.neighbors.best import NO_ROW, Best
+from mgbo_hash.neighbors.compressed.kernels.lists import SEGMENT, scan
+from mgbo_hash.neighbors.compressed.kernels.queries import (
+    ENCODER,
+    PROBING,
+    Encoder,
+    compute_terms,
+    prepared,
+)
+from mgbo_hash.neighbors.compressed.kernels.rerank import FLOATS, METRIC_NUMBERS, write_nearest
+from mgbo_hash.neighbors.compressed.lists import Segment
+from mgbo_hash.neighbors.compressed.scan import AsymmetricScanner
 from mgbo_hash.neighbors.driver import Neighbors
 from mgbo_hash.neighbors.filters import RowFilter
-from mgbo_hash.neighbors.kernels.asymmetric import SEGMENT, scan
-from mgbo_hash.neighbors.kernels.heap import FILTER
-from mgbo_hash.neighbors.kernels.queries import ENCODER, PROBING, Encoder, compute_terms, prepared
-from mgbo_hash.neighbors.kernels.rerank import FLOATS, METRIC_NUMBERS, write_nearest
-from mgbo_hash.neighbors.scanners.asymmetric import AsymmetricScanner
-from mgbo_hash.neighbors.scanners.lists import Segment
+from mgbo_hash.neighbors.heap import FILTER
 from mgbo_hash.quantization.queries import Probing
 from mgbo_hash.quantization.scores import Queries
 

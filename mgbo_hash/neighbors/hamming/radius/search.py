@@ -10,9 +10,9 @@ from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash._support.checks import MAX_ARRAY_BYTES
 from mgbo_hash.codes.distances import BLOCK_DISTANCES, KERNELS, numpy_seconds, wide, word_distances
 from mgbo_hash.neighbors.filters import RowFilter
-from mgbo_hash.neighbors.radius import planning
-from mgbo_hash.neighbors.radius.matches import MATCH_BYTES, Collector, Matches, Pairs
-from mgbo_hash.neighbors.radius.tables import DistinctCodes, Tables
+from mgbo_hash.neighbors.hamming.radius import planning
+from mgbo_hash.neighbors.hamming.radius.matches import MATCH_BYTES, Collector, Matches, Pairs
+from mgbo_hash.neighbors.hamming.radius.tables import DistinctCodes, Tables
 
 # A scan takes this many queries at a time, so that each tile of codes is read once for all.
 SCAN_QUERIES = 64

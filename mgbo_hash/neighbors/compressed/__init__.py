@@ -1,0 +1,1 @@
+"""`CompressedNeighbors`, and its quantizer. Start at `distance.py`."""

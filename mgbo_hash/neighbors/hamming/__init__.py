@@ -1,0 +1,1 @@
+"""`HammingNeighbors`: the nearest codes, and all codes within a radius."""

@@ -1,0 +1,1 @@
+"""The compiled scans of a `HammingNeighbors`."""

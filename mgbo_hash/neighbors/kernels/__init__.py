@@ -1,1 +1,0 @@
-"""Compiled twins of the scans. Importing any of these modules imports numba."""

@@ -1,1 +1,0 @@
-"""What each index supplies to the driver: how its rows are laid out and scored, in numpy."""
