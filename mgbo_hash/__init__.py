@@ -9,10 +9,10 @@ from mgbo_hash.hashers.orthogonal import BinaryOrthogonalHashing
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
 from mgbo_hash.hashers.spectral import SpectralHashing
 from mgbo_hash.hashers.supervised import SupervisedDiscreteHashing
+from mgbo_hash.neighbors.compressed.drift import DriftWarning
 from mgbo_hash.neighbors.compressed.index import CompressedNeighbors
 from mgbo_hash.neighbors.hamming.index import HammingNeighbors
 from mgbo_hash.neighbors.neighbors_transformer import NeighborsTransformer
-from mgbo_hash.quantization.drift import DriftWarning
 from mgbo_hash.storage import legacy as _legacy
 from mgbo_hash.storage.files import load, save
 from mgbo_hash.storage.onnx import to_onnx

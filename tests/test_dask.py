@@ -94,7 +94,7 @@ def test_a_merge_leaves_the_shards_of_threads_alone(recipe, index, digits):
 
 
 def test_dask_sees_the_size_of_an_index(index):
-    assert sizeof(index) > index.codes_.nbytes + index.ranker_.weights.nbytes
+    assert sizeof(index) > index.codes_.nbytes + index.hasher_.decoder_.weights.nbytes
 
 
 def test_killing_a_worker_during_a_build_loses_no_row(client, recipe, index, digits, tmp_path):

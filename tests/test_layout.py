@@ -8,12 +8,10 @@ import pytest
 ROOT = Path(__file__).parents[1]
 # In each package, a part may import only the parts before it.
 ORDERS = {
-    "mgbo_hash": (
-        "_support optimize features codes quantization metrics hashers neighbors storage plotting"
-    ),
+    "mgbo_hash": ("_support optimize features codes metrics hashers neighbors storage plotting"),
     "mgbo_hash.features": (
-        "rows least_squares nearest sampling reading weights links survey scaling reduction "
-        "landmarks"
+        "exact rows least_squares nearest sampling reading weights links survey scaling frame "
+        "reduction landmarks"
     ),
     "benchmarks": "data harness baselines experiments",
 }

@@ -15,30 +15,24 @@ from benchmarks.harness import Options, Row, cells, pivot, with_spread
 from benchmarks.harness.scoring import fit_and_score
 from mgbo_hash import CompressedNeighbors, ReconstructiveHashing, SpectralHashing
 from mgbo_hash.hashers.linear import hyperplanes
+from mgbo_hash.hashers.reconstructive import decoder
 from mgbo_hash.metrics import neighbor_recall
-from mgbo_hash.quantization import fitting
 
 SIDES = ("with", "without")
 # The module, name and value that take each mechanism out.
 PATCHES = {
-    "tilted decoder": (fitting, "TILT", 0),
-    "centre of the sphere": (fitting, "_circumcenter", lambda rows: rows.mean(axis=0)),
+    "tilted decoder": (decoder, "TILT", 0),
     "hard negatives": (hyperplanes, "MIN_HARD_NEGATIVE_ROWS", np.inf),
 }
 
 
-def decoded_recall(options: Options, name: str, seed: int, offset: float = 0) -> float:
+def decoded_recall(options: Options, name: str, seed: int) -> float:
     data = options.split(name, seed, max_rows=41_000)
-    training, database = np.array_split(data.X + offset, 2)
+    training, database = np.array_split(data.X, 2)
     index = CompressedNeighbors(ReconstructiveHashing(128, random_state=seed))
     index.fit(training).clear().partial_fit(database)
-    found = index.kneighbors(data.X_query + offset, 10, return_distance=False)
-    return recall(found, exact_neighbors(data.X_query, database - offset, 10))
-
-
-def shifted_recall(options: Options, name: str, seed: int) -> float:
-    """With 0.1 added to every value, the rows' sphere is no longer centred on zero."""
-    return decoded_recall(options, name, seed, offset=0.1)
+    found = index.kneighbors(data.X_query, 10, return_distance=False)
+    return recall(found, exact_neighbors(data.X_query, database, 10))
 
 
 def hamming_recall(options: Options, name: str, seed: int) -> float:
@@ -52,7 +46,6 @@ def hamming_recall(options: Options, name: str, seed: int) -> float:
 # The recall that shows each mechanism, and its data sets.
 TRIALS: dict[str, tuple[Callable[[Options, str, int], float], list[str]]] = {
     "tilted decoder": (decoded_recall, ["WordNet", "BANKING77"]),
-    "centre of the sphere": (shifted_recall, ["WordNet"]),
     "hard negatives": (hamming_recall, ["WordNet", "both intent sets"]),
 }
 

@@ -23,7 +23,8 @@ PACKAGE = Path(__file__).parents[1]
 SOURCES = [
     Path(__file__),
     *sorted([*PACKAGE.glob("codes/*.py"), *PACKAGE.glob("neighbors/**/*.py")]),
-    *sorted(PACKAGE.glob("quantization/*.py")),
+    PACKAGE / "features/exact.py",
+    PACKAGE / "features/frame.py",
 ]
 SOURCE_DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for path in SOURCES if path.is_file())

@@ -206,7 +206,8 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
             self._check_warm_start(previous)
         sample_size = self._sample_size(X)
         n_solved = self._solver_size(sample_size)
-        check_size(n_solved, self.n_bits, np.float32, "Set max_samples, or lower n_bits.")
+        remedy = "Set max_samples, or lower n_bits."
+        check_size(n_solved, self._n_solved_bits, np.float32, remedy)
 
         with stage("reading the data", self.verbose):
             check_all_finite(X)
@@ -278,15 +279,16 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
 
         ``offset`` is added to the objective for each bit.
         """
+        n_bits = self._n_solved_bits
         max_bits = n_rows - 1
-        if self.n_bits > max_bits:
+        if n_bits > max_bits:
             warn(
                 f"{n_rows} rows allow at most {max_bits} balanced, uncorrelated bits, so the "
-                f"{self.n_bits} bits are solved in independent groups. Lower n_bits or fit on "
+                f"{n_bits} bits are solved in independent groups. Lower n_bits or fit on "
                 "more rows.",
             )
         x0 = None
-        if start is not None and self.n_bits <= max_bits and self.init != "random":
+        if start is not None and n_bits <= max_bits and self.init != "random":
             x0 = start if start.dtype.kind == "f" else _jittered(start, rng)
         results = [
             solve(
@@ -305,7 +307,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
                 random_state=rng,
                 verbose=self.verbose,
             )
-            for bits in row_blocks(self.n_bits, max_bits)
+            for bits in row_blocks(n_bits, max_bits)
         ]
         # Algorithm 1 alone seldom meets its tolerance, and is meant to end at max_iter.
         if self.continuation and any(result.stop_reason == "max_iter" for result in results):
@@ -348,6 +350,10 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
 
     def _solver_size(self, n_sampled: int) -> int:
         return n_sampled
+
+    @property
+    def _n_solved_bits(self) -> int:
+        return self.n_bits
 
     @property
     def _n_features_out(self) -> int:

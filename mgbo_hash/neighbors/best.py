@@ -7,7 +7,7 @@ import numpy as np
 from mgbo_hash.neighbors.filters import RowFilter
 
 # The row of a place that is still empty. It loses every tie.
-NO_ROW = 2**53
+NO_ROW = 2**63 - 1
 
 
 class Best(NamedTuple):
@@ -34,22 +34,26 @@ class Best(NamedTuple):
         """A view of some queries' entries."""
         return Best(self.keys[queries], self.rows[queries], self.filter.of_queries(queries))
 
-    def admit(self, keys: np.ndarray, rows: np.ndarray) -> None:
-        """Let in the best of m rows, given their (n_queries, m) keys and (m,) numbers."""
+    def admit(self, keys: np.ndarray, rows: np.ndarray, labels: np.ndarray | None = None) -> None:
+        """Let in the best of m rows, given their (n_queries, m) keys and (m,) numbers.
+
+        ``labels`` are kept in place of the numbers, and must sort as those do.
+        """
+        labels = rows if labels is None else labels
         if len(self.filter.allowed):
             is_allowed = self.filter.allowed[rows]
             keys = keys.compress(is_allowed, axis=1)
             rows = rows[is_allowed]
+            labels = labels[is_allowed]
         if not len(rows):
             return
-        places = np.flatnonzero(keys <= self._bounds(keys, rows)[:, None])
+        places = np.flatnonzero(keys <= self._bounds(keys, labels)[:, None])
         queries, columns = np.divmod(places, len(rows))
+        new_keys = keys.ravel()[places]
+        is_kept = new_keys < np.inf
         if len(self.filter.excluded):
-            is_kept = ~self.filter.excludes(queries, rows[columns])
-            places = places[is_kept]
-            queries = queries[is_kept]
-            columns = columns[is_kept]
-        self._merge(queries, keys.ravel()[places], rows[columns])
+            is_kept &= ~self.filter.excludes(queries, rows[columns])
+        self._merge(queries[is_kept], new_keys[is_kept], labels[columns[is_kept]])
 
     def _bounds(self, keys: np.ndarray, rows: np.ndarray) -> np.ndarray:
         """For each query, a key that no row worth admitting exceeds, in the keys' dtype."""
@@ -66,20 +70,16 @@ class Best(NamedTuple):
         return bounds
 
     def _merge(self, queries: np.ndarray, keys: np.ndarray, rows: np.ndarray) -> None:
-        """Merge in new entries, given as three (m,) arrays in the order of their queries."""
+        """Merge in new entries, given as three (m,) arrays."""
         k = self.keys.shape[1]
-        touched, firsts, counts = np.unique(queries, return_index=True, return_counts=True)
-        owners = np.repeat(np.arange(len(touched)), counts)
-        places = k + np.arange(len(queries)) - firsts[owners]
-
-        # Complex numbers sort by key and then by row, in a fraction of lexsort's time.
-        merged = np.full((len(touched), k + counts.max(initial=0)), complex(np.inf, NO_ROW))
-        merged.real[:, :k] = self.keys[touched]
-        merged.imag[:, :k] = self.rows[touched]
-        merged[owners, places] = keys + 1j * rows
-        merged.sort(kind="stable")
-        self.keys[touched] = merged.real[:, :k]
-        self.rows[touched] = merged.imag[:, :k]
+        touched = np.unique(queries)
+        queries = np.append(touched.repeat(k), queries)
+        keys = np.append(self.keys[touched], keys)
+        rows = np.append(self.rows[touched], rows)
+        order = np.lexsort((rows, keys, queries))
+        kept = order[queries[order].searchsorted(touched)[:, None] + np.arange(k)]
+        self.keys[touched] = keys[kept]
+        self.rows[touched] = rows[kept]
 
 
 def least(keys: np.ndarray, rows: np.ndarray, k: int) -> tuple[np.ndarray, np.ndarray]:

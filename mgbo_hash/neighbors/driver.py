@@ -7,7 +7,7 @@ import numpy as np
 
 from mgbo_hash._support import blas
 from mgbo_hash._support.blocks import map_blocks, row_blocks
-from mgbo_hash.neighbors.best import Best, least
+from mgbo_hash.neighbors.best import NO_ROW, Best, least
 from mgbo_hash.neighbors.filters import RowFilter
 
 # Less work than copying this many rows is not worth handing to another thread.
@@ -60,8 +60,8 @@ def search(
 ) -> Neighbors:
     """The float64 distances and int64 numbers of each query's k nearest allowed rows.
 
-    Without ``rerank``, the distances are the scan's keys. With it, the scan finds ``n_candidates``
-    rows for each query, and ``rerank`` orders those. The filter must leave each query k rows.
+    The scan finds ``n_candidates`` rows for each query. ``rerank`` orders those, or else their keys
+    do, and are the distances. The filter must leave each query k rows.
     """
     n_queries = queries.shape[0]
     n_listed = min(n_candidates or k, row_filter.n_allowed)
@@ -79,7 +79,7 @@ def search(
         if len(own_filter.excluded):
             # A query may have fewer rows than places. An empty place must still name a real row.
             nearest = np.take_along_axis(rows, keys.argmin(axis=1, keepdims=True), axis=1)
-            rows = np.where(np.isinf(keys), nearest, rows)
+            rows = np.where(rows == NO_ROW, nearest, rows)
         if old_numbers is not None:
             rows = old_numbers[rows]
         if rerank is None:

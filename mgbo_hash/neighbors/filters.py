@@ -88,11 +88,16 @@ class RowFilter(NamedTuple):
         pairs = self.pair_bases[queries] + rows
         return self.excluded.take(self.excluded.searchsorted(pairs), mode="clip") == pairs
 
+    def excluded_counts(self) -> np.ndarray:
+        """How many allowed rows each query excludes. Some pair must be excluded."""
+        ends = self.excluded.searchsorted(self.pair_bases + PAIR_STRIDE)
+        return ends - self.excluded.searchsorted(self.pair_bases)
+
     def check_leaves(self, k: int) -> None:
         """Refuse a search in which some query has excluded all but fewer than k rows."""
         if not len(self.excluded):
             return
-        n_left = self.n_allowed - np.bincount(self.excluded // PAIR_STRIDE)
+        n_left = self.n_allowed - self.excluded_counts()
         query = int(np.argmax(n_left < k))
         if n_left[query] < k:
             raise ValueError(

@@ -17,9 +17,9 @@ from mgbo_hash.neighbors.compressed.index import (
     default_bits,
     default_candidates,
 )
+from mgbo_hash.neighbors.compressed.training import suits_cells
 from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self
 from mgbo_hash.neighbors.hamming.index import HammingNeighbors
-from mgbo_hash.quantization.training import suits_cells
 
 # The default index is searched once for each row, so it trains on no more than this many.
 TRAINING_ROWS = 8192

@@ -14,6 +14,7 @@ import numpy as np
 from mgbo_hash._support.alignment import RowLabels
 from mgbo_hash._support.fitted import FORMAT_VERSION, FittedModel
 from mgbo_hash.codes.groups import Groups
+from mgbo_hash.features.frame import Frame
 from mgbo_hash.features.landmarks import Landmarks
 from mgbo_hash.features.reduction import Reduction
 from mgbo_hash.features.scaling import Scaler
@@ -23,23 +24,24 @@ from mgbo_hash.hashers.graph.links import LinkHash
 from mgbo_hash.hashers.linear.ridge import LinearHash
 from mgbo_hash.hashers.orthogonal import BinaryOrthogonalHashing
 from mgbo_hash.hashers.rbf import RBFHash
+from mgbo_hash.hashers.reconstructive.decoder import Decoder
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
 from mgbo_hash.hashers.reconstructive.pursuit import PursuitHash
+from mgbo_hash.hashers.reconstructive.transform import TransformHash
 from mgbo_hash.hashers.spectral import SpectralHashing
 from mgbo_hash.hashers.supervised import SupervisedDiscreteHashing
 from mgbo_hash.metrics.constraints import Violation
+from mgbo_hash.neighbors.compressed.cells import Cells
+from mgbo_hash.neighbors.compressed.centroids import CodedCentroids
+from mgbo_hash.neighbors.compressed.distance import Quantizer
 from mgbo_hash.neighbors.compressed.index import CompressedNeighbors
 from mgbo_hash.neighbors.compressed.lists import InvertedLists, Segment
+from mgbo_hash.neighbors.compressed.model import Baseline, Model
 from mgbo_hash.neighbors.compressed.state import CompressedState
 from mgbo_hash.neighbors.hamming.index import HammingNeighbors
 from mgbo_hash.neighbors.hamming.state import HammingState
 from mgbo_hash.neighbors.neighbors_transformer import NeighborsTransformer
 from mgbo_hash.neighbors.rows import AppendOnlyArray, LiveRows
-from mgbo_hash.quantization.cells import CellRanker, CoarseQuantizer
-from mgbo_hash.quantization.decoder import Decoder, Frame
-from mgbo_hash.quantization.flat import Ranker
-from mgbo_hash.quantization.model import Model
-from mgbo_hash.quantization.side import side_data
 
 Record = dict[str, Any]
 
@@ -58,8 +60,9 @@ MODELS: dict[str, type[FittedModel]] = {
 # A part's fields are the arguments of its class, but for keyword-only ones, which are caches.
 PARTS: dict[str, type] = {
     "anchor_hash": AnchorHash,
-    "cell_ranker": CellRanker,
-    "coarse": CoarseQuantizer,
+    "baseline": Baseline,
+    "cells": Cells,
+    "coded_centroids": CodedCentroids,
     "compressed_index": CompressedState,
     "decoder": Decoder,
     "estimator_hash": EstimatorHash,
@@ -73,13 +76,14 @@ PARTS: dict[str, type] = {
     "live_rows": LiveRows,
     "model": Model,
     "pursuit_hash": PursuitHash,
-    "ranker": Ranker,
+    "quantizer": Quantizer,
     "rbf_hash": RBFHash,
     "reduction": Reduction,
     "row_labels": RowLabels,
     "rows": AppendOnlyArray,
     "scaler": Scaler,
     "segment": Segment,
+    "transform_hash": TransformHash,
     "violation": Violation,
 }
 KINDS: dict[type, str] = {part: kind for kind, part in PARTS.items()}
@@ -135,8 +139,6 @@ def _taken_apart(value: Any) -> Any:
         return {name: _taken_apart(item) for name, item in value.items()}
     if not isinstance(value, np.ndarray):
         return value
-    if value.dtype.names:
-        return {"kind": "side", **{name: value[name].copy() for name in value.dtype.names}}
     if value.dtype == np.int8 and value.ndim == 2 and (np.abs(value) == 1).all():
         return {"kind": "signs", "packed": np.packbits(value > 0, axis=1), "width": value.shape[1]}
     return np.asarray(value)  # skops would write a memory map that it cannot read.
@@ -150,8 +152,6 @@ def assembled(value: Any) -> Any:
         return np.asarray(value) if isinstance(value, np.memmap) else value
     fields = {name: assembled(item) for name, item in value.items()}
     kind = fields.pop("kind", None)
-    if kind == "side":
-        return side_data(**fields)
     if kind == "signs":
         bits = np.unpackbits(fields["packed"], axis=1)[:, : fields["width"]]
         return bits.view(np.int8) * 2 - 1

@@ -1,5 +1,6 @@
 """Stored models. The files in stored/ are a promise: add new ones, and never remake the old."""
 
+import copy
 import pickle
 import subprocess
 import sys
@@ -12,10 +13,10 @@ import skops.io
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy import sparse
 from sklearn.base import clone
-from sklearn.datasets import make_blobs
+from sklearn.datasets import load_digits, make_blobs
 
 import mgbo_hash
-from mgbo_hash import HammingNeighbors, NeighborsTransformer
+from mgbo_hash import CompressedNeighbors, HammingNeighbors, NeighborsTransformer
 
 STORED = Path(__file__).parent / "stored"
 KINDS = [
@@ -67,6 +68,18 @@ def answer(model, queries):
     return found.indices if sparse.issparse(found) else found
 
 
+def assert_same_answers(model, found, expected):
+    """The rows of a compressed index were converted to 16-bit terms, so near ties may swap."""
+    if isinstance(getattr(model, "index_", model), CompressedNeighbors) and not is_reranked(model):
+        assert np.mean(found == expected) > 0.97
+    else:
+        assert_array_equal(found, expected)
+
+
+def is_reranked(model):
+    return getattr(model, "rows_", None) is not None
+
+
 @pytest.mark.parametrize("name", ["warm", "cells-inner_product", "flat-product", "transformer"])
 def test_a_mapped_model_can_be_saved_with_skops(name, tmp_path):
     path = STORED / "1.2.0" / f"{name}.skops"
@@ -74,7 +87,7 @@ def test_a_mapped_model_can_be_saved_with_skops(name, tmp_path):
     data = skops.io.dumps(joblib.load(tmp_path / "model", mmap_mode="r"))
     model = skops.io.loads(data, skops.io.get_untrusted_types(data=data))
     with np.load(path.parent / "expected.npz") as expected:
-        assert_array_equal(answer(model, expected["X"]), expected[name])
+        assert_same_answers(model, answer(model, expected["X"]), expected[name])
 
 
 @pytest.mark.parametrize(
@@ -91,9 +104,9 @@ def test_files_of_each_release_load_whole(path, tmp_path):
         copies.append(mgbo_hash.load(tmp_path / "model", mmap=True))
     with np.load(path.parent / "expected.npz") as expected:
         queries = queries_for(model, expected)
-        for copy in copies:
-            found = answer(copy, queries)
-            assert_array_equal(found, expected[path.stem])
+        for twin in copies:
+            found = answer(twin, queries)
+            assert_same_answers(twin, found, expected[path.stem])
         if hasattr(model, "inverse_transform"):
             assert_allclose(
                 model.inverse_transform(found[:10]), expected[f"{path.stem}-decoded"], atol=1e-9
@@ -121,13 +134,32 @@ def test_stored_indexes_give_the_same_distances(path, expected, backend):
         queries = queries_for(index, arrays)
     if isinstance(index, NeighborsTransformer):
         distances = index.transform(queries).data
-    elif hasattr(index, "n_cells_"):
-        distances, rows = index.kneighbors(queries, n_probes=index.n_cells_)
-        with np.load(path.parent / "distances.npz") as arrays:
-            assert_array_equal(rows, arrays[f"{path.stem}-rows"])
+    elif isinstance(index, CompressedNeighbors):
+        distances, _ = index.kneighbors(queries, n_probes=index.n_cells_)
     else:
         distances, _ = index.kneighbors(queries)
-    assert_allclose(distances, expected, rtol=1e-9, atol=1e-12)
+    is_exact = isinstance(index, HammingNeighbors) or is_reranked(index)
+    assert_allclose(distances, expected, rtol=1e-9 if is_exact else 0.01, atol=1e-12)
+
+
+@pytest.mark.parametrize(
+    "name",
+    [
+        *(f"1.1.0/compressed{kind}" for kind in ("", "-foreign")),
+        *(f"1.3.0/cells-{metric}" for metric in ("euclidean", "cosine", "inner_product")),
+        *(f"1.3.0/flat-{metric}" for metric in ("euclidean", "cosine", "inner_product")),
+    ],
+)
+def test_a_converted_index_codes_new_rows_as_it_did_its_own(name):
+    """Each of these indexes holds the first digits."""
+    path = STORED / f"{name}.joblib"
+    index = load(path)
+    rows = np.arange(index.n_samples_fit_)
+    again = copy.copy(index).clear().partial_fit(load_digits().data[rows])
+    assert_array_equal(again.codes_, index.codes_)
+    assert_array_equal(again.cells_, index.cells_)
+    if name != "1.1.0/compressed-foreign":  # Under inner product, its new rows get true lengths.
+        assert_allclose(again.reconstruct(rows), index.reconstruct(rows), atol=0.2)
 
 
 def test_a_parameter_newer_than_the_file_gets_its_default():

@@ -15,9 +15,10 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
-from mgbo_hash import CompressedNeighbors, ReconstructiveHashing, pack_codes
+from mgbo_hash import CompressedNeighbors, ReconstructiveHashing, load, pack_codes, save
 from mgbo_hash.hashers import base
 from mgbo_hash.hashers.reconstructive import hasher as reconstructive
+from mgbo_hash.hashers.reconstructive import transform
 
 
 def unexplained(hasher, X):
@@ -134,8 +135,49 @@ def test_a_grid_search_needs_no_labels(digits):
 
 def test_the_solver_gets_some_of_the_sampled_rows(digits, monkeypatch):
     monkeypatch.setattr(reconstructive, "DECODER_ROWS", 500)
-    monkeypatch.setattr(reconstructive, "SOLVER_ROWS", (300, 300))
+    monkeypatch.setattr(reconstructive, "SOLVER_ROWS", 300)
     hasher = ReconstructiveHashing(16, random_state=0).fit(digits[0])
     rows, codes = digits[0][hasher.training_indices_], hasher.training_codes_
     assert len(rows) == len(codes) == 300
     assert np.mean(hasher.transform(rows) == codes) > 0.8
+
+
+@pytest.fixture(scope="module")
+def long_hasher(embeddings):
+    X = embeddings[:1000].astype(float) * np.resize([1, 1.3], (1000, 1))
+    return ReconstructiveHashing(512, repair=False, random_state=0).fit(X)
+
+
+def test_further_bits_lower_the_error_as_a_uniform_quantizer_does(long_hasher, embeddings):
+    X = embeddings[1000:].astype(float) * np.resize([1, 1.3], (1000, 1))
+    codes = long_hasher.transform(X)
+    assert codes.shape == (1000, 512) == (len(X), len(long_hasher.get_feature_names_out()))
+    assert long_hasher.training_codes_.shape == (900, 256)
+    decoder = long_hasher.decoder_
+    rows = decoder.frame.enter(X) - decoder.center - decoder.intercept
+    learned_error = np.square(rows - codes[:, :256] @ decoder.weights[:256]).mean()
+    # Four bits for each of the 64 columns leave 0.0115 of a Gaussian's variance.
+    assert np.square(rows - codes @ decoder.weights).mean() < 0.03 * learned_error
+
+
+def test_a_long_code_depends_on_no_batch_or_storage(long_hasher, embeddings, tmp_path):
+    save(long_hasher, tmp_path / "model")
+    loaded = load(tmp_path / "model", mmap=True)
+    parts = [loaded.transform(part) for part in np.array_split(embeddings[::-1], 111)]
+    assert_array_equal(np.vstack(parts)[::-1], long_hasher.transform(embeddings))
+
+
+@pytest.mark.filterwarnings("ignore:.*independent groups")
+@pytest.mark.parametrize("shape", [(40, 2), (12, 700)])
+def test_long_codes_for_few_rows_and_any_width(shape):
+    X = np.random.default_rng(0).normal(size=shape)
+    assert unexplained(ReconstructiveHashing(600, repair=False, random_state=0).fit(X), X) < 1e-3
+
+
+def test_bits_are_allocated_as_by_trying_each_in_turn():
+    variances = np.random.default_rng(0).lognormal(0, 3, 20)
+    errors = np.append(1, 0.3634 * 0.31 ** np.arange(30))
+    depths = np.zeros(20, int)
+    for _ in range(70):
+        depths[np.argmax(variances * (errors[depths] - errors[depths + 1]))] += 1
+    assert_array_equal(transform._allocate_bits(variances, 70), depths)

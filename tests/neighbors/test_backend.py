@@ -21,14 +21,14 @@ from sklearn.datasets import make_blobs
 import mgbo_hash
 from mgbo_hash import CompressedNeighbors, ReconstructiveHashing, search_backend
 from mgbo_hash._support.containers import read_only
+from mgbo_hash.features.exact import grid_steps
 from mgbo_hash.neighbors.best import Best, least
-from mgbo_hash.neighbors.compressed import scan
-from mgbo_hash.neighbors.compressed.lists import Rows, Segment
+from mgbo_hash.neighbors.compressed import centroids, scan
+from mgbo_hash.neighbors.compressed.centroids import CellRanking, query_terms
+from mgbo_hash.neighbors.compressed.distance import Queries, Rows, ShiftSteps, narrowed_scales
+from mgbo_hash.neighbors.compressed.lists import PLACE_BITS, InvertedLists, first_allowed
+from mgbo_hash.neighbors.compressed.pairs import METRICS, paired_distances
 from mgbo_hash.neighbors.filters import RowFilter
-from mgbo_hash.quantization import centroids
-from mgbo_hash.quantization.exact import grid_steps
-from mgbo_hash.quantization.metrics import METRICS
-from mgbo_hash.quantization.scores import Queries
 
 pytest.importorskip("numba", reason="the compiled kernels need the extra 'fast'")
 
@@ -53,9 +53,10 @@ def run(script, **variables):
     st.sampled_from([1, 13, 64, 248, 700, 4096]),
     st.sampled_from([5, 31, 32, 33, 63, 64, 65, 1000]),
     st.sampled_from([1, 7]),
+    st.sampled_from(METRICS),
     st.integers(0, 99),
 )
-def test_the_asymmetric_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_rows, n_cells, seed):
+def test_the_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_rows, n_cells, metric, seed):
     from mgbo_hash.neighbors.compressed.kernels import lists as kernels
 
     rng = np.random.default_rng(seed)
@@ -68,24 +69,35 @@ def test_the_asymmetric_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_row
     bits = np.vstack([tables > 0, tables < 0, rng.random((n_rows // 2, n_bits)) < 0.5])
     picks = rng.integers(len(bits), size=n_rows)  # With repeats, and so with ties.
     # Rows of nearly one scale are closely ranked, so a bound that is a little too low would show.
-    terms = (1 - rng.choice([1e-3, 1]) * rng.random((2, len(bits)))).astype(np.float32)[:, picks]
-    rows = Rows(np.packbits(bits, axis=1)[picks], np.arange(n_rows), picks % n_cells, *terms)
-    segment, allowed = Segment.of(rows, n_cells), rng.random(n_rows) < 0.8
+    stored_scales = narrowed_scales(1 - rng.choice([0.02, 1]) * rng.random(len(bits)))[picks]
+    stored_shifts = rng.integers(-(2**15), 2**15, len(bits), np.int16)[picks]
+    if metric == "inner_product":
+        stored_shifts = (stored_shifts / 2**15).astype(np.float32)
+    factors = (rng.random((3, n_cells)) * [[0.1], [1e-5], [1e-5]]).astype(np.float32)
+    steps = ShiftSteps(factors[0], factors[1], factors[2, 0], has_gain=metric == "cosine")
+    no_lengths = np.empty((n_rows, 0), np.uint16)
+    codes = np.packbits(bits, axis=1)[picks]
+    rows = Rows(codes, picks % n_cells, stored_scales, stored_shifts, no_lengths)
+    (segment,) = InvertedLists(n_cells, codes.shape[1]).extended(rows).segments
+    allowed = read_only(rng.random(n_rows) < 0.8)
 
-    keys = (tables.astype(float) @ (2.0 * bits[picks] - 1).T + queries.offsets[:, None]) * -terms[0]
+    scales, shifts = steps.terms(rows.cells, rows.scales, rows.shifts)
+    keys = (tables.astype(float) @ (2.0 * bits[picks] - 1).T + queries.offsets[:, None]) * -scales
     for own, *probed in zip(keys, cells, queries.weights, queries.biases, strict=True):
         extra = np.full(n_rows, np.inf)
         for cell, weight, bias in zip(*probed, strict=True):
-            extra = np.where((rows.cells == cell) & allowed, weight * terms[1] + bias, extra)
+            extra = np.where((rows.cells == cell) & allowed, weight * shifts + bias, extra)
         own += extra
-    expected = least(keys, np.tile(rows.numbers, (n_queries, 1)), 5)
+    expected = least(keys, np.tile(np.arange(n_rows), (n_queries, 1)), 5)
     for step in [scan._scan_by_products, scan._scan_by_tables, kernels.scan]:
-        best = Best.empty(n_queries, 5, RowFilter(read_only(allowed), int(allowed.sum())))
+        best = Best.empty(n_queries, 5, RowFilter(allowed, int(allowed.sum())))
         for start, stop in [(n_rows // 3, n_rows), (0, n_rows // 3)]:
-            step(queries, segment, start, stop, best)
-        found = least(best.keys, best.rows, 5)
+            step(queries, steps, segment, start, stop, best)
+        found = least(best.keys, best.rows >> PLACE_BITS, 5)
         assert_array_equal(found[0], expected[0])
         assert_array_equal(*(one[1][np.isfinite(expected[0])] for one in (found, expected)))
+    if n_cells > 1:
+        assert_array_equal(kernels.first_allowed(segment, allowed), first_allowed(segment, allowed))
 
 
 @pytest.mark.parametrize("metric", ["euclidean", "cosine", "inner_product"])
@@ -96,7 +108,7 @@ def test_compiled_reranking_rounds_as_numpy_does(metric, width, dtype):
 
     rng = np.random.default_rng(0)
     rows, candidates = rng.normal(size=(50, width)).astype(dtype), rng.integers(50, size=(9, 20))
-    expected = METRICS[metric].distances(rows[:9].repeat(20, axis=0), rows[candidates.ravel()])
+    expected = paired_distances(rows[:9].repeat(20, axis=0), rows[candidates.ravel()], metric)
     listed = np.zeros(candidates.shape), candidates
     found = rerank.nearest(rows[:9], rows, listed, 20, metric)
     assert_array_equal(found, least(expected.reshape(9, 20), candidates, 20))
@@ -111,9 +123,9 @@ def many_cells(embeddings):
     def fit(metric):
         hasher = ReconstructiveHashing(100, repair=False, max_samples=500, random_state=0)
         index = CompressedNeighbors(hasher, metric=metric, n_cells=400)
-        with mock.patch.object(centroids, "MIN_VALUES", 0):
+        with mock.patch.object(centroids, "MIN_CODED_VALUES", 0):
             index.fit(embeddings[100:] * np.linspace(1, 1.3, 1900)[:, None])
-            assert len(index._fitted_state().model.query_encoder.coded.blocks)
+            assert len(index._fitted_state().model.coded_centroids.blocks)
         return index
 
     return cache(fit)
@@ -125,48 +137,39 @@ def many_cells(embeddings):
 def test_compiled_queries_get_numpys_terms(many_cells, embeddings, metric, n_probes, form):
     from mgbo_hash.neighbors.compressed.kernels import queries
 
-    state = many_cells(metric)._fitted_state()
-    encoder = state.model.query_encoder
-    is_empty = np.arange(state.model.n_cells) % 7 == 0
-    probing = encoder.probing(
-        n_probes, *state.model.ranker.cell_ranking(state.lists.reach), is_empty
-    )
+    model = many_cells(metric)._fitted_state().model
+    is_empty = np.arange(model.n_cells) % 7 == 0
+    longest_rows = np.where(is_empty, -1, np.linspace(1, 2, model.n_cells, dtype=np.float32))
+    ranking = CellRanking.of(model.quantizer.cells, longest_rows)
     X = form(np.vstack([embeddings[:50], np.zeros(64), 1e200 * embeddings[0].astype(float)]))
-    found = queries.terms(encoder, X, probing)
-    for own, expected in zip(found, encoder.terms(encoder.points(X), probing), strict=True):
-        assert_array_equal(own, expected)
+    found = queries.terms(model, X, ranking, n_probes)
+    points = model.quantizer.query_points(X)
+    expected = query_terms(model.quantizer, model.coded_centroids, points, ranking, n_probes)
+    for own, plain in zip(found, expected, strict=True):
+        assert_array_equal(own, plain)
     assert not is_empty[found.cells].any()
-
-
-@pytest.mark.parametrize("metric", METRICS)
-def test_coded_centroids_choose_nearly_the_cells_of_exact_ones(many_cells, embeddings, metric):
-    state = many_cells(metric)._fitted_state()
-    encoder = state.model.query_encoder
-    ranking = state.model.ranker.cell_ranking(state.lists.reach)
-    probing = encoder.probing(8, *ranking, state.lists.is_empty)
-    points = encoder.points(embeddings[:100])
-    found = encoder.terms(points, probing).cells
-    exact = encoder.terms(points, probing._replace(n_shortlisted=0)).cells
-    assert probing.n_shortlisted
-    assert np.mean(found == exact) > 0.97
 
 
 def agreements(index, queries, n_probes):
     """The fractions of the nearest cells that the index's shortlist finds, and a plain one."""
     state = index._fitted_state()
-    encoder = state.model.query_encoder
-    ranking = state.model.ranker.cell_ranking(state.lists.reach)
-    probing = encoder.probing(n_probes, *ranking, state.lists.is_empty)
-    assert probing.n_shortlisted
+    quantizer, coded = state.model.quantizer, state.model.coded_centroids
+    assert coded.shortlist_length(n_probes)
+    plain = coded._replace(shortlist_factor=(2 * n_probes + 16) / (2 * max(n_probes, 16) + 16))
     exact, *estimated = (
-        encoder.terms(encoder.points(queries), probing._replace(n_shortlisted=length)).cells
-        for length in (0, probing.n_shortlisted, 2 * n_probes + 16)
+        query_terms(quantizer, one, quantizer.query_points(queries), state.live_ranking, n_probes)
+        for one in (centroids.NOT_CODED, coded, plain)
     )
-    return [(cells[:, :, None] == exact[:, None]).any(axis=1).mean() for cells in estimated]
+    return [(one.cells[:, :, None] == exact.cells[:, None]).any(axis=1).mean() for one in estimated]
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_coded_centroids_choose_nearly_the_cells_of_exact_ones(many_cells, embeddings, metric):
+    assert agreements(many_cells(metric), embeddings[:100], n_probes=8)[0] > 0.98
 
 
 def test_short_codes_get_a_longer_shortlist_of_cells(embeddings, monkeypatch):
-    monkeypatch.setattr(centroids, "MIN_VALUES", 0)
+    monkeypatch.setattr(centroids, "MIN_CODED_VALUES", 0)
     hasher = ReconstructiveHashing(40, repair=False, max_samples=500, random_state=0)
     index = CompressedNeighbors(hasher, n_cells=800, random_state=0).fit(embeddings[200:])
     own, plain = agreements(index, embeddings[:200], n_probes=16)
@@ -174,7 +177,7 @@ def test_short_codes_get_a_longer_shortlist_of_cells(embeddings, monkeypatch):
 
 
 def test_one_probe_shortlists_a_whole_tight_group_of_cells(monkeypatch):
-    monkeypatch.setattr(centroids, "MIN_VALUES", 0)
+    monkeypatch.setattr(centroids, "MIN_CODED_VALUES", 0)
     X, _ = make_blobs(2200, 32, centers=10, center_box=(-1e3, 1e3), random_state=0)
     hasher = ReconstructiveHashing(32, repair=False, max_samples=500, random_state=0)
     index = CompressedNeighbors(hasher, n_cells=400, random_state=0).fit(X[200:])
@@ -183,11 +186,11 @@ def test_one_probe_shortlists_a_whole_tight_group_of_cells(monkeypatch):
 
 
 def test_centroids_in_tight_groups_are_not_coded(monkeypatch):
-    monkeypatch.setattr(centroids, "MIN_VALUES", 0)
+    monkeypatch.setattr(centroids, "MIN_CODED_VALUES", 0)
     X, _ = make_blobs(2000, 32, centers=2, center_box=(-1e3, 1e3), random_state=0)
     hasher = ReconstructiveHashing(16, repair=False, random_state=0)
     model = CompressedNeighbors(hasher, n_cells=300).fit(X)._fitted_state().model
-    assert not len(model.query_encoder.coded.blocks)
+    assert not len(model.coded_centroids.blocks)
 
 
 @pytest.fixture
@@ -215,9 +218,7 @@ def test_one_compiled_call_gives_numpys_neighbours(
 
     if np.dtype(dtype).itemsize not in FLOATS:
         pytest.skip("this processor has no instruction to widen float16")
-    monkeypatch.setattr(centroids, "MIN_VALUES", 0)  # A copy of an index codes its centroids anew.
     index = copy.copy(many_cells(metric)).remove(np.arange(0, 1900, 9))
-    assert len(index._fitted_state().model.query_encoder.coded.blocks)
     queries = embeddings[:12].astype(dtype)
     exclude = sparse.random_array((12, 1900), density=0.2, format="csr", random_state=0)
     where = np.arange(1900) % 5 > 0

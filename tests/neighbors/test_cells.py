@@ -1,6 +1,7 @@
 """The inverted file, against a brute-force search of what it reconstructs."""
 
 import copy
+import sys
 from functools import cache
 
 import numpy as np
@@ -14,7 +15,7 @@ from sklearn.datasets import make_blobs
 from sklearn.frozen import FrozenEstimator
 from sklearn.metrics.pairwise import cosine_distances
 from sklearn.model_selection import GridSearchCV
-from sklearn.preprocessing import Binarizer
+from sklearn.preprocessing import Binarizer, normalize
 from threadpoolctl import threadpool_limits
 
 from mgbo_hash import CompressedNeighbors, ReconstructiveHashing, SupervisedDiscreteHashing
@@ -72,9 +73,9 @@ def test_the_default_probes_lose_little(fitted_cells, metric):
     assert own > every - 0.02 > 0.85 and one < own
 
 
-def test_cells_beat_the_flat_index_at_equal_bytes(embeddings):
+def test_cells_beat_one_cell_at_the_same_bits(embeddings):
     flat, inverted = (
-        cells("cosine", *one).fit(embeddings[:1200]).clear() for one in [(None, 32), ("auto", 24)]
+        cells("cosine", *one).fit(embeddings[:1200]).clear() for one in [(None, 32), ("auto", 32)]
     )
     for index in (flat, inverted):
         index.partial_fit(embeddings[1200:1900])
@@ -154,7 +155,7 @@ def test_more_cells_than_distinct_rows_and_zero_vectors(embeddings, metric, n_di
 def test_any_hasher_and_sparse_rows(digits):
     X, y = digits
     for hasher in (SupervisedDiscreteHashing(16, random_state=0), Binarizer()):
-        index = CompressedNeighbors(hasher, n_cells="auto").fit(sparse.csr_array(X), y)
+        index = CompressedNeighbors(hasher, n_cells=60).fit(sparse.csr_array(X), y)
         assert_brute_force(index, X[:9])
         assert np.var(index.reconstruct(np.arange(600)) - X) < 0.6 * X.var(axis=0).mean()
 
@@ -202,3 +203,38 @@ def test_an_ordinary_array_gets_the_usual_errors(fitted_cells, change, message):
     query = X[:1] + change if isinstance(change, float) else X[:1, change]
     with pytest.raises(ValueError, match=message):
         index.kneighbors(query)
+
+
+@pytest.mark.parametrize(
+    ("metric", "n_cells", "n_bytes"),
+    [
+        ("euclidean", 9, 8),
+        ("cosine", None, 4),
+        ("inner_product", 9, 12),
+        ("inner_product", None, 6),
+    ],
+)
+def test_the_bytes_of_a_row_beside_its_code(embeddings, metric, n_cells, n_bytes):
+    index = cells(metric, n_cells, n_bits=32).fit(embeddings[:640]).partial_fit(embeddings[:640])
+    before = sys.getsizeof(index)
+    index.partial_fit(embeddings[:1920])
+    assert sys.getsizeof(index) - before == (4 + n_bytes) * 1920
+
+
+@pytest.mark.parametrize("metric", METRICS)
+def test_a_row_is_its_centroid_plus_its_length_in_its_codes_direction(embeddings, metric):
+    X = embeddings[:500].astype(float) * np.resize([1, 1.3, 9], (500, 1))
+    index = cells(metric, n_cells=7).fit(X)
+    quantizer = index._fitted_state().model.quantizer
+    centroids = quantizer.cells.frame.leave(quantizer.cells.centroids(index.cells_))
+    directions = index.hasher_.inverse_transform(index.codes_)
+    X = normalize(X) if metric == "cosine" else X
+    if metric == "inner_product":
+        axes = normalize(centroids)
+        centroids = np.sum(X * axes, axis=1, keepdims=True) * axes
+        directions -= np.sum(directions * axes, axis=1, keepdims=True) * axes
+    lengths = np.linalg.norm(X - centroids, axis=1, keepdims=True)
+    expected = centroids + lengths * normalize(directions)
+    expected = normalize(expected) if metric == "cosine" else expected
+    errors = np.linalg.norm(index.reconstruct(np.arange(500)) - expected, axis=1, keepdims=True)
+    assert (errors < 0.003 * lengths + 1e-9).all()

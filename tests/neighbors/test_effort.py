@@ -83,15 +83,6 @@ def test_the_transformers_cosine_reaches_a_given_index(embeddings):
     assert_allclose(graph.data.reshape(5, 6), np.sort(cdist(X[:5], X, "cosine"))[:, :6], atol=1e-9)
 
 
-def test_a_few_zero_rows_among_unit_rows_warn(embeddings):
-    X = embeddings.copy()
-    X[[7, 1001]] = 0
-    with pytest.warns(UserWarning, match="2 of these rows, such as row 7, are zero"):
-        index = CompressedNeighbors(ReconstructiveHashing(32, random_state=0)).fit(X)
-    with pytest.warns(UserWarning, match="1 of these rows, such as row 1, are zero"):
-        index.partial_fit(X[1000:])
-
-
 def test_an_empty_batch_is_encoded_and_searched(fitted, digits):
     index = HammingNeighbors().fit(fitted.transform(digits[0]))
     codes = fitted.transform(digits[0][:0])
@@ -104,6 +95,5 @@ def test_the_size_of_a_model_counts_its_arrays(embeddings, fit_on_digits):
     index = CompressedNeighbors(hasher, n_cells=9).fit(embeddings[:300])
     before = sys.getsizeof(index)
     assert before > index.hasher_.decoder_.weights.nbytes
-    assert 2000 * 16 < sys.getsizeof(index.partial_fit(embeddings)) - before < 2000 * 24
     assert sys.getsizeof(HammingNeighbors().fit(np.full((1000, 8), 7, np.uint8))) > 8000
     assert sys.getsizeof(fit_on_digits("rbf")) > fit_on_digits("rbf").training_codes_.nbytes

@@ -17,7 +17,7 @@ HASHER = ReconstructiveHashing(24, random_state=0)
 KINDS = {
     "hamming": (HammingNeighbors(), np.sign(X)),
     "grouped": (HammingNeighbors(), np.sign(X[:, :3])),
-    "flat": (CompressedNeighbors(HASHER), X),
+    "flat": (CompressedNeighbors(HASHER, n_cells=None), X),
     "cells": (CompressedNeighbors(HASHER, n_cells=20, n_probes=20), X),
 }
 

@@ -20,7 +20,7 @@ HASHER = ReconstructiveHashing(16, random_state=0)
 KINDS = {
     "hamming": (HammingNeighbors(), np.sign(X)),
     "grouped": (HammingNeighbors(), np.sign(X[:, :3])),
-    "flat": (CompressedNeighbors(HASHER), X),
+    "flat": (CompressedNeighbors(HASHER, n_cells=None), X),
     "cells": (CompressedNeighbors(HASHER, n_cells=9, n_probes=9), X),
 }
 WRITES = ["append", "append", "remove", "remove", "merge", "compact"]

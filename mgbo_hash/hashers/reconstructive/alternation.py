@@ -7,9 +7,9 @@ import numpy as np
 from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash.features.least_squares import LinearFit
 from mgbo_hash.features.sampling import block_rows
+from mgbo_hash.hashers.reconstructive.decoder import least_squares
 from mgbo_hash.hashers.reconstructive.pursuit import PursuitHash
 from mgbo_hash.optimize.result import signs
-from mgbo_hash.quantization.fitting import least_squares
 
 # The rounds of encoding and least squares are this many times rows / bits^2. Short codes on many
 # rows have the most to gain by them, and cost the least.
@@ -39,13 +39,14 @@ def refine(
     move = np.zeros_like(fit.weights)
     n_rounds = int(np.clip(ROUNDS * sample_weight.sum() / len(weights) ** 2, *ROUND_BOUNDS))
     for _ in range(n_rounds):
-        codes = _encode(rows, PursuitHash.for_decoder(weights, fit.intercept, TRAINING_STEPS))
+        codes = pursuit_codes(rows, PursuitHash.for_decoder(weights, fit.intercept, TRAINING_STEPS))
         fit = least_squares(rows, codes, sample_weight)
         move = MOMENTUM * move + OVERSHOOT * (fit.weights - weights)
         weights = weights + move
     return fit, codes
 
 
-def _encode(rows: Any, encoder: PursuitHash) -> np.ndarray:
+def pursuit_codes(rows: Any, encoder: PursuitHash) -> np.ndarray:
+    """The int8 codes of float32 rows, for training. `encode` takes more care of the rounding."""
     shape = rows.shape[0], len(encoder.gram)
     return stack_blocks(lambda part: signs(encoder(rows[part])), shape, np.int8, block_rows(rows))

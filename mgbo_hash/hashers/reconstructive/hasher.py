@@ -12,29 +12,36 @@ from mgbo_hash._support.checks import check_memory
 from mgbo_hash._support.containers import as_dense
 from mgbo_hash._support.progress import stage
 from mgbo_hash.codes.packing import Codes, bytes_for, check_bit_order, pack_codes
+from mgbo_hash.features.frame import Frame
 from mgbo_hash.features.reading import read_rows
-from mgbo_hash.features.reduction import Dimensions
+from mgbo_hash.features.reduction import Dimensions, fit_reduction
 from mgbo_hash.features.sampling import block_rows, distinct_rows, duplicate_weights, random_rows
+from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.hashers.base import BaseHashing
+from mgbo_hash.hashers.encoding import HashFunction
 from mgbo_hash.hashers.factors import linear_factor
 from mgbo_hash.hashers.reconstructive.alternation import refine
+from mgbo_hash.hashers.reconstructive.decoder import Decoder, fit_decoder
 from mgbo_hash.hashers.reconstructive.pursuit import PursuitHash
+from mgbo_hash.hashers.reconstructive.score import decoded_map
+from mgbo_hash.hashers.reconstructive.transform import fit_transform_code
 from mgbo_hash.hashers.records import Inputs, Learned
-from mgbo_hash.metrics.asymmetric import decoded_map
 from mgbo_hash.optimize import LowRank
-from mgbo_hash.quantization.decoder import Decoder, Frame
-from mgbo_hash.quantization.fitting import fit_decoder
 
 # With max_samples="auto", the decoder sees this many rows, beyond which it hardly improves.
 DECODER_ROWS = 65_536
 # Those rows are held in memory, so they have at most this many values.
 DECODER_VALUES = 2**26
-# The solver costs far more a row, and only gives a start. It sees this many rows for each bit.
-SOLVER_ROWS_PER_BIT = 32
-# The least and the most rows that it sees.
-SOLVER_ROWS = (8192, 32_768)
+# The solver costs far more a row, and only gives a start. It sees this many.
+SOLVER_ROWS = 8192
 # The solver is given this many directions beyond one for each bit.
 SPARE_DIMENSIONS = 64
+# Learning takes time as the square of the bits. Past this many, transform coding is nearly as good.
+MAX_LEARNED_BITS = 256
+# For transform coding, the learned bits do without this fraction of the rows.
+HELD_OUT_FRACTION = 0.1
+# It needs at least the first number of them to measure a variance, and no more than the second.
+HELD_OUT_ROWS = (16, 2048)
 
 
 class ReconstructiveHashing(BaseHashing):
@@ -49,17 +56,18 @@ class ReconstructiveHashing(BaseHashing):
     Parameters
     ----------
     n_bits : int, default=32
-        At most 4,096. Embeddings want 128 or more.
+        At most 4,096. Embeddings want 128 or more. The first 256 are learned, and any others are a
+        transform code of what those leave.
     rho, gamma, max_iter, tol, init, continuation, repair
         The solver's settings, as in `SpectralHashing`.
     n_components : int or "auto", default="auto"
-        The principal directions that the solver sees. "auto" is ``n_bits + 64``. The decoder always
-        works in all columns.
+        The principal directions that the solver sees. "auto" is 64 more than its bits. The decoder
+        always works in all columns.
     metric : {"auto", "euclidean", "cosine"}, default="auto"
         "cosine" codes only a row's direction, and decodes it at unit length. "auto" is Euclidean.
     max_samples : int, float, "auto" or None, default="auto"
         Fit on a random subset of this many rows, or this fraction of them; None means all. "auto"
-        fits the decoder to at most 65,536, and gives the solver 32 of them a bit, at least 8,192.
+        fits the decoder to at most 65,536, and gives the solver 8,192 of them.
     random_state : int, RandomState, Generator or None, default=None
     verbose : bool, default=False
         Show each stage of the fit with its time.
@@ -67,7 +75,8 @@ class ReconstructiveHashing(BaseHashing):
     Attributes
     ----------
     training_codes_, training_indices_, violation_, objective_, n_iter_, history_
-        The solver's codes, their rows and its run, as in `SpectralHashing`.
+        The solver's codes, their rows and its run, as in `SpectralHashing`. They describe only the
+        learned bits.
     scaler_, hash_function_, decoder_ : objects
         The stored encoder and decoder. What is in them is not part of the interface.
     n_features_in_ : int
@@ -186,23 +195,46 @@ class ReconstructiveHashing(BaseHashing):
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
         scaled = inputs.scaled
-        rows = scaled.take(np.arange(len(scaled)))
+        n_more_bits = self.n_bits - self._n_solved_bits
+        fitted, held_out = _split(len(scaled), holds_out=n_more_bits > 0, rng=rng)
+        rows = scaled.take(fitted)
         sample_weight = duplicate_weights(rows, rng)
-        chosen = random_rows(len(scaled), self._solver_size(len(scaled)), rng)
+        chosen = random_rows(len(fitted), self._solver_size(len(fitted)), rng)
 
-        width = self.n_bits + SPARE_DIMENSIONS
+        width = self._n_solved_bits + SPARE_DIMENSIONS
         dimensions = Dimensions(least=width, most=width)
-        _, points = self._reduce(scaled.subset(chosen), dimensions, rng, for_anchors=False)
+        _, points = self._reduce(scaled.subset(fitted[chosen]), dimensions, rng, for_anchors=False)
         _, copies = distinct_rows(points, rng)
         solution = self._solve(LowRank(linear_factor(points, copies)), len(points), rng)
 
         with stage("encoder and decoder", self.verbose):
             fit, codes = refine(rows, sample_weight, chosen, solution.training_codes_)
+            encoder: HashFunction = PursuitHash.for_decoder(fit.weights, fit.intercept)
+            more_weights = fit.weights[:0]
+            if n_more_bits:
+                basis = self._basis(scaled, rows.shape[1], rng)
+                encoder, more_weights = fit_transform_code(
+                    rows, scaled.take(held_out), fit, basis, n_more_bits, rng
+                )
             frame = Frame.of(scaled.scaler, self.n_features_in_)
-            decoder = fit_decoder(frame, fit, rows, codes, sample_weight)
-            encoder = PursuitHash.for_decoder(fit.weights, fit.intercept)
-        solved = chosen if len(chosen) < len(scaled) else None
+            decoder = fit_decoder(frame, fit, more_weights, rows, codes, sample_weight)
+        solved = fitted[chosen] if len(chosen) < len(scaled) else None
         return Learned(solution, encoder, {"decoder_": decoder}, solved)
+
+    def _basis(self, scaled: ScaledRows, width: int, rng: np.random.Generator) -> np.ndarray:
+        """The directions that long codes describe: all columns, or else one for each bit."""
+        if width <= self.n_bits:
+            return np.eye(width, dtype=np.float32)
+        dimensions = Dimensions(least=self.n_bits, most=self.n_bits)
+        return fit_reduction(scaled, dimensions, rng, for_anchors=False).components
+
+    @property
+    def _n_solved_bits(self) -> int:
+        return min(self.n_bits, MAX_LEARNED_BITS)
+
+    @property
+    def _n_features_out(self) -> int:
+        return len(self.decoder_.weights)
 
     def _geometry(self) -> str:
         return "cosine" if self.metric == "cosine" else "euclidean"
@@ -217,4 +249,15 @@ class ReconstructiveHashing(BaseHashing):
     def _solver_size(self, n_sampled: int) -> int:
         if self.max_samples != "auto":
             return n_sampled
-        return min(int(np.clip(SOLVER_ROWS_PER_BIT * self.n_bits, *SOLVER_ROWS)), n_sampled)
+        return min(SOLVER_ROWS, n_sampled)
+
+
+def _split(n_rows: int, holds_out: bool, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """The rows that the learned bits see, and those that measure them. Few rows must do both."""
+    rows = np.arange(n_rows)
+    least, most = HELD_OUT_ROWS
+    n_held_out = min(int(HELD_OUT_FRACTION * n_rows), most)
+    if not holds_out or n_held_out < least:
+        return rows, rows
+    held_out = random_rows(n_rows, n_held_out, rng)
+    return np.delete(rows, held_out), held_out

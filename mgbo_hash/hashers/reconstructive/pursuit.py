@@ -12,8 +12,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from mgbo_hash.features.exact import on_exact_grid
 from mgbo_hash.hashers.linear.ridge import LinearHash
-from mgbo_hash.quantization.exact import on_exact_grid
 
 # The box reaches this many whole units from zero, so that rounding to whole units loses little.
 UNIT = 256

@@ -6,6 +6,7 @@ import numpy as np
 
 from mgbo_hash.features.sampling import random_rows
 from mgbo_hash.neighbors.compressed.index import CompressedNeighbors, default_candidates
+from mgbo_hash.neighbors.compressed.probes import automatic_probes
 
 # A search is thorough if it finds this fraction of what one with four times the effort finds.
 MIN_RECALL = 0.995
@@ -24,8 +25,8 @@ def enough_effort(index: CompressedNeighbors, X: Any, k: int) -> dict[str, int]:
     queries = X[random_rows(n_rows, TRIAL_QUERIES, np.random.default_rng(0))]
     effort = {"n_candidates": default_candidates(k)}
     limits = {"n_candidates": n_rows}
-    if state.model.has_cells and index.n_probes == "auto":
-        effort["n_probes"] = state.model.automatic_probes(k, n_rows, n_rows)
+    if state.model.n_cells > 1 and index.n_probes == "auto":
+        effort["n_probes"] = automatic_probes(state.model.probe_curve, k, n_rows, n_rows)
         limits["n_probes"] = state.model.n_cells
 
     def distances(options: dict[str, int]) -> np.ndarray:

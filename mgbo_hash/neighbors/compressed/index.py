@@ -1,11 +1,10 @@
 """Nearest neighbours of float queries, among rows that are kept only as codes."""
 
-from dataclasses import replace
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import clone
-from sklearn.utils import Tags
+from sklearn.base import BaseEstimator, clone
+from sklearn.utils import Tags, get_tags
 
 from mgbo_hash._support import lazy
 from mgbo_hash._support.alignment import check_aligned, row_labels
@@ -22,24 +21,22 @@ from mgbo_hash._support.containers import as_dense, is_pandas
 from mgbo_hash.features.reading import check_all_finite, read_rows
 from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
-from mgbo_hash.metrics.folds import TIE_TOLERANCE, read_weights, sample_queries, true_neighbors
+from mgbo_hash.metrics.folds import read_weights, sample_queries
 from mgbo_hash.neighbors.base import BaseNeighbors, read_indices
+from mgbo_hash.neighbors.compressed.drift import hit_fractions
+from mgbo_hash.neighbors.compressed.model import Batch
+from mgbo_hash.neighbors.compressed.pairs import METRICS
+from mgbo_hash.neighbors.compressed.probes import automatic_probes
 from mgbo_hash.neighbors.compressed.rerank import (
-    OriginalReranker,
     OriginalRows,
-    Reranker,
-    search_in_one_call,
+    search_and_rerank,
 )
 from mgbo_hash.neighbors.compressed.scan import AsymmetricScanner
 from mgbo_hash.neighbors.compressed.state import CompressedState
+from mgbo_hash.neighbors.compressed.training import fit_model, is_frozen
 from mgbo_hash.neighbors.driver import Neighbors, search
 from mgbo_hash.neighbors.filters import RowFilter
 from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self
-from mgbo_hash.quantization.drift import warn_of_odd_lengths
-from mgbo_hash.quantization.metrics import METRICS
-from mgbo_hash.quantization.model import Batch
-from mgbo_hash.quantization.side import field_names
-from mgbo_hash.quantization.training import fit_cells, fit_flat
 
 # The default hasher has a bit for each feature, in whole bytes and within these bounds.
 MIN_DEFAULT_BITS = 32
@@ -56,8 +53,8 @@ MAX_CELLS = 2**16
 class CompressedNeighbors(BaseNeighbors[CompressedState]):
     r"""Asymmetric search in an index that keeps only a short code of each row.
 
-    With cells it is an inverted file. A row is its nearest k-means centroid c, plus its residual's
-    length in the direction that its code b decodes to:
+    It is an inverted file. A row is its nearest k-means centroid c, plus its residual's length in
+    the direction that its code b decodes to:
 
     .. math:: \hat{x} = c + \|x - c\| \, \frac{b W + w}{\|b W + w\|}
 
@@ -67,19 +64,20 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
     Parameters
     ----------
     hasher : estimator or None, default=None
-        Any transformer that gives codes. It is cloned and fitted; without cells, wrap a fitted one
-        in ``sklearn.frozen.FrozenEstimator``. Unless it is a `ReconstructiveHashing` or has an
-        affine ``inverse_transform``, it gets a least-squares decoder. None means a
-        `ReconstructiveHashing` with a bit for each feature, from 32 to 256.
+        Any transformer that gives codes. It is cloned and fitted, unless it is wrapped in
+        ``sklearn.frozen.FrozenEstimator``. Unless it is a `ReconstructiveHashing` or has an affine
+        ``inverse_transform``, it gets a least-squares decoder. None means a `ReconstructiveHashing`
+        with a bit for each feature, from 32 to 256.
     n_neighbors : int, default=5
         The default for `kneighbors`.
     metric : {"euclidean", "cosine", "inner_product"}, default="euclidean"
         The distance for "cosine" is 1 minus the cosine, and for "inner_product" minus the product.
-        Under cosine a zero query is at 1 from all rows. So is a zero row, with cells or when
-        re-ranked.
-    n_cells : int, "auto" or None, default=None
-        At most 65,536, and capped by the distinct rows. "auto" is a tenth of the training rows, up
-        to 4,096. None is a flat index, which scans all rows.
+        Under cosine, a zero vector is at 1 from all others.
+    n_cells : int, "auto" or None, default="auto"
+        At most 65,536, and capped by the distinct rows. None is one cell, so that a search scans
+        all rows. "auto" is a tenth of the training rows, up to 4,096. But it is one cell if the
+        hasher is frozen or no `ReconstructiveHashing`, or X has over 8,192 sparse columns. The
+        hasher then codes the rows themselves, and not their residuals.
     n_probes : int or "auto", default="auto"
         The nearest cells that a query scans; more if those hold too few allowed rows. "auto" is as
         many as hold some 97% of the true neighbours, given k, the index's size and the mask.
@@ -91,19 +89,15 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
     Attributes
     ----------
     hasher_ : estimator
-        With cells, it codes the directions of the residuals.
     codes_ : uint8 ndarray of shape (n_samples_fit_, ceil(n_bits / 8))
-        The packed codes, assembled each time that they are read.
-    norms_ : ndarray of shape (n_samples_fit_,)
-        Quantized norms, on a scale of the index's own: mostly one byte each, but four in a flat
-        index of rows whose lengths differ.
+    norms_ : uint16 ndarray of shape (n_samples_fit_,)
     cells_ : ndarray of shape (n_samples_fit_,)
+        Each row's packed code, its residual's length on a scale of the index's own, and its cell.
+        They are assembled each time that they are read.
     n_cells_, n_probes_ : int
-        Each row's cell, the number of cells, and the automatic probes. Only with cells.
+        The number of cells, and the automatic probes.
     removed_ : bool ndarray of shape (n_samples_fit_,)
     n_samples_fit_, n_removed_, n_features_in_, format_version_ : int
-    ranker_ : object
-        The stored decoder and centroids. What is in it is not part of the interface.
     feature_names_in_ : ndarray of shape (n_features_in_,)
         Only if X had column names.
 
@@ -133,7 +127,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         *,
         n_neighbors: int = 5,
         metric: str = "euclidean",
-        n_cells: int | str | None = None,
+        n_cells: int | str | None = "auto",
         n_probes: int | str = "auto",
         random_state: Any = 0,
         verbose: bool = False,
@@ -152,53 +146,31 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         return self._fitted_state().model.hasher
 
     @property
-    def ranker_(self) -> Any:
-        """The decoder and the centroids."""
-        return self._fitted_state().model.ranker
-
-    @property
     def codes_(self) -> np.ndarray:
         """The packed codes."""
-        return self._fitted_state().lists.all_codes()
+        return self._fitted_state().lists.rows().codes
 
     @property
     def norms_(self) -> np.ndarray:
         """The quantized norms."""
-        return self._fitted_state().side.values["norms"]
-
-    @property
-    def gains_(self) -> np.ndarray:
-        """Each row's length along its centroid. Only under inner product."""
-        side = self._fitted_state().side.values
-        if "gains" not in field_names(side):
-            raise AttributeError("Only an index under inner product has gains_.")
-        return side["gains"]
-
-    @property
-    def baseline_(self) -> dict[str, Any] | None:
-        """The coding errors that drift is judged by. What is in it is not part of the interface."""
-        return self._fitted_state().model.baseline
-
-    @property
-    def n_decoder_rows_(self) -> int | None:
-        """The rows that the decoder was regressed on, or None if it is the hasher's own."""
-        return self._fitted_state().model.n_decoder_rows
+        return self._fitted_state().lists.rows().scales
 
     @property
     def cells_(self) -> np.ndarray:
         """Each row's cell."""
-        return self._state_with_cells("cells_").side.values["cells"]
+        return self._fitted_state().lists.rows().cells
 
     @property
     def n_cells_(self) -> int:
         """The number of cells."""
-        return self._state_with_cells("n_cells_").model.n_cells
+        return self._fitted_state().model.n_cells
 
     @property
     def n_probes_(self) -> int:
         """The automatic number of probes, for ``n_neighbors`` among the rows that are live now."""
-        state = self._state_with_cells("n_probes_")
-        return state.model.automatic_probes(self.n_neighbors, state.live.count, state.n_rows)
+        state = self._fitted_state()
+        curve = state.model.probe_curve
+        return automatic_probes(curve, self.n_neighbors, state.live.count, state.n_rows)
 
     def fit(self, X: Any, y: Any = None) -> Self:
         """Fit the cells and a clone of the hasher, and index the rows. A failure changes nothing.
@@ -222,7 +194,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
     def partial_fit(self, X: Any, y: Any = None) -> Self:
         """Append rows; or `fit`, if nothing is fitted yet. A failure leaves the index as it was.
 
-        Rows that the model codes much worse than its training rows get a `DriftWarning`.
+        Rows that would keep under about half of the usual recall are refused, by a `DriftWarning`.
 
         Parameters
         ----------
@@ -341,7 +313,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         return as_graph(distances, indices, state.n_rows, mode)
 
     def reconstruct(self, indices: Any) -> np.ndarray:
-        """The rows as the index sees them, in X's units; with cells under cosine, at unit length.
+        """The rows as the index sees them, in X's units; under cosine, at unit length.
 
         Parameters
         ----------
@@ -353,16 +325,17 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         """
         state = self._fitted_state()
         numbers = read_indices(indices, state.n_rows)
-        rows = numbers.ravel()
-        shape = (len(rows), self.n_features_in_)
+        shape = (numbers.size, self.n_features_in_)
         check_memory(
-            8 * shape[0] * shape[1], f"{len(rows):,} decoded rows", "Decode fewer at a time."
+            8 * shape[0] * shape[1], f"{numbers.size:,} decoded rows", "Decode fewer at a time."
         )
+        places = state.lists.places(numbers.ravel())
+        quantizer = state.model.quantizer
 
         def decode(block: slice) -> np.ndarray:
-            return as_dense(state.decode(rows[block]))
+            return as_dense(quantizer.decode(state.lists.rows_at(places[block])))
 
-        decoded = stack_blocks(decode, shape, np.float64, block_rows(state.model.ranker.weights))
+        decoded = stack_blocks(decode, shape, np.float64, block_rows(quantizer.weights))
         return decoded.reshape(*numbers.shape, shape[1])
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -396,14 +369,9 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         fold = CompressedState.of(model, model.encode(batch))
         weights = read_weights(sample_weight, n_rows)
         queries, weights = sample_queries(np.flatnonzero(weights), weights[weights > 0])
-        query_rows = batch.X[queries]
-        _, found = without_self(*self._search(fold, query_rows, k + 1), queries)
-        truth, _ = true_neighbors(batch.X, queries, model.metric, k)
-
-        exact = Reranker(model, OriginalRows(batch.X))
-        limits = exact.distances(query_rows, truth).max(axis=1, keepdims=True)
-        is_hit = exact.distances(query_rows, found) <= limits + TIE_TOLERANCE * np.abs(limits)
-        return float(np.average(is_hit.mean(axis=1), weights=weights))
+        _, found = without_self(*self._search(fold, batch.X[queries], k + 1), queries)
+        hits = hit_fractions(batch.X, queries, found, model.metric)
+        return float(np.average(hits, weights=weights))
 
     def _fit(self, X: Any, y: Any) -> CompressedState:
         """The first state. This runs on a draft, where `read_rows` notes the columns."""
@@ -416,22 +384,15 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             check_aligned(X=X, y=y)
         batch = self._read(X, reset=True)
         rng = as_generator(self.random_state)
-        hasher = self._new_hasher(batch.X.shape[1])
-
-        if self.n_cells is None:
-            model = fit_flat(hasher, batch, y, self.metric)
-        else:
-            model = fit_cells(
-                hasher,
-                batch.X,
-                y,
-                metric=self.metric,
-                n_cells=self.n_cells,
-                rng=rng,
-                verbose=self.verbose,
-            )
-        model = replace(model, has_column_names=hasattr(self, "feature_names_in_"))
-        warn_of_odd_lengths(model, batch.X, UserWarning)
+        model = fit_model(
+            self._new_hasher(batch.X.shape[1]),
+            batch,
+            y,
+            metric=self.metric,
+            n_cells=self.n_cells,
+            rng=rng,
+            verbose=self.verbose,
+        )
         return CompressedState.of(model, model.encode(batch, self.verbose), row_labels(X))
 
     def _search(
@@ -451,58 +412,48 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         check_integer("n_candidates", n_candidates, k, also=[None])
         if rerank is None and n_candidates is not None:
             raise ValueError("n_candidates is the length of the list to re-rank: pass rerank too.")
-        scanner = self._scanner(state, n_probes, k, row_filter, has_where=where is not None)
-
-        if rerank is None:
-            n_candidates = k + SPARE_CANDIDATES
-            reranker = Reranker(state.model, state.decode)
-        else:
-            n_candidates = int(n_candidates or default_candidates(k))
+        originals = None
+        if rerank is not None:
             names = getattr(self, "feature_names_in_", None)
             originals = OriginalRows.check(rerank, names, (state.n_rows, queries.shape[1]))
             if state.labels is not None and is_pandas(rerank):
                 state.labels.check_order(rerank.index, "rerank", "the indexed rows")
-            found = search_in_one_call(scanner, queries, k, row_filter, n_candidates, originals)
-            if found is not None:
-                return found
-            reranker = OriginalReranker(state.model, originals)
-            if originals.is_lazy:  # It is read once for all queries, and not once for each block.
-                n_listed = min(n_candidates, row_filter.n_allowed)
-                return reranker(queries, search(scanner, queries, n_listed, row_filter), k)
-        return search(scanner, queries, k, row_filter, n_candidates=n_candidates, rerank=reranker)
+        ranking = state.live_ranking if where is None else state.ranking(row_filter.allowed)
 
-    def _scanner(
-        self, state: CompressedState, n_probes: Any, k: int, row_filter: RowFilter, has_where: bool
-    ) -> AsymmetricScanner:
-        is_empty = state.lists.is_empty
-        n_filled_cells = state.lists.n_filled_cells
-        if has_where and len(is_empty) > 1:
-            is_empty = np.ones(len(is_empty), bool)
-            is_empty[state.side.values["cells"].compress(row_filter.allowed)] = False
-            n_filled_cells = int(np.count_nonzero(~is_empty))
-        n_probes = min(self._probe_count(state, n_probes, k, row_filter.n_allowed), n_filled_cells)
-        return AsymmetricScanner(state.model, state.lists, n_probes, is_empty)
+        def search_past(n_excluded: int, queries: Any, row_filter: RowFilter) -> Neighbors:
+            count = self._probe_count(state, n_probes, k + n_excluded, row_filter.n_allowed)
+            count = min(count, ranking.n_filled)
+            scanner = AsymmetricScanner(state.model, state.lists, ranking, count, originals is None)
+            if originals is None:
+                return search(scanner, queries, k, row_filter, n_candidates=k + SPARE_CANDIDATES)
+            n_listed = int(n_candidates or default_candidates(k))
+            return search_and_rerank(scanner, queries, k, row_filter, n_listed, originals)
+
+        if not len(row_filter.excluded):
+            return search_past(0, queries, row_filter)
+        # The rows that a query excludes may be its nearest, so it probes as for that many more.
+        # Their number is rounded up to a power of two, so that the queries fall into a few groups.
+        _, exponents = np.frexp(row_filter.excluded_counts())
+        distances = np.empty((len(exponents), k))
+        indices = np.empty((len(exponents), k), np.int64)
+        for exponent in np.unique(exponents).tolist():
+            group = np.flatnonzero(exponents == exponent)
+            found = search_past(2**exponent - 1, queries[group], row_filter.of_queries(group))
+            distances[group], indices[group] = found
+        return distances, indices
 
     def _probe_count(self, state: CompressedState, n_probes: Any, k: int, n_allowed: int) -> int:
         count = self.n_probes if n_probes is None else n_probes
         check_integer("n_probes", count, 1, also=["auto"])
         if isinstance(count, str):
-            return state.model.automatic_probes(k, n_allowed, state.n_rows)
+            return automatic_probes(state.model.probe_curve, k, n_allowed, state.n_rows)
         # A filter thins the cells out, so that a query's neighbours lie in more of them.
         return round(min(int(count), MAX_CELLS) * state.n_rows / n_allowed)
 
-    def _state_with_cells(self, attribute: str) -> CompressedState:
-        state = self._fitted_state()
-        if not state.model.has_cells:
-            raise AttributeError(f"A flat index has no {attribute}. Set n_cells to get cells.")
-        return state
-
     def _new_hasher(self, n_features: int) -> Any:
         if self.hasher is None:
-            metric = "cosine" if self.metric == "cosine" and self.n_cells is None else "auto"
             return ReconstructiveHashing(
                 default_bits(n_features),
-                metric=metric,
                 random_state=self.random_state,
                 verbose=self.verbose,
             )
@@ -510,6 +461,12 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         if isinstance(self.hasher, type) or not all(hasattr(self.hasher, m) for m in methods):
             raise TypeError(
                 f"hasher must be a scikit-learn transformer or None; got {self.hasher!r}."
+            )
+        is_fitted_here = isinstance(self.hasher, BaseEstimator) and not is_frozen(self.hasher)
+        if is_fitted_here and get_tags(self.hasher).input_tags.pairwise:
+            raise ValueError(
+                "hasher must take features, and this one takes a graph, as affinity='precomputed' "
+                "does. Search its codes with HammingNeighbors."
             )
         return clone(self.hasher)
 

@@ -1,189 +1,220 @@
-"""Inverted lists: the codes by cell, in blocks that a byte shuffle can scan.
+"""Inverted lists: the rows by cell, in blocks that a byte shuffle can scan.
 
 The lists are a few immutable segments, as in a log-structured merge tree. So an append copies only
 the recent rows, and a search that is under way keeps the rows that it started with.
 """
 
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 from functools import cached_property
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from mgbo_hash.quantization.scores import BLOCK, as_blocks, from_blocks
+from mgbo_hash._support.containers import read_only
+from mgbo_hash._support.ranges import concatenated_ranges, entry_rows
+from mgbo_hash.neighbors.compressed.distance import Rows, widened_scales
 
+# The codes of a block, whose first bytes lie together, then their second, and so on. One byte
+# shuffle then looks up a half byte of all of them.
+BLOCK = 32
 # A segment is merged into the one before it, unless that is this many times longer.
 MERGE_RATIO = 4
-# Rows are numbered in 32 bits.
-MAX_ROWS = 2**32 - 1
-
-
-class Rows(NamedTuple):
-    """m rows in any order."""
-
-    codes: np.ndarray  # uint8 (m, n_bytes)
-    numbers: np.ndarray  # uint32 (m,)
-    cells: np.ndarray  # (m,)
-    scales: np.ndarray  # (m,), the terms of the key in `quantization.scores`
-    shifts: np.ndarray  # (m,)
-
-    @classmethod
-    def join(cls, parts: list["Rows"]) -> "Rows":
-        """The rows of all parts."""
-        return cls(*(np.concatenate(columns) for columns in zip(*parts, strict=True)))
+# A scan labels a row with its number, and below that with its place, in this many bits.
+PLACE_BITS = 32
+# So that a label fits int64.
+MAX_ROWS = 2**31 - 1
 
 
 class Segment(NamedTuple):
-    """m rows in the order of cell and then number. A row's position in that order is its place.
+    """The rows numbered from ``first``, by cell. They lie at the places from ``first`` on.
 
-    Cells may begin inside a block, and the last block is padded with a real row. So a scan must
-    keep to ``starts``.
+    A cell has its rows by number; or under inner product, the longest first. Cells may begin inside
+    a block, and the last block is padded. So a scan must keep to ``starts``.
     """
 
+    first: int
+    starts: np.ndarray  # int64 (n_cells + 1,), where each cell begins in the arrays below
+    numbers: np.ndarray  # uint32 (m,); or empty in one cell, where a row's number is its place
     blocks: np.ndarray  # uint8 (n_blocks, n_bytes, BLOCK)
-    numbers: np.ndarray  # uint32 (m,)
-    starts: np.ndarray  # int64 (n_cells + 1,), the first place of each cell
-    scales: np.ndarray  # float32 (n_blocks * BLOCK,)
-    shifts: np.ndarray  # float32 (n_blocks * BLOCK,)
-
-    @classmethod
-    def of(cls, rows: Rows, n_cells: int) -> "Segment":
-        """From rows whose numbers rise within each cell."""
-        # numpy sorts narrow integers by radix.
-        order = np.argsort(rows.cells.astype(np.min_scalar_type(n_cells)), kind="stable")
-        padded = np.append(order, np.zeros(-len(order) % BLOCK, np.intp))
-        return cls(
-            blocks=as_blocks(rows.codes.take(padded, axis=0)),
-            numbers=rows.numbers[order].astype(np.uint32),
-            starts=np.append(0, np.bincount(rows.cells, minlength=n_cells).cumsum()),
-            scales=rows.scales[padded].astype(np.float32, copy=False),
-            shifts=rows.shifts[padded].astype(np.float32, copy=False),
-        )
+    lengths: np.ndarray  # As in `Rows`.
+    scales: np.ndarray  # (n_blocks * BLOCK,), as in `Rows`
+    shifts: np.ndarray  # (n_blocks * BLOCK,)
 
     @property
     def n_rows(self) -> int:
         """The number of rows, without the padding of the last block."""
-        return len(self.numbers)
+        return int(self.starts[-1])
 
-    def codes(self, places: np.ndarray) -> np.ndarray:
-        """The (m, n_bytes) codes at some places."""
-        return self.blocks[places // BLOCK, :, places % BLOCK]
+    def numbers_at(self, places: np.ndarray) -> np.ndarray:
+        """The int64 numbers of the rows at some of this segment's own places."""
+        return self.numbers[places].astype(np.int64) if len(self.numbers) else self.first + places
 
-    def rows(self, places: np.ndarray | None = None) -> Rows:
-        """The rows at some sorted places, or all."""
-        places = np.arange(self.n_rows) if places is None else places
-        counts = np.diff(places.searchsorted(self.starts))
+    def rows_at(self, places: np.ndarray) -> Rows:
+        """The rows at some of this segment's own places."""
         return Rows(
-            codes=self.codes(places),
-            numbers=self.numbers[places],
-            cells=np.repeat(np.arange(len(counts), dtype=np.int32), counts),
+            codes=self.blocks[places // BLOCK, :, places % BLOCK],
+            cells=self.starts.searchsorted(places, "right") - 1,
             scales=self.scales[places],
             shifts=self.shifts[places],
+            lengths=self.lengths[places],
         )
 
-    def places(self, numbers: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """Where some rows of known cells are, by a binary search in each one's cell."""
-        low = self.starts[cells]
-        high = self.starts[1:][cells] - 1
-        for _ in range(int((high - low).max(initial=0)).bit_length()):
-            middle = (low + high) // 2
-            is_later = self.numbers[middle] < numbers
-            low = np.where(is_later, middle + 1, low)
-            high = np.where(is_later, high, middle)
-        return low
+    def rows(self) -> tuple[Rows, np.ndarray]:
+        """All rows as they lie, and their numbers."""
+        n_rows = self.n_rows
+        codes = from_blocks(self.blocks)[:n_rows]
+        cells = entry_rows(self.starts)
+        rows = Rows(codes, cells, self.scales[:n_rows], self.shifts[:n_rows], self.lengths)
+        return rows, self.numbers_at(np.arange(n_rows))
+
+
+def first_allowed(segment: Segment, allowed: np.ndarray) -> np.ndarray:
+    """The first place of each cell whose row a mask allows, or the cell's end if there is none."""
+    places = segment.starts[:-1].copy()
+    ends = segment.starts[1:]
+    filled = np.flatnonzero(places < ends)
+    barred = filled[~allowed[segment.numbers[places[filled]]]]
+    tried = concatenated_ranges(places[barred], (ends - places)[barred])
+    found = np.append(tried[allowed[segment.numbers[tried]]], segment.n_rows)
+    places[barred] = np.minimum(found[found.searchsorted(places[barred])], ends[barred])
+    return places
 
 
 @dataclass(frozen=True)
 class InvertedLists:
     """All rows of an index. Each segment holds the next range of row numbers."""
 
-    segments: tuple[Segment, ...]
-    n_rows: int
+    n_cells: int
     n_bytes: int
-    sizes: np.ndarray  # (n_cells,), the rows in each cell
-    reach: np.ndarray  # (n_cells,), each cell's longest row under inner product, or else zero
+    segments: tuple[Segment, ...] = ()
 
     def __post_init__(self) -> None:
-        segments = (
-            Segment(*(np.require(one, None, "W") for one in part)) for part in self.segments
+        # Kernels check no bounds, so lists from a file must agree with themselves.
+        n_rows = 0
+        for segment in self.segments:
+            if not self._is_sound(segment, first=n_rows):
+                raise ValueError("the lists do not match their sizes")
+            n_rows += segment.n_rows
+        segments = tuple(Segment(one.first, *map(read_only, one[1:])) for one in self.segments)
+        object.__setattr__(self, "segments", segments)
+
+    def _is_sound(self, segment: Segment, first: int) -> bool:
+        n_blocks = -(-segment.n_rows // BLOCK)
+        return (
+            segment.first == first
+            and segment.starts.shape == (self.n_cells + 1,)
+            and len(segment.numbers) == (segment.n_rows if self.n_cells > 1 else 0)
+            and segment.blocks.shape == (n_blocks, self.n_bytes, BLOCK)
+            and segment.scales.shape == segment.shifts.shape == (n_blocks * BLOCK,)
         )
-        object.__setattr__(self, "segments", tuple(segments))
-        object.__setattr__(self, "reach", np.array(self.reach))
-
-    @classmethod
-    def empty(cls, n_cells: int, n_bytes: int) -> "InvertedLists":
-        """With no rows."""
-        sizes = np.zeros(n_cells, np.int64)
-        return cls((), 0, n_bytes, sizes, reach=np.zeros(n_cells, np.float32))
-
-    @property
-    def n_cells(self) -> int:
-        """The number of cells, with the empty ones."""
-        return len(self.sizes)
 
     @cached_property
-    def is_empty(self) -> np.ndarray:
-        """For each cell, whether it has no rows."""
-        return self.sizes == 0
+    def n_rows(self) -> int:
+        """The number of rows."""
+        return sum(segment.n_rows for segment in self.segments)
 
-    @cached_property
-    def n_filled_cells(self) -> int:
-        """The number of cells that have rows."""
-        return int(np.count_nonzero(self.sizes))
-
-    def extended(self, parts: list[Rows], reach: np.ndarray) -> "InvertedLists":
-        """These lists with more rows, which are numbered from 0 among themselves."""
-        n_new = sum(len(part.codes) for part in parts)
-        if self.n_rows + n_new > MAX_ROWS:
+    def extended(self, rows: Rows) -> "InvertedLists":
+        """These lists with more rows, which get the next numbers."""
+        n_merged = len(rows.codes)
+        if self.n_rows + n_merged > MAX_ROWS:
             raise ValueError(f"An index holds at most {MAX_ROWS:,} rows. Use several shards.")
-        if not n_new:
+        if not n_merged:
             return self
-        new_sizes = sum(np.bincount(part.cells, minlength=self.n_cells) for part in parts)
-        parts = [part._replace(numbers=part.numbers + np.uint32(self.n_rows)) for part in parts]
-
+        parts = [rows]
+        numbers = [np.arange(self.n_rows, self.n_rows + n_merged)]
         segments = list(self.segments)
-        n_merged = n_new
+        first = self.n_rows
         while segments and segments[-1].n_rows < MERGE_RATIO * n_merged:
-            n_merged += segments[-1].n_rows
-            parts.insert(0, segments.pop().rows())
+            older = segments.pop()
+            older_rows, older_numbers = older.rows()
+            parts.insert(0, older_rows)
+            numbers.insert(0, older_numbers)
+            n_merged += older.n_rows
+            first = older.first
         rows = Rows.join(parts)
         del parts  # The new segment needs the memory.
-        return InvertedLists(
-            segments=(*segments, Segment.of(rows, self.n_cells)),
-            n_rows=self.n_rows + n_new,
-            n_bytes=self.n_bytes,
-            sizes=self.sizes + new_sizes,
-            reach=np.maximum(self.reach, reach),
+        newest = self._segment(rows, np.concatenate(numbers), first)
+        return replace(self, segments=(*segments, newest))
+
+    def _segment(self, rows: Rows, numbers: np.ndarray, first: int) -> Segment:
+        """From rows whose numbers rise within each cell, but for their order by length."""
+        cells = rows.cells.astype(np.min_scalar_type(self.n_cells))  # numpy sorts these by radix.
+        order = np.lexsort((*np.invert(rows.lengths.T), cells))
+        padded = np.append(order, np.zeros(-len(order) % BLOCK, np.intp))
+        return Segment(
+            first=first,
+            starts=np.append(0, np.bincount(cells, minlength=self.n_cells).cumsum()),
+            numbers=numbers[order if self.n_cells > 1 else []].astype(np.uint32),
+            blocks=as_blocks(rows.codes.take(padded, axis=0)),
+            lengths=rows.lengths[order],
+            scales=rows.scales[padded],
+            shifts=rows.shifts[padded],
         )
 
-    def take(self, numbers: np.ndarray, reach: np.ndarray) -> "InvertedLists":
+    def take(self, numbers: np.ndarray) -> "InvertedLists":
         """The lists of the rows with these sorted numbers, which are numbered afresh."""
-        dropped = MAX_ROWS  # No row has this number.
-        new_numbers = np.full(self.n_rows, dropped, np.uint32)
-        new_numbers[numbers] = np.arange(len(numbers))
-        parts = []
-        for segment in self.segments:
-            rows = segment.rows(np.flatnonzero(new_numbers[segment.numbers] != dropped))
-            parts.append(rows._replace(numbers=new_numbers[rows.numbers]))
-        return self.empty(self.n_cells, self.n_bytes).extended(parts, reach)
+        empty = replace(self, segments=())
+        return empty.extended(self.rows_at(self.places(numbers))) if len(numbers) else empty
 
-    def all_codes(self) -> np.ndarray:
-        """The (n_rows, n_bytes) codes, in the order of the rows."""
-        codes = np.empty((self.n_rows, self.n_bytes), np.uint8)
+    def places(self, numbers: np.ndarray) -> np.ndarray:
+        """Where some rows lie. With cells, that takes a pass over all numbers."""
+        if self.n_cells == 1:
+            return numbers
+        is_wanted = np.zeros(self.n_rows, bool)
+        is_wanted[numbers] = True
+        places = np.empty(self.n_rows, np.uint32)
         for segment in self.segments:
-            codes[segment.numbers] = from_blocks(segment.blocks)[: segment.n_rows]
-        return codes
+            own_places = np.flatnonzero(is_wanted[segment.numbers])
+            places[segment.numbers[own_places]] = segment.first + own_places
+        return places[numbers].astype(np.int64)
 
-    def codes(self, numbers: np.ndarray, cells: np.ndarray) -> np.ndarray:
-        """The (m, n_bytes) codes of m rows, given their numbers and cells."""
-        codes = np.empty((len(numbers), self.n_bytes), np.uint8)
-        first = 0
+    def rows_at(self, places: np.ndarray) -> Rows:
+        """The rows at some places. The lists must not be empty."""
+        if len(self.segments) == 1:
+            return self.segments[0].rows_at(places)
+        owners = np.searchsorted([one.first for one in self.segments], places, "right") - 1
+        parts = [
+            segment.rows_at(places[owners == owner] - segment.first)
+            for owner, segment in enumerate(self.segments)
+        ]
+        return Rows.join(parts).take(np.argsort(np.argsort(owners, kind="stable")))
+
+    def rows(self) -> Rows:
+        """All rows, in the order of their numbers."""
+        if not self.segments:
+            no_codes = np.empty((0, self.n_bytes), np.uint8)
+            columns = (np.empty(0, dtype) for dtype in (int, np.uint16, np.int16, np.uint16))
+            return Rows(no_codes, *columns)
+        parts, numbers = zip(*(segment.rows() for segment in self.segments), strict=True)
+        places = np.empty(self.n_rows, np.intp)
+        places[np.concatenate(numbers)] = np.arange(self.n_rows)
+        return Rows.join(list(parts)).take(places)
+
+    def longest_rows(
+        self, allowed: np.ndarray, find: Callable[[Segment, np.ndarray], np.ndarray]
+    ) -> np.ndarray:
+        """The length of each cell's longest allowed row, or -1 if it has none.
+
+        ``find`` is a `first_allowed`. Only inner product probes by lengths. Under the other
+        metrics, every row counts as 1.
+        """
+        longest = np.full(self.n_cells, -1, np.float32)
         for segment in self.segments:
-            is_inside = (numbers >= first) & (numbers < first + segment.n_rows)
-            if self.n_cells == 1:
-                places = numbers[is_inside] - first
-            else:
-                places = segment.places(numbers[is_inside], cells[is_inside])
-            codes[is_inside] = segment.codes(places)
-            first += segment.n_rows
-        return codes
+            places = find(segment, allowed) if len(allowed) else segment.starts[:-1]
+            is_filled = places < segment.starts[1:]
+            lengths: Any = np.float32(1)
+            if segment.lengths.size:
+                lengths = widened_scales(segment.lengths[places * is_filled, 0])
+            np.maximum(longest, np.where(is_filled, lengths, np.float32(-1)), out=longest)
+        return longest
+
+
+def as_blocks(codes: np.ndarray) -> np.ndarray:
+    """Packed codes, whose number `BLOCK` divides, as (n_blocks, n_bytes, BLOCK)."""
+    return codes.reshape(-1, BLOCK, codes.shape[1]).transpose(0, 2, 1).copy()
+
+
+def from_blocks(blocks: np.ndarray) -> np.ndarray:
+    """Undo `as_blocks`."""
+    return blocks.transpose(0, 2, 1).reshape(-1, blocks.shape[1])

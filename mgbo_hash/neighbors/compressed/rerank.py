@@ -1,7 +1,7 @@
-"""Re-ranking: true distances to each query's candidates, whether decoded or original rows."""
+"""Re-ranking: true distances from each query to its candidates among the original rows."""
 
-from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from functools import partial
 from os import PathLike
 from typing import Any
 
@@ -18,45 +18,13 @@ from mgbo_hash._support.containers import (
     widen,
 )
 from mgbo_hash.neighbors.best import least
+from mgbo_hash.neighbors.compressed.pairs import distances_to_listed, paired_distances, stored_width
 from mgbo_hash.neighbors.compressed.scan import KERNELS, AsymmetricScanner
-from mgbo_hash.neighbors.driver import Neighbors
+from mgbo_hash.neighbors.driver import Neighbors, search
 from mgbo_hash.neighbors.filters import WRONG_LENGTH, RowFilter
-from mgbo_hash.quantization.metrics import METRICS
-from mgbo_hash.quantization.model import Model
 
-# Values of candidate rows that are held at a time, so that they stay in cache.
-BLOCK_VALUES = 2**16
 # About what numpy takes for each value of a candidate row.
 SECONDS_PER_VALUE = 4e-9
-
-
-@dataclass(frozen=True)
-class Reranker:
-    """A `driver.Rerank` by the rows that ``read`` gives for their numbers."""
-
-    model: Model
-    read: Callable[[np.ndarray], Any]
-
-    def __call__(self, queries: Any, candidates: Neighbors, k: int) -> Neighbors:
-        keys, rows = candidates
-        distances = self.distances(queries, rows)
-        # NaN sorts last, after a distance that has overflowed too.
-        distances[np.isinf(keys)] = np.nan
-        return least(distances, rows, k)
-
-    def distances(self, queries: Any, rows: np.ndarray) -> np.ndarray:
-        """The (n, m) distances from n queries to m rows for each."""
-        metric = METRICS[self.model.metric]
-        numbers = rows.ravel()
-        distances = np.empty(len(numbers))
-        for pairs, candidates in self._candidates(numbers):
-            distances[pairs] = metric.distances(widen(queries[pairs // rows.shape[1]]), candidates)
-        return distances.reshape(rows.shape)
-
-    def _candidates(self, numbers: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
-        """Blocks of places in ``numbers``, each with its rows."""
-        for block in row_blocks(len(numbers), BLOCK_VALUES // self.model.width):
-            yield np.arange(block.start, block.stop), self.read(numbers[block])
 
 
 @dataclass(frozen=True)
@@ -107,31 +75,38 @@ class OriginalRows:
         return rows
 
 
-@dataclass(frozen=True)
-class OriginalReranker(Reranker):
-    """Re-ranks by the original rows, in a kernel where that can read them."""
+def rerank_by_originals(
+    originals: OriginalRows, metric: str, queries: Any, candidates: Neighbors, k: int
+) -> Neighbors:
+    """With its first two arguments given, a `driver.Rerank`."""
+    keys, rows = candidates
+    if originals.suit_kernels(queries):
+        kernels = KERNELS.for_job(rows.size * queries.shape[1] * SECONDS_PER_VALUE)
+        if kernels is not None:
+            found = kernels.nearest(widen(queries), originals.source, candidates, k, metric)
+            if found is not None:
+                return found
+    if originals.is_lazy:
+        distances = _in_one_sweep(originals, metric, queries, rows)
+    else:
+        width = stored_width(originals.source)
+        distances = distances_to_listed(queries, rows, originals, metric, width)
+    # NaN sorts last, after a distance that has overflowed too.
+    distances[np.isinf(keys)] = np.nan
+    return least(distances, rows, k)
 
-    read: OriginalRows
 
-    def __call__(self, queries: Any, candidates: Neighbors, k: int) -> Neighbors:
-        if self.read.suit_kernels(queries):
-            kernels = KERNELS.for_job(candidates[1].size * queries.shape[1] * SECONDS_PER_VALUE)
-            if kernels is not None:
-                rows = self.read.source
-                found = kernels.nearest(widen(queries), rows, candidates, k, self.model.metric)
-                if found is not None:
-                    return found
-        return super().__call__(queries, candidates, k)
-
-    def _candidates(self, numbers: np.ndarray) -> Iterator[tuple[np.ndarray, Any]]:
-        """A lazy array is read in one sweep, since each read decodes whole chunks."""
-        if not self.read.is_lazy:
-            yield from super()._candidates(numbers)
-            return
-        order = np.argsort(numbers)
-        for batch in row_blocks(len(order), lazy.BATCH_VALUES // self.model.width):
-            places = order[batch]
-            yield places, self.read(numbers[places])
+def _in_one_sweep(
+    originals: OriginalRows, metric: str, queries: Any, rows: np.ndarray
+) -> np.ndarray:
+    """A lazy array is read in the order of its rows, since each read decodes whole chunks."""
+    distances = np.empty(rows.shape)
+    order = np.argsort(rows, axis=None)
+    for batch in row_blocks(len(order), lazy.BATCH_VALUES // queries.shape[1]):
+        pairs = order[batch]
+        owners = widen(queries[pairs // rows.shape[1]])
+        distances.flat[pairs] = paired_distances(owners, originals(rows.flat[pairs]), metric)
+    return distances
 
 
 def _as_real_rows(rows: Any, names: Any) -> Any:
@@ -149,20 +124,27 @@ def _as_real_rows(rows: Any, names: Any) -> Any:
     return rows
 
 
-def search_in_one_call(
+def search_and_rerank(
     scanner: AsymmetricScanner,
     queries: Any,
     k: int,
     row_filter: RowFilter,
     n_candidates: int,
     originals: OriginalRows,
-) -> Neighbors | None:
-    """The very result of `driver.search`, or None if one compiled call cannot give it."""
-    is_one_job = queries.shape[0] == 1 and len(scanner.lists.segments) == 1
-    # The driver scans a flat index sooner, on several threads.
-    if not is_one_job or scanner.is_flat or not originals.suit_kernels(queries):
-        return None
-    kernels = KERNELS.if_loaded()
-    if kernels is None:
-        return None
-    return kernels.search_one(scanner, queries, k, row_filter, n_candidates, originals.source)
+) -> Neighbors:
+    """The k nearest of each query's candidates, by their true distances."""
+    n_candidates = min(n_candidates, row_filter.n_allowed)
+    rerank = partial(rerank_by_originals, originals, scanner.model.metric)
+    if originals.is_lazy:  # It is read once for all queries, and not once for each block.
+        candidates = search(scanner, queries, n_candidates, row_filter)
+        return rerank(queries, candidates, k)
+
+    # One query would spend half of its time in Python, so a single compiled call does it all. In
+    # one cell the driver is quicker, since it shares the rows among threads.
+    is_one_job = queries.shape[0] == 1 and len(scanner.lists.segments) == 1 and not scanner.is_flat
+    kernels = KERNELS.if_loaded() if is_one_job and originals.suit_kernels(queries) else None
+    if kernels is not None:
+        found = kernels.search_one(scanner, queries, k, row_filter, n_candidates, originals.source)
+        if found is not None:
+            return found
+    return search(scanner, queries, k, row_filter, n_candidates=n_candidates, rerank=rerank)

@@ -8,24 +8,20 @@ import numpy as np
 from mgbo_hash._support.backend import Kernels
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.ranges import concatenated_ranges
-from mgbo_hash.neighbors.best import Best
-from mgbo_hash.neighbors.compressed.lists import InvertedLists, Segment
+from mgbo_hash.neighbors.best import NO_ROW, Best
+from mgbo_hash.neighbors.compressed.centroids import CellRanking, query_terms
+from mgbo_hash.neighbors.compressed.distance import Queries, ShiftSteps, code_products, keys_of
+from mgbo_hash.neighbors.compressed.lists import BLOCK, PLACE_BITS, InvertedLists, Segment
+from mgbo_hash.neighbors.compressed.model import Model
+from mgbo_hash.neighbors.compressed.pairs import distances_to_listed
 from mgbo_hash.neighbors.driver import Scan
-from mgbo_hash.quantization.model import Model
-from mgbo_hash.quantization.queries import Probing
-from mgbo_hash.quantization.scores import (
-    BLOCK,
-    TILE_BITS,
-    Queries,
-    RowTerms,
-    code_products,
-    keys_of,
-)
 
 # A block has at most this many queries, whose tables then stay in cache.
 MAX_QUERIES = 256
 # It has fewer if their points, or their products with the centroids, would pass this many values.
 BLOCK_VALUES = 2**20
+# Bits that are unpacked at a time.
+TILE_BITS = 2**18
 # A row is scanned this many times faster than it is copied.
 COPY_COST = 64
 # A query whose cells hold too few allowed rows starts again with this many times the probes.
@@ -45,8 +41,9 @@ class AsymmetricScanner(NamedTuple):
 
     model: Model
     lists: InvertedLists
+    ranking: CellRanking
     n_probes: int
-    is_empty: np.ndarray  # (n_cells,), the cells with no row to be found
+    decodes: bool  # Whether the best rows get their decoded rows' distances in place of keys.
 
     @property
     def n_rows(self) -> int:
@@ -54,70 +51,78 @@ class AsymmetricScanner(NamedTuple):
 
     @property
     def copy_cost(self) -> float:
-        return COPY_COST * len(self.is_empty) / self.n_probes
+        return COPY_COST * self.lists.n_cells / self.n_probes
 
     @property
     def is_flat(self) -> bool:
-        return len(self.is_empty) == 1
+        return self.lists.n_cells == 1
 
     def take(self, rows: np.ndarray) -> Self:
-        return self._replace(lists=self.lists.take(rows, self.lists.reach))
+        return self._replace(lists=self.lists.take(rows))
 
     def plan(self, n_queries: int) -> int:
-        n_cells = len(self.is_empty)
+        n_cells = self.lists.n_cells
         scanned_bytes = self.n_rows * self.lists.n_bytes * self.n_probes / n_cells
         n_look_ups = (UNPACKING_COST + PRODUCT_COST * n_queries) * scanned_bytes
         KERNELS.expect_job(1e-9 * n_look_ups + 1e-4 * n_queries * (1 + n_cells / 512))
         return min(MAX_QUERIES, BLOCK_VALUES // max(self.model.width, n_cells))
 
-    def probing(self) -> Probing:
-        """How the cells are chosen."""
-        ranking = self.model.ranker.cell_ranking(self.lists.reach)
-        return self.model.query_encoder.probing(self.n_probes, *ranking, self.is_empty)
-
     def scan_for(self, queries: Any) -> Scan:
-        encoder = self.model.query_encoder
-        probing = self.probing()
+        return partial(self._scan, queries, self._terms(queries))
+
+    def _terms(self, queries: Any) -> Queries:
         kernels = KERNELS.if_loaded()
-        if kernels is None:
-            terms = encoder.terms(encoder.points(queries), probing)
-            return partial(self._scan, scan, queries, terms)
-        terms = kernels.terms(encoder, queries, probing)
-        is_numpy_quicker = not kernels.HAS_SHUFFLE and _is_dense(terms, len(self.is_empty))
-        return partial(self._scan, scan if is_numpy_quicker else kernels.scan, queries, terms)
+        if kernels is not None:
+            return kernels.terms(self.model, queries, self.ranking, self.n_probes)
+        quantizer = self.model.quantizer
+        points = quantizer.query_points(queries)
+        coded = self.model.coded_centroids
+        return query_terms(quantizer, coded, points, self.ranking, self.n_probes)
 
-    def _scan(
-        self, scan_segment: Any, queries: Any, terms: Queries, part: slice, best: Best
-    ) -> None:
-        first = 0
+    def _scan(self, queries: Any, terms: Queries, part: slice, best: Best) -> None:
+        self._find_labels(queries, terms, part, best)
+        is_found = best.rows != NO_ROW
+        if self.decodes:
+            places = np.where(is_found, best.rows % 2**PLACE_BITS, 0)
+            model = self.model
+            distances = distances_to_listed(
+                queries, places, self._decode, model.metric, model.width
+            )
+            np.copyto(best.keys, distances, where=is_found)
+        np.right_shift(best.rows, PLACE_BITS, out=best.rows, where=is_found)
+
+    def _decode(self, places: np.ndarray) -> Any:
+        return self.model.quantizer.decode(self.lists.rows_at(places))
+
+    def _find_labels(self, queries: Any, terms: Queries, part: slice, best: Best) -> None:
+        """Fill ``best`` with labels, which sort as the rows' numbers do, and hold their places."""
+        kernels = KERNELS.if_loaded()
+        scan_segment = scan
+        if kernels is not None and (
+            kernels.HAS_SHUFFLE or not _is_dense(terms, self.lists.n_cells)
+        ):
+            scan_segment = kernels.scan
         for segment in self.lists.segments:
-            start = max(part.start - first, 0)
-            stop = min(part.stop - first, segment.n_rows)
+            start = max(part.start - segment.first, 0)
+            stop = min(part.stop - segment.first, segment.n_rows)
             if start < stop:
-                scan_segment(terms, segment, start, stop, best)
-            first += segment.n_rows
-        if not self.is_flat and best.keys.max() == np.inf:
-            self._probe_more(queries, part, best)
+                scan_segment(terms, self.model.quantizer.shift_steps, segment, start, stop, best)
 
-    def _probe_more(self, queries: Any, part: slice, best: Best) -> None:
-        """Search again, in more cells, for the queries whose lists are not full."""
-        n_cells = int(np.count_nonzero(~self.is_empty))
-        if self.n_probes >= n_cells:
-            return
-        short = np.flatnonzero(best.keys.max(axis=1) == np.inf)
-        wider = self._replace(n_probes=min(MORE_PROBES * self.n_probes, n_cells))
-        again = Best.empty(len(short), best.keys.shape[1], best.filter.of_queries(short))
-        wider.scan_for(queries[short])(part, again)
-        best.keys[short] = again.keys
-        best.rows[short] = again.rows
+        if self.n_probes < self.ranking.n_filled and best.keys.max() == np.inf:
+            short = np.flatnonzero(best.keys.max(axis=1) == np.inf)
+            wider = self._replace(n_probes=min(MORE_PROBES * self.n_probes, self.ranking.n_filled))
+            again = Best.empty(len(short), best.keys.shape[1], best.filter.of_queries(short))
+            wider._find_labels(queries[short], wider._terms(queries[short]), part, again)
+            best.keys[short] = again.keys
+            best.rows[short] = again.rows
 
 
-def scan(queries: Queries, segment: Segment, start: int, stop: int, best: Best) -> None:
+def scan(
+    queries: Queries, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
+) -> None:
     """Offer to ``best`` the rows of the probed cells that lie between two places of a segment."""
-    if _is_dense(queries, n_cells=len(segment.starts) - 1):
-        _scan_by_products(queries, segment, start, stop, best)
-    else:
-        _scan_by_tables(queries, segment, start, stop, best)
+    is_dense = _is_dense(queries, n_cells=len(segment.starts) - 1)
+    (_scan_by_products if is_dense else _scan_by_tables)(queries, steps, segment, start, stop, best)
 
 
 def _is_dense(queries: Queries, n_cells: int) -> bool:
@@ -127,7 +132,7 @@ def _is_dense(queries: Queries, n_cells: int) -> bool:
 
 
 def _scan_by_products(
-    queries: Queries, segment: Segment, start: int, stop: int, best: Best
+    queries: Queries, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
 ) -> None:
     """One product with all queries for each tile of rows. Cells not probed get an infinite bias."""
     n_cells = len(segment.starts) - 1
@@ -137,19 +142,22 @@ def _scan_by_products(
     np.put_along_axis(biases, queries.cells, queries.biases, axis=1)
     tile_size = max(TILE_BITS // max(queries.tables.shape), best.keys.shape[1])
     for tile in row_blocks(stop - start, tile_size):
-        rows = segment.rows(np.arange(start + tile.start, start + tile.stop))
+        places = np.arange(start + tile.start, start + tile.stop)
+        rows = segment.rows_at(places)
         cells = rows.cells if n_cells > 1 else [0]
         keys = keys_of(
             code_products(queries.tables, rows.codes),
-            RowTerms(rows.scales, rows.shifts),
+            *steps.terms(cells, rows.scales, rows.shifts),
             offsets=queries.offsets[:, None],
             weights=weights[:, cells],
             biases=biases[:, cells],
         )
-        best.admit(keys, rows.numbers)
+        _offer(keys, segment, places, best)
 
 
-def _scan_by_tables(queries: Queries, segment: Segment, start: int, stop: int, best: Best) -> None:
+def _scan_by_tables(
+    queries: Queries, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
+) -> None:
     """Each query looks up the bytes of its own cells' blocks, in a table of 256 for each byte."""
     n_bytes = segment.blocks.shape[1]
     padded = np.pad(queries.tables, [(0, 0), (0, 8 * n_bytes - queries.tables.shape[1])])
@@ -158,23 +166,31 @@ def _scan_by_tables(queries: Queries, segment: Segment, start: int, stop: int, b
     highs = segment.starts[queries.cells + 1].clip(start, stop)
     first_blocks = lows // BLOCK
     block_counts = np.where(highs > lows, -(-highs // BLOCK) - first_blocks, 0)
+    scales = segment.scales.reshape(-1, BLOCK)
+    shifts = segment.shifts.reshape(-1, BLOCK)
 
     for query, counts in enumerate(block_counts):
         byte_tables = (padded[query].reshape(-1, 8) @ BYTE_BITS).ravel()
-        blocks = concatenated_ranges(first_blocks[query], counts)
+        all_blocks = concatenated_ranges(first_blocks[query], counts)
         probe_of_block = np.repeat(np.arange(len(counts)), counts)
         own_best = best.of_queries(slice(query, query + 1))
-        for tile in row_blocks(len(blocks), 2 * TILE_BITS // (BLOCK * n_bytes)):
+        for tile in row_blocks(len(all_blocks), 2 * TILE_BITS // (BLOCK * n_bytes)):
+            blocks = all_blocks[tile]
             probes = probe_of_block[tile, None]
-            places = BLOCK * blocks[tile, None] + np.arange(BLOCK)
-            entries = byte_tables.take(segment.blocks[blocks[tile]] + table_starts, mode="clip")
+            entries = byte_tables.take(segment.blocks[blocks] + table_starts, mode="clip")
             keys = keys_of(
                 entries.sum(axis=1),
-                RowTerms(segment.scales[places], segment.shifts[places]),
+                *steps.terms(queries.cells[query, probes], scales[blocks], shifts[blocks]),
                 offsets=queries.offsets[query],
                 weights=queries.weights[query, probes],
                 biases=queries.biases[query, probes],
             )
             # A block may hold rows of other cells at either end.
+            places = BLOCK * blocks[:, None] + np.arange(BLOCK)
             is_inside = (places >= lows[query, probes]) & (places < highs[query, probes])
-            own_best.admit(keys[is_inside][None], segment.numbers[places[is_inside]])
+            _offer(keys[is_inside][None], segment, places[is_inside], own_best)
+
+
+def _offer(keys: np.ndarray, segment: Segment, places: np.ndarray, best: Best) -> None:
+    numbers = segment.numbers_at(places)
+    best.admit(keys, numbers, labels=(numbers << PLACE_BITS) + (segment.first + places))

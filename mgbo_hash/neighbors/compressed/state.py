@@ -1,17 +1,20 @@
 """All that a `CompressedNeighbors` holds at one moment."""
 
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from functools import cached_property
+from typing import Self
 
 import numpy as np
 
 from mgbo_hash._support.alignment import RowLabels, joined_labels
-from mgbo_hash.neighbors.compressed.lists import InvertedLists, Rows
-from mgbo_hash.neighbors.rows import AppendOnlyArray, LiveRows
+from mgbo_hash.neighbors.compressed.centroids import CellRanking
+from mgbo_hash.neighbors.compressed.distance import Rows
+from mgbo_hash.neighbors.compressed.drift import RecentRows
+from mgbo_hash.neighbors.compressed.lists import InvertedLists, first_allowed
+from mgbo_hash.neighbors.compressed.model import Batch, Model
+from mgbo_hash.neighbors.compressed.scan import KERNELS
+from mgbo_hash.neighbors.rows import LiveRows
 from mgbo_hash.neighbors.state import IndexState
-from mgbo_hash.quantization.drift import RecentRows
-from mgbo_hash.quantization.model import Batch, Encoded, Model
-from mgbo_hash.quantization.side import cells_of
 
 
 @dataclass(frozen=True, eq=False)
@@ -19,71 +22,56 @@ class CompressedState(IndexState):
     """The state of a `CompressedNeighbors`."""
 
     model: Model
-    lists: InvertedLists  # The codes, by cell.
-    side: AppendOnlyArray  # The side data, in the order of the rows.
+    lists: InvertedLists
     recent: RecentRows = field(default_factory=RecentRows, kw_only=True)
 
+    def __post_init__(self) -> None:
+        # The kernels check no bounds, so a state from a file must agree with itself.
+        if self.lists.n_rows != self.live.n_rows:
+            raise ValueError("the lists do not match the number of rows")
+
     @classmethod
-    def of(cls, model: Model, rows: Encoded, labels: RowLabels | None = None) -> "CompressedState":
+    def of(cls, model: Model, rows: Rows, labels: RowLabels | None = None) -> "CompressedState":
         """The state that holds these rows alone."""
-        no_lists = InvertedLists.empty(model.n_cells, n_bytes=rows.codes.shape[1])
-        return cls(
-            live=LiveRows(len(rows.codes)),
-            labels=labels,
-            model=model,
-            lists=_extended_lists(no_lists, model, rows),
-            side=AppendOnlyArray(rows.side),
-            recent=RecentRows(),
-        )
+        return cls(LiveRows(len(rows.codes)), labels, model, model.empty_lists().extended(rows))
 
     def append(self, batch: Batch, labels: RowLabels | None, verbose: bool) -> Self:
-        """The state with more rows. Rows that the model serves badly get a warning."""
-        self.model.check_hasher_unchanged(batch)
+        """The state with more rows. Rows that the model serves badly are refused."""
         rows = self.model.encode(batch, verbose)
         return type(self)(
             recent=self.recent.checked(self.model, batch.X, rows),
             live=self.live.extended(len(rows.codes)),
             labels=joined_labels(self.labels, labels),
             model=self.model,
-            lists=_extended_lists(self.lists, self.model, rows),
-            side=self.side.extended(rows.side),
+            lists=self.lists.extended(rows),
         )
 
     def remove(self, rows: np.ndarray) -> Self:
         live = self.live.without(rows)
-        return type(self)(live, self.labels, self.model, self.lists, self.side, recent=self.recent)
+        return type(self)(live, self.labels, self.model, self.lists, recent=self.recent)
 
     def take(self, rows: np.ndarray) -> Self:
-        side = self.side.values[rows]
-        return replace(
-            self,
-            live=LiveRows(len(rows)),
-            labels=self._labels_of(rows),
-            lists=self.lists.take(rows, self.model.reach(side)),
-            side=AppendOnlyArray(side),
-            recent=RecentRows(),
-        )
+        lists = self.lists.take(rows)
+        return type(self)(LiveRows(len(rows)), self._labels_of(rows), self.model, lists)
 
     def merge(self, other: Self) -> Self:
         self.model.check_same_as(other.model)
-        parts = [segment.rows() for segment in other.lists.segments]
         return replace(
             self,
             live=self.live.joined(other.live),
             labels=joined_labels(self.labels, other.labels),
-            lists=self.lists.extended(parts, other.lists.reach),
-            side=self.side.extended(other.side.values),
+            lists=self.lists.extended(other.lists.rows()),
         )
 
-    def decode(self, rows: np.ndarray) -> Any:
-        """A block of rows, given by number, as the model decodes them."""
-        side = self.side.values[rows]
-        codes = self.lists.codes(rows, cells_of(side))
-        return self.model.decode(Encoded(codes, side))
+    @cached_property
+    def live_ranking(self) -> CellRanking:
+        """The `ranking` of the rows that are not removed."""
+        return self.ranking(self.live.mask)
 
-
-def _extended_lists(lists: InvertedLists, model: Model, rows: Encoded) -> InvertedLists:
-    scales, shifts = model.row_terms(rows)
-    numbers = np.arange(len(rows.codes), dtype=np.uint32)
-    part = Rows(rows.codes, numbers, cells_of(rows.side), scales, shifts)
-    return lists.extended([part], model.reach(rows.side))
+    def ranking(self, allowed: np.ndarray) -> CellRanking:
+        """How a search among some rows ranks the cells. Other rows have no say in that."""
+        if self.model.n_cells == 1:
+            return CellRanking.of(self.model.quantizer.cells, np.ones(1, np.float32))
+        kernels = KERNELS.if_loaded()
+        find = first_allowed if kernels is None else kernels.first_allowed
+        return CellRanking.of(self.model.quantizer.cells, self.lists.longest_rows(allowed, find))

@@ -1,4 +1,4 @@
-"""The compiled twin of `scanners.asymmetric.scan`.
+"""The compiled twin of `compressed.scan.scan`, and of `first_allowed`.
 
 Byte shuffles bound the keys of a block of rows. Only a row that its bound does not rule out is
 scored exactly, and so the results are those of numpy.
@@ -14,6 +14,7 @@ from numba.extending import intrinsic
 
 from mgbo_hash._support.jit import (
     address,
+    array,
     borrowed,
     bundle,
     kernel,
@@ -23,6 +24,7 @@ from mgbo_hash._support.jit import (
     vector_at,
 )
 from mgbo_hash.neighbors.best import Best
+from mgbo_hash.neighbors.compressed.distance import SCALE_SHIFT, Queries, ShiftSteps
 from mgbo_hash.neighbors.compressed.kernels.queries import QUERIES
 from mgbo_hash.neighbors.compressed.kernels.shuffle import (
     block_sums,
@@ -30,40 +32,72 @@ from mgbo_hash.neighbors.compressed.kernels.shuffle import (
     fill_half_byte_sums,
     fill_shuffle_tables,
 )
-from mgbo_hash.neighbors.compressed.lists import Segment
+from mgbo_hash.neighbors.compressed.lists import BLOCK, PLACE_BITS, Segment
 from mgbo_hash.neighbors.heap import BEST, may_get, push
-from mgbo_hash.quantization.scores import BLOCK, Queries
 
-# A flat index is scanned in stretches of this many bytes, which stay in cache for all queries.
+# One cell is scanned in stretches of this many bytes, which stay in cache for all queries.
 STRETCH_BYTES = 2**18
 
+SINGLES = ir.VectorType(ir.FloatType(), BLOCK)
+# The shifts come as bytes, since their type follows the metric.
 SEGMENT = bundle(
     Segment,
-    types.uint8[:, :, ::1],
-    types.uint32[::1],
-    types.int64[::1],
-    types.float32[::1],
-    types.float32[::1],
+    types.int64,
+    array(types.int64, 1),
+    array(types.uint32, 1),
+    array(types.uint8, 3),
+    array(types.uint16, 2),
+    array(types.uint16, 1),
+    array(types.uint8, 1),
 )
+STEPS = bundle(ShiftSteps, types.float32[::1], types.float32[::1], types.float32, types.boolean)
 
 
-class Tables(NamedTuple):
+def with_shift_bytes(segment: Segment) -> Segment:
+    """A segment of the type `SEGMENT`."""
+    return Segment(*segment[:-1], segment.shifts.view(np.uint8))
+
+
+def scan(
+    queries: Queries, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
+) -> None:
+    """Offer to ``best`` the rows of the probed cells that lie between two places of a segment."""
+    scan_segment(queries, steps, with_shift_bytes(segment), start, stop, best)
+
+
+def first_allowed(segment: Segment, allowed: np.ndarray) -> np.ndarray:
+    """The first place of each cell whose row a mask allows, or the cell's end if there is none."""
+    return _first_allowed(segment.starts, segment.numbers, allowed)
+
+
+@kernel(array(types.int64, 1), array(types.uint32, 1), array(types.boolean, 1))
+def _first_allowed(starts: np.ndarray, numbers: np.ndarray, allowed: np.ndarray) -> np.ndarray:
+    places = np.empty(len(starts) - 1, np.int64)
+    for cell in range(len(places)):
+        place = starts[cell]
+        while place < starts[cell + 1] and not allowed[numbers[place]]:
+            place += 1
+        places[cell] = place
+    return places
+
+
+class ShuffleTables(NamedTuple):
     """What the scan looks up, for n queries."""
 
-    for_shuffles: np.ndarray  # uint8 (n, 2, n_bytes rounded up to even, BLOCK)
+    entries: np.ndarray  # uint8 (n, 2, n_bytes rounded up to even, BLOCK)
     # For the shuffles' sum S, ``table . b`` is at most ``slope * S + intercept``.
     slopes: np.ndarray  # (n,)
     intercepts: np.ndarray  # (n,)
 
 
 @njit(nogil=True)
-def _tables_of(queries: Queries, n_bytes: int) -> Tables:
+def _tables_of(queries: Queries, n_bytes: int) -> ShuffleTables:
     n_queries = len(queries.tables)
-    tables = Tables(
+    tables = ShuffleTables(
         empty_shuffle_tables(n_queries, n_bytes), np.empty(n_queries), np.empty(n_queries)
     )
     for query in range(n_queries):
-        step, total, error = fill_shuffle_tables(queries.tables[query], tables.for_shuffles[query])
+        step, total, error = fill_shuffle_tables(queries.tables[query], tables.entries[query])
         tables.slopes[query] = 2 * step
         tables.intercepts[query] = error - step * total
     return tables
@@ -121,27 +155,61 @@ def _exact_product(typing_context: Any, at_code: Any, at_byte_tables: Any, n_byt
 
 
 @intrinsic
+def _write_row_terms(
+    typing_context: Any, addresses: Any, steps: Any, are_steps: Any, has_gain: Any
+) -> Any:
+    """`ShiftSteps.terms` for a block: write its float32 scales, and after them its shifts.
+
+    The addresses are those of the stored scales, the stored shifts and the output. The steps are
+    the cell's base, its linear factor and the quadratic factor.
+    """
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+        at_scales, at_shifts, at_out = cgutils.unpack_tuple(builder, values[0])
+        base, linear, quadratic = (
+            splat(builder, value, BLOCK) for value in cgutils.unpack_tuple(builder, values[1])
+        )
+        shorts = ir.VectorType(ir.IntType(16), BLOCK)
+        words = ir.VectorType(ir.IntType(32), BLOCK)
+        out = builder.inttoptr(at_out, SINGLES.as_pointer())
+        out_shifts = builder.gep(out, [ir.IntType(32)(1)])
+
+        scale_bits = builder.zext(vector_at(builder, shorts, at_scales), words)
+        scales = builder.bitcast(builder.shl(scale_bits, words([SCALE_SHIFT] * BLOCK)), SINGLES)
+        with builder.if_else(values[2]) as (in_steps, as_floats):
+            with in_steps:
+                counts = builder.sitofp(vector_at(builder, shorts, at_shifts), SINGLES)
+                sizes = builder.fmul(scales, builder.fadd(linear, builder.fmul(quadratic, scales)))
+                builder.store(builder.fadd(base, builder.fmul(counts, sizes)), out_shifts, align=1)
+            with as_floats:
+                builder.store(vector_at(builder, SINGLES, at_shifts), out_shifts, align=1)
+        gains = builder.fsub(SINGLES([1.0] * BLOCK), builder.load(out_shifts, align=1))
+        builder.store(builder.select(values[3], builder.fmul(scales, gains), scales), out, align=1)
+
+    return types.void(addresses, steps, types.boolean, types.boolean), generate
+
+
+@intrinsic
 def _promising_rows(
     typing_context: Any, addresses: Any, n_bytes: Any, terms: Any, limit: Any
 ) -> Any:
     """A bit for each row of a block, set if the bound on its key is at most the limit.
 
-    The addresses are those of the block, the tables, the scales and the shifts. The terms are the
-    slope, the intercept, the offset, the weight and the bias.
+    The addresses are those of the block, the tables, and the output of `_write_row_terms`. The
+    terms are the slope, the intercept, the offset, the weight and the bias.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
-        at_block, at_tables, at_scales, at_shifts = (
-            builder.extract_value(values[0], place) for place in range(4)
-        )
+        at_block, at_tables, at_row_terms = cgutils.unpack_tuple(builder, values[0])
         slope, intercept, offset, weight, bias = (
-            splat(builder, builder.extract_value(values[2], place), BLOCK) for place in range(5)
+            splat(builder, value, BLOCK) for value in cgutils.unpack_tuple(builder, values[2])
         )
-        singles = ir.VectorType(ir.FloatType(), BLOCK)
         doubles = ir.VectorType(ir.DoubleType(), BLOCK)
         sums = builder.uitofp(block_sums(builder, at_block, at_tables, values[1]), doubles)
-        scales = builder.fpext(vector_at(builder, singles, at_scales), doubles)
-        shifts = builder.fpext(vector_at(builder, singles, at_shifts), doubles)
+        scales, shifts = (
+            builder.fpext(vector_at(builder, SINGLES, at_row_terms, ir.IntType(32)(row)), doubles)
+            for row in range(2)
+        )
 
         # The operations are those of the exact key, so rounding cannot put the bound above that.
         products = builder.fadd(builder.fmul(slope, sums), intercept)
@@ -157,17 +225,20 @@ def _promising_rows(
 def _scan_cells(
     queries: Queries,
     query: int,
-    tables: Tables,
-    byte_tables: np.ndarray,
+    tables: ShuffleTables,
+    scratch: tuple[np.ndarray, np.ndarray],
+    steps: ShiftSteps,
     segment: Segment,
     places: tuple[int, int],
     best: Best,
 ) -> None:
-    """Offer to one query the rows of its cells in a range of places. ``byte_tables`` is scratch."""
+    """Offer to one query the rows of its cells in a range of places."""
     # Whatever the loops took out of a tuple would have its references counted each time.
-    blocks, numbers, starts, scales, shifts = segment
+    first_row, starts, numbers, blocks, _, scales, shifts = segment
+    bases, linear, quadratic, has_gain = steps
+    byte_tables, row_terms = scratch
     keys = borrowed(best.keys)
-    rows = borrowed(best.rows)
+    labels = borrowed(best.rows)
     row_filter = best.filter
     cells = queries.cells[query]
     table = queries.tables[query]
@@ -176,30 +247,36 @@ def _scan_cells(
     at_numbers = address(numbers)
     at_scales = address(scales)
     at_shifts = address(shifts)
-    at_tables = address(tables.for_shuffles) + query * tables.for_shuffles.strides[0]
+    at_tables = address(tables.entries) + query * tables.entries.strides[0]
     at_byte_tables = address(byte_tables)
+    at_row_terms = address(row_terms)
     is_unfiltered = len(row_filter.allowed) + len(row_filter.excluded) == 0
     n_bytes = blocks.shape[1]
+    shift_bytes = len(shifts) // len(scales)
     has_byte_tables = False
 
     for probe in range(len(cells)):
-        low = max(starts[cells[probe]], places[0])
-        high = min(starts[cells[probe] + 1], places[1])
+        cell = cells[probe]
+        low = max(starts[cell], places[0])
+        high = min(starts[cell + 1], places[1])
         weight = queries.weights[query, probe]
         bias = queries.biases[query, probe]
         terms = (tables.slopes[query], tables.intercepts[query], offset, weight, bias)
+        cell_steps = (bases[cell], linear[cell], quadratic)
         is_last = probe + 1 == len(cells)
         ahead = 0 if is_last else starts[cells[probe + 1]] // BLOCK * BLOCK
 
         for first in range(low // BLOCK * BLOCK, high if low < high else 0, BLOCK):
             if not is_last:  # Cells lie far apart, so the next is fetched while this is scanned.
                 prefetch(at_blocks + ahead * n_bytes, BLOCK * n_bytes)
-                prefetch(at_scales + 4 * ahead, 4 * BLOCK)
-                prefetch(at_shifts + 4 * ahead, 4 * BLOCK)
+                prefetch(at_scales + 2 * ahead, 2 * BLOCK)
+                prefetch(at_shifts + shift_bytes * ahead, shift_bytes * BLOCK)
                 prefetch(at_numbers + 4 * ahead, 4 * BLOCK)
                 ahead += BLOCK
             at_block = at_blocks + first * n_bytes
-            addresses = (at_block, at_tables, at_scales + 4 * first, at_shifts + 4 * first)
+            stored = (at_scales + 2 * first, at_shifts + shift_bytes * first, at_row_terms)
+            _write_row_terms(stored, cell_steps, shift_bytes == 2, has_gain)
+            addresses = (at_block, at_tables, at_row_terms)
             promising = _promising_rows(addresses, n_bytes, terms, keys[query, 0])
             if not promising:
                 continue
@@ -212,23 +289,27 @@ def _scan_cells(
             while promising:
                 lane = lowest_bit(promising)
                 promising &= promising - 1
-                place = np.uint64(first + lane)
-                row = np.int64(numbers[place])
+                place = first_row + first + lane
+                row = np.int64(numbers[np.uint64(first + lane)]) if len(numbers) else place
                 if is_unfiltered or may_get(row_filter, query, row):
                     product = _exact_product(at_block + lane, at_byte_tables, n_bytes)
-                    key = (weight * shifts[place] + bias) - (product + offset) * scales[place]
-                    push(keys, rows, query, key, row, keys.shape[1])
+                    scale = row_terms[0, np.uint64(lane)]
+                    shift = row_terms[1, np.uint64(lane)]
+                    key = (weight * shift + bias) - (product + offset) * scale
+                    push(keys, labels, query, key, (row << PLACE_BITS) + place, keys.shape[1])
 
 
-@kernel(QUERIES, SEGMENT, types.int64, types.int64, BEST)
-def scan(queries: Queries, segment: Segment, start: int, stop: int, best: Best) -> None:
-    """Offer to ``best`` the rows of the probed cells that lie between two places of a segment."""
+@kernel(QUERIES, STEPS, SEGMENT, types.int64, types.int64, BEST)
+def scan_segment(
+    queries: Queries, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
+) -> None:
+    """`scan`, for a segment `with_shift_bytes`."""
     n_bytes = segment.blocks.shape[1]
     tables = _tables_of(queries, n_bytes)
-    byte_tables = np.empty((n_bytes, 256), np.int32)
-    is_flat = len(segment.starts) == 2
-    stretch = STRETCH_BYTES // n_bytes if is_flat else max(stop, 1)
+    scratch = (np.empty((n_bytes, 256), np.int32), np.empty((2, BLOCK), np.float32))
+    is_one_cell = len(segment.starts) == 2
+    stretch = STRETCH_BYTES // n_bytes if is_one_cell else max(stop, 1)
     for first in range(start, stop, stretch):
         places = (first, min(first + stretch, stop))
         for query in range(len(queries.tables)):
-            _scan_cells(queries, query, tables, byte_tables, segment, places, best)
+            _scan_cells(queries, query, tables, scratch, steps, segment, places, best)

@@ -1,4 +1,4 @@
-"""The compiled twin of `QueryEncoder`. Its products are exact, so may be summed in any order."""
+"""The compiled twin of `query_terms`. Its products are exact, so may be summed in any order."""
 
 import math
 from typing import Any, NamedTuple
@@ -7,7 +7,14 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numba import njit, types
 
+from mgbo_hash._support.containers import read_only
 from mgbo_hash._support.jit import address, array, bundle, kernel, prefetch
+from mgbo_hash.features.exact import DOUBLE_BITS, EXACT_SUM, SINGLE_BITS
+from mgbo_hash.features.frame import MAX_VALUE
+from mgbo_hash.neighbors.compressed.cells import MAX_LENGTH
+from mgbo_hash.neighbors.compressed.centroids import MAX_GAP, CellRanking
+from mgbo_hash.neighbors.compressed.distance import MIN_UNIT, Queries
+from mgbo_hash.neighbors.compressed.kernels.rerank import COSINE, EUCLIDEAN
 from mgbo_hash.neighbors.compressed.kernels.selection import (
     least_of,
     move_least_to_front,
@@ -19,10 +26,8 @@ from mgbo_hash.neighbors.compressed.kernels.shuffle import (
     fill_shuffle_tables,
     sum_blocks,
 )
-from mgbo_hash.quantization.decoder import MAX_VALUE
-from mgbo_hash.quantization.exact import DOUBLE_BITS, EXACT_SUM, SINGLE_BITS
-from mgbo_hash.quantization.queries import MAX_GAP, MAX_LENGTH, MIN_UNIT, Probing, QueryEncoder
-from mgbo_hash.quantization.scores import Queries
+from mgbo_hash.neighbors.compressed.model import Model
+from mgbo_hash.neighbors.compressed.pairs import METRICS
 
 # A frame's power of two must itself be a float.
 MAX_EXPONENT = 1000
@@ -33,93 +38,88 @@ ANY_ORDER = {"reassoc", "contract"}
 
 
 class Encoder(NamedTuple):
-    """A `QueryEncoder`, as plain values. The comments name its fields."""
+    """What a `Model` needs for the terms of a query, as plain values."""
 
-    normalizes: bool  # form
-    gap_in_bias: float
-    gap_in_weight: float
-    weight_constant: float
-    center: np.ndarray
-    table_origin: np.ndarray
-    cell_terms: np.ndarray
-    origin: np.ndarray  # frame
+    metric: int
+    origin: np.ndarray  # These two are the frame.
     frame_scale: float
-    weights: np.ndarray  # rounded_weights
-    vectors: np.ndarray  # rounded_vectors
-    integers: np.ndarray
+    zero: np.ndarray  # These four are the quantizer's.
+    cell_terms: np.ndarray
+    weights: np.ndarray
+    vectors: np.ndarray
+    integers: np.ndarray  # These two are the centroids.
     steps: np.ndarray
-    blocks: np.ndarray  # coded
+    blocks: np.ndarray  # These three are the coded centroids.
     scales: np.ndarray
     shifts: np.ndarray
 
 
-VECTOR = types.float64[::1]
+VECTOR = array(types.float64, 1)
 MATRIX = types.float64[:, ::1]
 ENCODER = bundle(
     Encoder,
-    types.boolean,  # normalizes
-    types.float64,  # gap_in_bias
-    types.float64,  # gap_in_weight
-    types.float64,  # weight_constant
-    VECTOR,  # center
-    VECTOR,  # table_origin
-    VECTOR,  # cell_terms
+    types.int64,  # metric
     VECTOR,  # origin
     types.float64,  # frame_scale
-    types.float32[:, ::1],  # weights
-    MATRIX,  # vectors
-    types.int16[:, ::1],  # integers
+    VECTOR,  # zero
+    VECTOR,  # cell_terms
+    array(types.float32, 2),  # weights
+    array(types.float64, 2),  # vectors
+    array(types.int16, 2),  # integers
     VECTOR,  # steps
-    types.uint8[:, :, ::1],  # blocks
+    array(types.uint8, 3),  # blocks
     VECTOR,  # scales
     VECTOR,  # shifts
 )
-PROBING = bundle(
-    Probing, types.int64, types.int64, types.float32[::1], types.float32[::1], types.boolean[::1]
+RANKING = bundle(
+    CellRanking, types.float32[::1], types.float32[::1], types.boolean[::1], types.int64
 )
-QUERIES = bundle(Queries, types.float32[:, ::1], VECTOR, types.int64[:, ::1], MATRIX, MATRIX)
+QUERIES = bundle(
+    Queries, types.float32[:, ::1], types.float64[::1], types.int64[:, ::1], MATRIX, MATRIX
+)
+# The number of probes, and that of the cells which are shortlisted for them, or 0 for all.
+COUNTS = types.UniTuple(types.int64, 2)
 
-# Each encoder is converted once.
-_PLAIN: WeakKeyDictionary[QueryEncoder, Encoder] = WeakKeyDictionary()
+# Each model is converted once.
+_ENCODERS: WeakKeyDictionary[Model, Encoder] = WeakKeyDictionary()
 
 
-def terms(encoder: QueryEncoder, X: Any, probing: Probing) -> Queries:
-    """As ``encoder.terms(encoder.points(X), probing)``."""
-    return Queries(*compute_terms(*prepared(encoder, X), probing))
+def terms(model: Model, X: Any, ranking: CellRanking, n_probes: int) -> Queries:
+    """As `query_terms`, for queries in X's units."""
+    counts = (n_probes, model.coded_centroids.shortlist_length(n_probes))
+    return Queries(*compute_terms(*prepared(model, X), ranking, counts))
 
 
-def prepared(encoder: QueryEncoder, X: Any) -> tuple[Encoder, np.ndarray, bool]:
+def prepared(model: Model, X: Any) -> tuple[Encoder, np.ndarray, bool]:
     """For `compute_terms`: the encoder, a copy of the queries, and whether they are points yet."""
-    plain = _PLAIN.get(encoder) or _PLAIN.setdefault(encoder, _as_plain(encoder))
-    frame = encoder.frame
+    encoder = _ENCODERS.get(model) or _ENCODERS.setdefault(model, _encoder_of(model))
+    frame = model.quantizer.cells.frame
     is_ordinary = isinstance(X, np.ndarray) and X.dtype.char in "fd"
     if is_ordinary and frame.columns is None and abs(frame.exponent) < MAX_EXPONENT:
-        return plain, np.array(X, np.float64, order="C"), False
-    return plain, np.ascontiguousarray(encoder.points(X), np.float64), True
+        return encoder, np.array(X, np.float64, order="C"), False
+    return encoder, np.ascontiguousarray(model.quantizer.query_points(X), np.float64), True
 
 
-def _as_plain(encoder: QueryEncoder) -> Encoder:
-    form = encoder.form
-    n_cells, width = encoder.integers.shape
-    exponent = encoder.frame.exponent if form.enters_frame else 0
-    return Encoder(
-        normalizes=form.normalizes,
-        gap_in_bias=form.gap_in_bias,
-        gap_in_weight=form.gap_in_weight,
-        weight_constant=form.weight_constant,
-        center=np.full(width, form.center, np.float64),
-        table_origin=np.full(width, form.table_origin, np.float64),
-        cell_terms=np.full(n_cells, form.cell_terms, np.float64),
-        origin=np.full(width, encoder.frame.origin if form.enters_frame else 0, np.float64),
+def _encoder_of(model: Model) -> Encoder:
+    quantizer = model.quantizer
+    cells = quantizer.cells
+    exponent = 0 if model.metric == "inner_product" else cells.frame.exponent
+    encoder = Encoder(
+        metric=METRICS.index(model.metric),
+        origin=cells.frame.origin.astype(np.float64),
         frame_scale=2.0 ** int(np.clip(exponent, -MAX_EXPONENT, MAX_EXPONENT)),
-        weights=np.ascontiguousarray(encoder.rounded_weights),
-        vectors=encoder.rounded_vectors,
-        integers=np.require(np.asarray(encoder.integers), requirements=["C", "W"]),
-        steps=encoder.steps.copy(),
-        blocks=encoder.coded.blocks,
-        scales=encoder.coded.scales,
-        shifts=encoder.coded.shifts,
+        zero=quantizer.zero,
+        cell_terms=quantizer.cell_terms,
+        weights=quantizer.rounded_weights,
+        vectors=quantizer.rounded_vectors,
+        integers=cells.integers,
+        steps=cells.steps,
+        blocks=model.coded_centroids.blocks,
+        scales=model.coded_centroids.scales,
+        shifts=model.coded_centroids.shifts,
     )
+    fields: list[Any] = [read_only(np.ascontiguousarray(v)) if np.ndim(v) else v for v in encoder]
+    return Encoder(*fields)
 
 
 @njit(nogil=True, fastmath=ANY_ORDER)
@@ -152,6 +152,14 @@ def _project(weights: np.ndarray, vector: np.ndarray, out: np.ndarray) -> None:
 
 
 @njit(nogil=True)
+def _are_equal(first: np.ndarray, second: np.ndarray) -> bool:
+    for column in range(len(first)):  # noqa: SIM110
+        if first[column] != second[column]:
+            return False
+    return True
+
+
+@njit(nogil=True)
 def _centroid_product(integers: np.ndarray, cell: int, whole: np.ndarray) -> int:
     """That of an int16 centroid with an int16 vector."""
     total = np.int32(0)
@@ -174,8 +182,8 @@ def _row_step(row: np.ndarray, bits: int) -> float:
 
 @njit(nogil=True, error_model="numpy")
 def _to_point(encoder: Encoder, row: np.ndarray) -> None:
-    """Overwrite a query with its point, as `QueryEncoder.points`."""
-    if encoder.normalizes:
+    """Overwrite a query with its point, as `Quantizer.query_points`."""
+    if encoder.metric != EUCLIDEAN:
         peak = 0.0
         for value in row:
             peak = max(peak, abs(value))
@@ -186,17 +194,15 @@ def _to_point(encoder: Encoder, row: np.ndarray) -> None:
             for column in range(len(row)):
                 row[column] /= length
     origin = encoder.origin
-    center = encoder.center
     for column in range(len(row)):
         half = row[column] * 0.5 - origin[column] * 0.5
-        entered = min(max(half * (2 * encoder.frame_scale), -MAX_VALUE), MAX_VALUE)
-        row[column] = entered - center[column]
+        row[column] = min(max(half * (2 * encoder.frame_scale), -MAX_VALUE), MAX_VALUE)
 
 
 @njit(nogil=True)
 def _fill_table(encoder: Encoder, point: np.ndarray, table: np.ndarray) -> tuple[float, np.ndarray]:
     """Write a point's table. Returns its unit, and the products with the `rounded_vectors`."""
-    vector = point - encoder.table_origin
+    vector = point - encoder.zero
     step = _row_step(vector, DOUBLE_BITS)
     per_step = 1 / step
     for column in range(len(vector)):
@@ -227,14 +233,19 @@ def _take_leading_part(rest: np.ndarray, whole: np.ndarray) -> float:
 
 
 @njit(nogil=True, inline="always")
-def _remoteness(product: float, term: np.float32, factor: np.float32, is_empty: bool) -> np.float32:
+def _cost(product: float, term: np.float32, factor: np.float32, is_empty: bool) -> np.float32:
     gap = min(max(float(term) - product, -MAX_GAP), MAX_GAP)
     return np.float32(np.inf) if is_empty else np.float32(gap) * factor
 
 
 @njit(nogil=True)
 def _shortlist(
-    encoder: Encoder, probing: Probing, table: np.ndarray, unit: float, with_vectors: np.ndarray
+    encoder: Encoder,
+    ranking: CellRanking,
+    length: int,
+    table: np.ndarray,
+    unit: float,
+    with_vectors: np.ndarray,
 ) -> np.ndarray:
     """The `packed` cells that are nearest by the coded centroids."""
     shuffle_tables = empty_shuffle_tables(1, encoder.blocks.shape[1])[0]
@@ -244,19 +255,19 @@ def _shortlist(
     with_intercept, _, with_mean = with_vectors
     scales = encoder.scales
     shifts = encoder.shifts
-    _, n_shortlisted, terms, factors, is_empty = probing
-    remoteness = np.empty(len(scales), np.float32)
+    terms, factors, is_empty, _ = ranking
+    costs = np.empty(len(scales), np.float32)
     for cell in range(len(scales)):
         with_offset = (2.0 * sums[cell] - total) * (step * unit) + with_intercept
         estimate = with_offset * scales[cell] + (with_mean + shifts[cell])
-        remoteness[cell] = _remoteness(estimate, terms[cell], factors[cell], is_empty[cell])
-    return least_of(remoteness, n_shortlisted)
+        costs[cell] = _cost(estimate, terms[cell], factors[cell], is_empty[cell])
+    return least_of(costs, length)
 
 
 @njit(nogil=True)
 def _choose_cells(
     encoder: Encoder,
-    probing: Probing,
+    ranking: CellRanking,
     entries: np.ndarray,
     point: np.ndarray,
     cells: np.ndarray,
@@ -264,7 +275,8 @@ def _choose_cells(
 ) -> None:
     """Of some `packed` cells, write the nearest and their products. It overwrites the point."""
     integers = encoder.integers
-    _, n_shortlisted, terms, factors, is_empty = probing
+    terms, factors, is_empty, _ = ranking
+    is_shortlist = len(entries) < len(integers)
     at_integers = address(integers)
     row_bytes = integers.strides[0]
     for column in range(len(point)):
@@ -275,13 +287,12 @@ def _choose_cells(
     rest_step = _take_leading_part(point, rest)
 
     for place in range(len(entries)):
-        if n_shortlisted:
+        if is_shortlist:
             later = number_of(entries[min(place + AHEAD, len(entries) - 1)])
             prefetch(at_integers + later * row_bytes, row_bytes)
         cell = number_of(entries[place])
         product = _centroid_product(integers, cell, leading) * leading_step * encoder.steps[cell]
-        remoteness = _remoteness(product, terms[cell], factors[cell], is_empty[cell])
-        entries[place] = packed(remoteness, cell)
+        entries[place] = packed(_cost(product, terms[cell], factors[cell], is_empty[cell]), cell)
     move_least_to_front(entries, len(cells))
     nearest = entries[: len(cells)]
     nearest.sort()
@@ -294,11 +305,18 @@ def _choose_cells(
         products[probe] = (of_leading + of_rest) * encoder.steps[cell]
 
 
-@kernel(ENCODER, array(types.float64, 2, written=True), types.boolean, PROBING)
-def compute_terms(encoder: Encoder, rows: np.ndarray, are_points: bool, probing: Probing) -> Any:
+@kernel(ENCODER, array(types.float64, 2, written=True), types.boolean, RANKING, COUNTS)
+def compute_terms(
+    encoder: Encoder,
+    rows: np.ndarray,
+    are_points: bool,
+    ranking: CellRanking,
+    counts: tuple[int, int],
+) -> Any:
     """The fields of `Queries`, as a plain tuple, which is quicker. It overwrites the rows."""
+    n_probes, n_shortlisted = counts
     n_queries = len(rows)
-    shape = (n_queries, probing.n_probes)
+    shape = (n_queries, n_probes)
     queries = Queries(
         np.empty((n_queries, len(encoder.weights)), np.float32),
         np.empty(n_queries),
@@ -306,24 +324,31 @@ def compute_terms(encoder: Encoder, rows: np.ndarray, are_points: bool, probing:
         np.empty(shape),
         np.empty(shape),
     )
-    products = np.empty(probing.n_probes)
+    products = np.empty(n_probes)
     for query in range(n_queries):
         point = rows[query]
         if not are_points:
             _to_point(encoder, point)
+        is_zero = encoder.metric == COSINE and _are_equal(point, encoder.zero)
         table = queries.tables[query]
         unit, with_vectors = _fill_table(encoder, point, table)
-        with_intercept, with_weight_vector, _ = with_vectors
+        with_intercept, with_zero, _ = with_vectors
         queries.offsets[query] = with_intercept / unit
 
-        if probing.n_shortlisted:
-            entries = _shortlist(encoder, probing, table, unit, with_vectors)
+        if n_shortlisted:
+            entries = _shortlist(encoder, ranking, n_shortlisted, table, unit, with_vectors)
         else:
             entries = np.arange(len(encoder.steps))
-        _choose_cells(encoder, probing, entries, point, queries.cells[query], products)
-        for probe in range(probing.n_probes):
-            gap = encoder.cell_terms[queries.cells[query, probe]] - products[probe]
-            weight = encoder.weight_constant + with_weight_vector - encoder.gap_in_weight * gap
+        _choose_cells(encoder, ranking, entries, point, queries.cells[query], products)
+        for probe in range(n_probes):
+            cell_term = encoder.cell_terms[queries.cells[query, probe]]
+            bias = 0.0 if is_zero else cell_term - products[probe]
+            if encoder.metric == EUCLIDEAN:
+                weight = 1.0
+            elif encoder.metric == COSINE:
+                weight = -bias - with_zero
+            else:
+                weight, bias = bias, 0.0
             queries.weights[query, probe] = weight / unit
-            queries.biases[query, probe] = encoder.gap_in_bias * gap / unit
+            queries.biases[query, probe] = bias / unit
     return queries[:]

@@ -1,4 +1,4 @@
-"""The compiled twin of `Reranker`, which sums in the same order as `Metric.distances`."""
+"""The compiled twin of `rerank_by_originals`, which sums as `paired_distances` does."""
 
 from typing import Any
 
@@ -21,15 +21,14 @@ from mgbo_hash._support.jit import (
 )
 from mgbo_hash.neighbors.best import NO_ROW
 from mgbo_hash.neighbors.compressed.kernels.shuffle import IS_X86
+from mgbo_hash.neighbors.compressed.pairs import LANES, MAX_SAFE_SQUARE, METRICS, MIN_SAFE_SQUARE
 from mgbo_hash.neighbors.heap import push, sort_heap
-from mgbo_hash.quantization.pairs import LANES, MAX_SAFE_SQUARE, MIN_SAFE_SQUARE
 
 # Rows are fetched from memory this many candidates ahead.
 AHEAD = 2
 # A kernel takes the metric as a number.
-EUCLIDEAN = 0
-COSINE = 1
-METRIC_NUMBERS = {"euclidean": EUCLIDEAN, "cosine": COSINE, "inner_product": 2}
+EUCLIDEAN = METRICS.index("euclidean")
+COSINE = METRICS.index("cosine")
 
 # The floats that this processor can load, by their bytes.
 FLOATS = {4: ir.FloatType(), 8: ir.DoubleType()}
@@ -59,7 +58,7 @@ def nearest(
         rows.view(np.uint8),
         np.ascontiguousarray(keys),
         np.ascontiguousarray(numbers),
-        METRIC_NUMBERS[metric],
+        METRICS.index(metric),
         distances,
         indices,
     )
@@ -183,6 +182,8 @@ def write_nearest(
             at_later_row = at_rows + all_candidates[ahead] * row_bytes
             prefetch(at_later_row + row_bytes - 1, 1)  # `_sums` may stop short of the last line.
             number = candidates[query, place]
+            if number >= len(rows):  # Only a damaged file has such a row.
+                return False
             addresses = (at_query, at_rows + number * row_bytes, at_later_row)
             product, square = _sums(addresses, row_bytes // width, width, metric == EUCLIDEAN)
             if metric == EUCLIDEAN:

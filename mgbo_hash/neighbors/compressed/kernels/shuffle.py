@@ -14,7 +14,8 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mgbo_hash._support.jit import CACHE_LINE, address, has_feature, vector_at
-from mgbo_hash.quantization.scores import BLOCK, MAX_CODE_SUM, MAX_HALF_BYTE_SUM
+from mgbo_hash.neighbors.compressed.centroids import MAX_CODE_SUM, MAX_HALF_BYTE_SUM
+from mgbo_hash.neighbors.compressed.lists import BLOCK
 
 IS_X86 = platform.machine().lower() in ("x86_64", "amd64")
 # Without a byte shuffle, each look-up is a load of its own.
@@ -53,7 +54,7 @@ def empty_shuffle_tables(n_queries: int, n_bytes: int) -> np.ndarray:
 def fill_shuffle_tables(table: np.ndarray, out: np.ndarray) -> tuple[float, float, float]:
     """Write one query's tables, for the high and for the low half of each byte.
 
-    Returns ``step`` as in `scores.coarse_tables`, ``total`` and ``error``. If a code's bytes look
+    Returns ``step`` as in `coarse_tables`, ``total`` and ``error``. If a code's bytes look
     up the sum S, its ``table . b`` is within ``error`` of ``step * (2 S - total)``.
     """
     n_halves = 2 * ((len(table) + 7) // 8)

@@ -1,7 +1,7 @@
-"""The few vectors that span all decoded rows of a flat index.
+"""The few vectors that span all decoded rows around one centre.
 
 Sparse rows may use a million columns, and a decoded row has a value in every one. With the basis,
-an index finds the lengths and the errors of such rows without decoding them in full.
+the lengths and products of decoded rows are found without decoding them in full.
 """
 
 from typing import NamedTuple
@@ -12,7 +12,7 @@ from scipy import linalg
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
 from mgbo_hash.codes.packing import float_bits
-from mgbo_hash.quantization.exact import on_exact_grid
+from mgbo_hash.features.exact import on_exact_grid, row_lengths
 
 # Up to this many columns, decoding a row in full takes only some microseconds.
 MAX_NARROW_COLUMNS = 4096
@@ -34,9 +34,10 @@ class Basis(NamedTuple):
         """The float64 (m, d) ``b @ weights + intercept`` of m packed codes."""
         return float_bits(codes, len(self.weights)) @ self.weights + self.intercept
 
-    def rows(self, codes: np.ndarray, gains: np.ndarray, scales: np.ndarray) -> np.ndarray:
-        """The (m, d) decoded rows of m packed codes, given their (m,) gains and scales."""
-        return gains[:, None] * self.anchor + scales[:, None] * self.offsets(codes)
+    def moments(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The (m,) lengths of the offsets of m packed codes, and their products with the anchor."""
+        offsets = self.offsets(codes)
+        return row_lengths(offsets), np.einsum("ij,j->i", offsets, self.anchor)
 
     def in_columns(self, columns: np.ndarray | slice) -> "Basis":
         """The basis of some columns of the decoded rows."""

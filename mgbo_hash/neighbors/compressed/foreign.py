@@ -8,12 +8,13 @@ from scipy import sparse
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.containers import as_dense
 from mgbo_hash.codes.packing import Codes, pack_codes, unpack_codes
+from mgbo_hash.features.exact import on_exact_grid
+from mgbo_hash.features.frame import Frame
 from mgbo_hash.features.scaling import scale
 from mgbo_hash.features.survey import survey
-from mgbo_hash.quantization.decoder import Decoder, Frame
-from mgbo_hash.quantization.exact import on_exact_grid
-from mgbo_hash.quantization.fitting import least_squares
-from mgbo_hash.quantization.model import own_decoder
+from mgbo_hash.hashers.reconstructive.decoder import Decoder, least_squares
+from mgbo_hash.neighbors.compressed.drift import ROWS_PER_BIT
+from mgbo_hash.neighbors.compressed.model import LENGTH_TOLERANCE, lengths_of
 
 # An `inverse_transform` is tried on this many more codes than it takes to fix an affine map.
 SPARE_PROBES = 32
@@ -21,28 +22,31 @@ SPARE_PROBES = 32
 AFFINE_TOLERANCE = 1e-3
 # Whether it decodes at all is judged on this many rows.
 VALIDATION_ROWS = 256
-# With fewer rows than these for each bit, least squares fits their noise, and needs a ridge.
-ROWS_PER_BIT = 4
+
+
+def own_decoder(hasher: Any, X: Any) -> Decoder | None:
+    """The decoder of a `ReconstructiveHashing`, frozen or not, if it serves rows like these."""
+    decoder = getattr(hasher, "decoder_", None)
+    if not isinstance(decoder, Decoder):
+        return None
+    # A cosine hasher decodes to unit length, which is of no use for rows of other lengths.
+    length = np.median(lengths_of(X[:VALIDATION_ROWS]))
+    return None if hasher.scaler_.cosine and abs(length - 1) > LENGTH_TOLERANCE else decoder
 
 
 @serial_blas
-def decoder_of(
-    hasher: Any, X: Any, sample: np.ndarray, packed: np.ndarray, output: Any
-) -> tuple[Decoder, bool]:
-    """The decoder, and whether it is a regression on these rows.
+def decoder_of(hasher: Any, X: Any, packed: np.ndarray, output: Any) -> tuple[Decoder, bool]:
+    """The decoder of any other hasher, and whether it is a regression on these rows.
 
-    ``packed`` has the codes of a sample of X; ``output``, some as ``transform`` gives them.
+    ``packed`` has the codes of X; ``output``, some as ``transform`` gives them.
     """
-    own = own_decoder(hasher)
-    if own is not None:
-        return own, False
     rng = np.random.default_rng(0)
     n_bits = Codes.read(output, "The output of the hasher's transform").max_bits
-    scaled = scale(survey(X[sample], "euclidean", rng), None, rng)
+    scaled = scale(survey(X, "euclidean", rng), None, rng)
     frame = Frame.of(scaled.scaler, X.shape[1])
     rows = scaled.take(np.arange(len(scaled)))
     bits = unpack_codes(packed, n_bits)
-    if hasattr(hasher, "inverse_transform"):
+    if hasattr(hasher, "inverse_transform") and not hasattr(hasher, "decoder_"):
         affine = _probe(hasher, np.asarray(output), n_bits, frame, rng)
         some = slice(VALIDATION_ROWS)
         if affine is not None and not _is_worse_than_the_mean(affine, rows[some], packed[some]):
@@ -55,14 +59,12 @@ def decoder_of(
 def _is_worse_than_the_mean(decoder: Decoder, rows: Any, packed: np.ndarray) -> bool:
     """As when a pipeline's last step has no real inverse. A few rows cannot tell."""
     rows = as_dense(rows)
-    error = np.square(rows - decoder.offsets(packed) - decoder.center).mean()
+    error = np.square(rows - decoder.basis.offsets(packed) - decoder.center).mean()
     return len(rows) > SPARE_PROBES and error > rows.var(axis=0).mean()
 
 
 def _affine(frame: Frame, weights: np.ndarray, intercept: np.ndarray, mean: np.ndarray) -> Decoder:
-    return Decoder(
-        frame, on_exact_grid(weights), intercept - mean, center=mean, radius=None, error=0.0
-    )
+    return Decoder(frame, on_exact_grid(weights), intercept - mean, center=mean, radius=None)
 
 
 def _probe(
