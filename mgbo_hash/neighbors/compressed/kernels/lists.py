@@ -37,6 +37,8 @@ from mgbo_hash.neighbors.heap import BEST, may_get, push
 
 # One cell is scanned in stretches of this many bytes, which stay in cache for all queries.
 STRETCH_BYTES = 2**18
+# Bounds are found in float32. Each of their terms gives way by this fraction, to cover that.
+MARGIN = 2.0**-21
 
 SINGLES = ir.VectorType(ir.FloatType(), BLOCK)
 # The shifts come as bytes, since their type follows the metric.
@@ -190,35 +192,35 @@ def _write_row_terms(
 
 
 @intrinsic
-def _promising_rows(
-    typing_context: Any, addresses: Any, n_bytes: Any, terms: Any, limit: Any
-) -> Any:
-    """A bit for each row of a block, set if the bound on its key is at most the limit.
+def _promising_rows(typing_context: Any, addresses: Any, n_bytes: Any, terms: Any) -> Any:
+    """A bit for each row of a block, unless ``weight * shift - (slope * S + intercept) * scale``
+    surely exceeds a limit.
 
     The addresses are those of the block, the tables, and the output of `_write_row_terms`. The
-    terms are the slope, the intercept, the offset, the weight and the bias.
+    float32 terms are the slope, the intercept, the weight and the limit.
     """
 
     def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
         at_block, at_tables, at_row_terms = cgutils.unpack_tuple(builder, values[0])
-        slope, intercept, offset, weight, bias = (
+        slope, intercept, weight, limit = (
             splat(builder, value, BLOCK) for value in cgutils.unpack_tuple(builder, values[2])
         )
-        doubles = ir.VectorType(ir.DoubleType(), BLOCK)
-        sums = builder.uitofp(block_sums(builder, at_block, at_tables, values[1]), doubles)
+        sums = builder.uitofp(block_sums(builder, at_block, at_tables, values[1]), SINGLES)
         scales, shifts = (
-            builder.fpext(vector_at(builder, SINGLES, at_row_terms, ir.IntType(32)(row)), doubles)
-            for row in range(2)
+            vector_at(builder, SINGLES, at_row_terms, ir.IntType(32)(row)) for row in range(2)
         )
+        gains = builder.fmul(builder.fadd(builder.fmul(slope, sums), intercept), scales)
+        shifted = builder.fmul(weight, shifts)
+        absolute = cgutils.get_or_insert_function(
+            builder.module, ir.FunctionType(SINGLES, [SINGLES]), f"llvm.fabs.v{BLOCK}f32"
+        )
+        margins = builder.fmul(builder.call(absolute, [shifted]), SINGLES([MARGIN] * BLOCK))
+        bounds = builder.fsub(builder.fsub(shifted, margins), gains)
+        # An overflow leaves NaN, which this comparison lets through.
+        may_be_within = builder.fcmp_unordered("<=", bounds, limit)
+        return builder.zext(builder.bitcast(may_be_within, ir.IntType(BLOCK)), ir.IntType(64))
 
-        # The operations are those of the exact key, so rounding cannot put the bound above that.
-        products = builder.fadd(builder.fmul(slope, sums), intercept)
-        gains = builder.fmul(builder.fadd(products, offset), scales)
-        bounds = builder.fsub(builder.fadd(builder.fmul(weight, shifts), bias), gains)
-        are_within = builder.fcmp_ordered("<=", bounds, splat(builder, values[3], BLOCK))
-        return builder.zext(builder.bitcast(are_within, ir.IntType(BLOCK)), ir.IntType(64))
-
-    return types.int64(addresses, types.intp, terms, types.float64), generate
+    return types.int64(addresses, types.intp, terms), generate
 
 
 @njit(nogil=True)
@@ -254,6 +256,9 @@ def _scan_cells(
     n_bytes = blocks.shape[1]
     shift_bytes = len(shifts) // len(scales)
     has_byte_tables = False
+    slope = np.float32(tables.slopes[query] * (1 + MARGIN))
+    intercept = tables.intercepts[query] + offset
+    intercept = np.float32(max(intercept + MARGIN * abs(intercept), -1e38))
 
     for probe in range(len(cells)):
         cell = cells[probe]
@@ -261,7 +266,6 @@ def _scan_cells(
         high = min(starts[cell + 1], places[1])
         weight = queries.weights[query, probe]
         bias = queries.biases[query, probe]
-        terms = (tables.slopes[query], tables.intercepts[query], offset, weight, bias)
         cell_steps = (bases[cell], linear[cell], quadratic)
         is_last = probe + 1 == len(cells)
         ahead = 0 if is_last else starts[cells[probe + 1]] // BLOCK * BLOCK
@@ -277,7 +281,10 @@ def _scan_cells(
             stored = (at_scales + 2 * first, at_shifts + shift_bytes * first, at_row_terms)
             _write_row_terms(stored, cell_steps, shift_bytes == 2, has_gain)
             addresses = (at_block, at_tables, at_row_terms)
-            promising = _promising_rows(addresses, n_bytes, terms, keys[query, 0])
+            limit = keys[query, 0] - bias
+            limit += MARGIN * abs(limit) + MARGIN**2 * abs(bias)
+            terms = (slope, intercept, np.float32(weight), np.float32(limit))
+            promising = _promising_rows(addresses, n_bytes, terms)
             if not promising:
                 continue
             # A block may hold rows of other cells at either end.
