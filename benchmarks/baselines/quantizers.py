@@ -1,5 +1,6 @@
 """Ways to compress vectors, behind one interface: fit, encode, and rank for float queries."""
 
+import copy
 import pickle
 import sys
 from typing import Any
@@ -34,10 +35,10 @@ class Decoded:
         self.model_bytes = len(pickle.dumps(self.index))
 
     def encode(self, X: np.ndarray) -> None:
-        empty_size = sys.getsizeof(self.index)
+        # The table of the cells' starts, which one row brings, does not grow with the rows.
+        fixed_size = sys.getsizeof(copy.copy(self.index).partial_fit(X[:1]))
         self.index.partial_fit(X)
-        self.memory_bytes = (sys.getsizeof(self.index) - empty_size) / len(X)
-        self.n_bytes = round((len(pickle.dumps(self.index)) - self.model_bytes) / len(X))
+        self.n_bytes = round((sys.getsizeof(self.index) - fixed_size) / len(X))
 
     def rankings(self, queries: np.ndarray, k: int) -> list[np.ndarray]:
         return [self.index.kneighbors(queries, k, return_distance=False, n_probes=ALL_CELLS)]
@@ -87,10 +88,10 @@ class FaissITQ:
 
 
 class Quantizer:
-    """faiss's "PQ", "OPQ", "IVF" (with OPQ), "RQ" or "RaBitQ", with faiss's default training.
+    """faiss's "PQ", "OPQ", "IVF" (with OPQ), "RQ", "RaBitQ" or "EDEN", trained by its defaults.
 
     It offers several rankings, of which the benchmark reports the best: by the decoded rows, by
-    those at unit length, and for RaBitQ by its own estimator. Their norms are not charged to it.
+    those at unit length, and for the last two by their own estimators. The norms are not charged.
     """
 
     def __init__(self, kind: str, n_bits: int, seed: int) -> None:
@@ -98,20 +99,22 @@ class Quantizer:
 
     def fit(self, X: np.ndarray) -> None:
         books, width = self.n_books, X.shape[1]
+        depth = 8 * books // width
         padded = -(-width // books) * books
         recipes = {
             "PQ": f"Pad{padded}," * (padded > width) + f"PQ{books}np",
             "OPQ": f"OPQ{books}_{padded},PQ{books}np",
             "IVF": f"OPQ{books}_{padded},IVF{min(len(X) // 10, 4096)},PQ{books}np",
             "RQ": f"RQ{books}x8",
-            "RaBitQ": f"RR{width},RaBitQ",
+            "RaBitQ": f"RR{width},RaBitQ{depth if depth > 1 else ''}",
+            "EDEN": f"RR{width},EDEN{depth}",
         }
         self.index = inner = faiss.index_factory(width, recipes[self.kind])
         if isinstance(inner, faiss.IndexPreTransform):
             inner = faiss.downcast_index(inner.index)
         if self.kind == "RaBitQ":
             inner.qb = 0  # Float queries, its most accurate setting.
-        else:
+        elif self.kind != "EDEN":
             (inner.rq if self.kind == "RQ" else inner.pq).cp.seed = self.seed
         self.index.train(X)
         self.model_bytes = len(faiss.serialize_index(self.index))
@@ -124,7 +127,7 @@ class Quantizer:
         rows = self.index.sa_decode(self.codes)
         units = rows / np.linalg.norm(rows, axis=1, keepdims=True)
         found = [exact_neighbors(queries, rows, k), exact_neighbors(queries, units, k)]
-        if self.kind == "RaBitQ":
+        if self.kind in ("RaBitQ", "EDEN"):
             self.index.add(self.X)
             found.append(self.index.search(queries, k)[1])
             self.index.reset()

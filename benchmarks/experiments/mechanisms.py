@@ -29,7 +29,7 @@ PATCHES = {
 def decoded_recall(options: Options, name: str, seed: int) -> float:
     data = options.split(name, seed, max_rows=41_000)
     training, database = np.array_split(data.X, 2)
-    index = CompressedNeighbors(ReconstructiveHashing(128, random_state=seed))
+    index = CompressedNeighbors(ReconstructiveHashing(128, random_state=seed), n_cells=None)
     index.fit(training).clear().partial_fit(database)
     found = index.kneighbors(data.X_query, 10, return_distance=False)
     return recall(found, exact_neighbors(data.X_query, database, 10))

@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from benchmarks.harness import Options, Row, pivot, progress, timed
+from benchmarks.data import tokens
+from benchmarks.harness import Options, Row, listing, pivot, progress, timed
 from benchmarks.harness.processes import ROOT, checked_out, fresh_process
 from mgbo_hash import (
     CompressedNeighbors,
@@ -19,16 +20,15 @@ from mgbo_hash import (
     search_backend,
 )
 
-RELEASE = "1.2.0"
-COMMIT = "68d9bd1aaaadaf78d18a1d35e57a30a8ff93adad"
-INDEXES = ("Hamming", "flat", "cells")
+COMMIT = "553cef0d9eb50e728c21f763128f18085b236041"  # Release 1.3.0
+INDEXES = ("Hamming", "one cell", "cells")
 # The searches come first, since the other work changes the index.
 WORKS = ("one query", "256 queries", "remove a row", "remove, then query", "append a row")
 # The best turn counts, since a shared machine can slow one process for most of its turns.
-N_TURNS = 61
+N_TURNS = 31
 N_QUERIES = 480
-# The calls in a turn. This many appends bring one check for drift.
-N_CALLS = 32
+# The calls in a turn. This many appends bring a check for drift.
+N_CALLS = 64
 
 
 @cache
@@ -58,6 +58,13 @@ def seconds_a_call(kind: str, n_rows: int, work: str, turn: int) -> float:
     return timed(list, map(call, rows))[1] / N_CALLS
 
 
+def seconds_to_build(folder: Path | None, n_rows: int) -> float:
+    """The index of the experiment ``ann``."""
+    X, _ = tokens(folder, n_rows)
+    hasher = ReconstructiveHashing(232, random_state=0)
+    return timed(CompressedNeighbors(hasher, metric="cosine", n_cells="auto").fit, X)[1]
+
+
 def measure(options: Options) -> Iterator[Row]:
     sizes = [1000] if options.quick else [1000, 1_000_000]
     with (
@@ -77,9 +84,16 @@ def measure(options: Options) -> Iterator[Row]:
                 "seconds": seconds,
                 "ratio": seconds / previous_seconds,
             }
+        n_rows = 20_000 if options.quick else 1_000_000
+        seconds, previous_seconds = (
+            side(seconds_to_build, options.folder, n_rows) for side in (now, before)
+        )
+        yield {"built": f"{n_rows:,}", "seconds": seconds, "ratio": seconds / previous_seconds}
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     frame = frame.assign(micros=1e6 * frame.seconds)
     table = pivot(frame, "index", "work", "{micros:,.1f} ({ratio:.2f})")
-    return {"indexes beside the previous release": table}
+    columns = {"seconds": "{seconds:.0f}", "ratio": "{ratio:.2f}"}
+    building = listing(frame.rename(columns={"built": "rows"}), "rows", columns)
+    return {"indexes beside the previous release": table, "building beside it": building}

@@ -22,41 +22,44 @@ from benchmarks.baselines.quantizers import (
     recall,
 )
 from benchmarks.baselines.relaxed import itq_rotation
-from benchmarks.harness import Options, Row, listing, pivot, with_spread
+from benchmarks.harness import Options, Row, listing, pivot, timed, with_spread
 from benchmarks.harness.scoring import style, violations
 from mgbo_hash import ReconstructiveHashing, SpectralHashing
 from mgbo_hash.hashers import base
 from mgbo_hash.optimize import LowRank, Result, solve
 
 OURS = "cells"
-FLAT = "flat"
+FLAT = "one cell"
 LINEAR = "SpectralHashing, linear"
 NOISE = "from noise"
 ITQ = "from ITQ"
 # The bits of code that each method runs at. Ours and faiss's IVF leave room for their side data.
 EMBEDDINGS = {
-    OURS: (40, 104, 232),
-    FLAT: (56, 120, 248),
+    OURS: (64, 192, 768, 1536),
+    FLAT: (32, 96, 224, 768, 1536, 2016),
     "faiss RQ": (64, 128, 256),
     "faiss IVF + OPQ": (112,),
     "faiss OPQ": (128, 256),
     "faiss PQ": (128, 256),
-    "faiss RaBitQ": (384,),
+    "faiss RaBitQ": (384, 768, 1536),
+    "faiss EDEN": (768, 1536),
     LINEAR: (128,),
     "faiss ITQ": (128,),
     "plain signs": (384,),
-    NOISE: (104,),
-    ITQ: (104,),
+    NOISE: (64,),
+    ITQ: (64,),
 }
 CELLS = {
     "WordNet": EMBEDDINGS,
-    "BANKING77": EMBEDDINGS | {OURS: (104, 232), FLAT: (120,), "faiss RQ": (128,)},
-    "MNIST": {OURS: (104,), FLAT: (96,), "faiss OPQ": (128,), "faiss PQ": (128,)},
+    "BANKING77": EMBEDDINGS | {OURS: (64, 192, 768, 1536), FLAT: (96,), "faiss RQ": (128,)},
+    "MNIST": {OURS: (64,), FLAT: (96,), "faiss OPQ": (128,), "faiss PQ": (128,)},
 }
 MNIST_ROWS = 22_000
 # Fits see the first two thirds of the database, up to what faiss would sample from it anyway.
 TRAINING_FRACTION = 2 / 3
 TRAINING_ROWS = 65_536
+TIMED_ROWS = 30_000
+TIMED_BITS = (256, 512, 1536, 3072)
 K = 10
 CANDIDATES = 50
 # Baselines train for minutes, and so get one seed. The closest rival gets all.
@@ -109,7 +112,7 @@ def run_cell(options: Options, data: str, method: str, bits: int, seed: int) -> 
     if isinstance(model, Decoded):
         hasher = model.index.hasher_
         row |= violations(hasher.training_codes_)
-        row |= {"objective": hasher.objective_, "memory": model.memory_bytes}
+        row["objective"] = hasher.objective_
     yield row
 
 
@@ -121,26 +124,38 @@ def measure(options: Options) -> Iterator[Row]:
                 cell = {"data": name, "method": method, "bits": bits}
                 has_one_seed = is_baseline(cell) and (name, method, bits) != CLOSEST_RIVAL
                 grid += [cell | {"seed": seed} for seed in ([0] if has_one_seed else options.seeds)]
-    return options.in_parallel(run_cell, grid, is_baseline=is_baseline)
+    yield from options.in_parallel(run_cell, grid, is_baseline=is_baseline)
+    yield from times_by_length(options)
+
+
+def times_by_length(options: Options) -> Iterator[Row]:
+    """The seconds to fit a hasher to some rows and encode them."""
+    X = options.split("WordNet").X[:TIMED_ROWS]
+    for bits in TIMED_BITS:
+        hasher = ReconstructiveHashing(bits, random_state=0)
+        yield {"timed bits": f"{bits:,}", "seconds": timed(hasher.fit_transform, X)[1]}
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    # faiss scans its codes as they are saved. An inverted file adds an id of 8 bytes to each.
-    frame["memory"] = frame.memory.fillna(frame.bytes + 8 * frame.method.str.contains("IVF"))
+    times = frame[frame.seconds.notna()]
+    times = times.assign(bits=times["timed bits"], ratio=times.seconds / times.seconds.iloc[0])
+    frame = frame[frame.seconds.isna()].copy()
+    # In memory, faiss's inverted file has an id of 8 bytes in place of the 2 of the cell.
+    frame["bytes"] += 6 * frame.method.str.contains("IVF")
     methods = frame[~frame.method.isin([NOISE, ITQ])].astype({"bytes": int})
     draw(methods, figures / "embeddings.png")
     columns = {
         "recall@10": with_spread("unseen"),
         "re-ranked": "{unseen_reranked:.3f}",
-        "bytes in memory": "{memory:.0f}",
+        "bits of code": "{bits:.0f}",
         "model, MB": "{model:.1f}",
     }
-    tables = {}
+    tables = {"long codes": listing(times, "bits", {"s": "{seconds:.1f}", "ratio": "{ratio:.2f}"})}
     for name, rows in methods.groupby("data", sort=False):
-        rows = rows.sort_values("bytes", kind="stable").rename(columns={"bytes": "saved bytes"})
-        tables[f"embeddings, {name}"] = listing(rows, ["saved bytes", "method"], columns)
+        rows = rows.sort_values("bytes", kind="stable")
+        tables[f"embeddings, {name}"] = listing(rows, ["bytes", "method"], columns)
 
-    is_ablation = frame.method.isin([OURS, NOISE, ITQ]) & (frame.bits == 104)
+    is_ablation = frame.method.isin([OURS, NOISE, ITQ]) & (frame.bits == 64)
     starts = frame[is_ablation & (frame.data != "MNIST")]
     starts = starts.assign(codes=starts.method.replace(OURS, "from MGBO"))
     columns = {
@@ -151,9 +166,9 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
     tables["embeddings ablation"] = listing(starts, ["data", "codes"], columns)
 
     is_headline = methods.method.isin([OURS, FLAT, "faiss RQ", "faiss OPQ", "faiss PQ"])
-    headline = methods[is_headline & (methods.data == "WordNet")]
-    headline = headline.rename(columns={"bytes": "saved bytes"})
-    tables["equal bytes"] = pivot(headline, "method", "saved bytes", "{unseen:.3f} ({memory:.0f})")
+    headline = methods[is_headline & (methods.data == "WordNet") & (methods.bytes <= 32)]
+    headline = headline.sort_values("bytes", kind="stable")
+    tables["equal bytes"] = pivot(headline, "method", "bytes", "{unseen:.3f}")
     return tables
 
 
@@ -165,6 +180,8 @@ def draw(frame: pd.DataFrame, path: Path) -> None:
         ):
             means = rows.groupby("bits")[["bytes", "unseen"]].mean()
             ax.plot(means.bytes, means.unseen, label=method, **style(number))
-        ax.set(title=name, xlabel="Bytes a row", ylabel="Recall@10 among unseen rows")
+        ax.set(title=name, xlabel="Bytes a row in memory", ylabel="Recall@10 among unseen rows")
+        ax.set_xscale("log", base=2)
+        ax.xaxis.set_major_formatter("{x:.0f}")
     figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=4)
     figure.savefig(path, dpi=90)

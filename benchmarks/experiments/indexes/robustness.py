@@ -1,7 +1,6 @@
-"""Inner products among rows of unequal length, and the warning about drift."""
+"""Inner products among rows of unequal length, and the refusal of drift."""
 
 import copy
-import warnings
 from collections.abc import Iterator
 from functools import cache
 from pathlib import Path
@@ -14,7 +13,7 @@ from sklearn.decomposition import TruncatedSVD
 from sklearn.feature_extraction.text import TfidfVectorizer
 from sklearn.preprocessing import normalize
 
-from benchmarks.baselines.quantizers import exact_neighbors, recall
+from benchmarks.baselines.quantizers import recall
 from benchmarks.data.embeddings import banking77_texts, wordnet_texts
 from benchmarks.harness import Options, Row, cells, listing, with_spread
 from mgbo_hash import CompressedNeighbors, DriftWarning, ReconstructiveHashing
@@ -23,9 +22,9 @@ K = 10
 TRAINING_ROWS = 8000
 NEW_ROWS = 3000
 BATCH = 20
-N_CELLS = {"flat": None, "cells": "auto"}
+N_CELLS = {"one cell": None, "cells": "auto"}
 # Under inner product, a row keeps this many bytes beside its code.
-SIDE_BYTES = {"flat": 5, "cells": 7}
+SIDE_BYTES = {"one cell": 6, "cells": 12}
 
 
 @cache
@@ -55,16 +54,23 @@ def inner_products(options: Options, bytes: str, method: str, seed: int = 0) -> 
     yield {"recall": recall(found[:, :K], truth), "reranked": recall(found, truth)}
 
 
+def is_refused(empty: Any, batches: list[np.ndarray]) -> float:
+    index = copy.copy(empty)
+    try:
+        for batch in batches:
+            index.partial_fit(batch)
+    except DriftWarning:
+        return 1.0
+    return 0.0
+
+
 def appended(empty: Any, rows: np.ndarray) -> Row:
-    """The recall of some rows among themselves, and how many came before the first warning."""
-    index, n_silent = copy.copy(empty), np.nan
-    with warnings.catch_warnings(record=True) as caught:
-        warnings.simplefilter("always", DriftWarning)
-        for start in range(0, len(rows) - 300, BATCH):
-            index.partial_fit(rows[start : start + BATCH])
-            n_silent = np.fmin(n_silent, start + BATCH) if caught else n_silent
-    truth = exact_neighbors(rows[-300:], rows[: index.n_samples_fit_], K)
-    return {"recall": recall(index.kneighbors(rows[-300:], K)[1], truth), "warned": n_silent}
+    """The recall of some rows among themselves, and whether they can be appended."""
+    return {
+        "recall": empty.score(rows),
+        "at_once": is_refused(empty, [rows]),
+        "in_batches": is_refused(empty, np.array_split(rows, len(rows) // BATCH)),
+    }
 
 
 def drift(options: Options, data: str, index: str, seed: int) -> Iterator[Row]:
@@ -73,7 +79,7 @@ def drift(options: Options, data: str, index: str, seed: int) -> Iterator[Row]:
     known = split.X[is_known]
     n_training = min(TRAINING_ROWS, len(known) * 2 // 3)
     hasher = ReconstructiveHashing(128, random_state=seed)
-    empty = CompressedNeighbors(hasher, n_cells=N_CELLS[index], random_state=seed)
+    empty = CompressedNeighbors(hasher, n_neighbors=K, n_cells=N_CELLS[index], random_state=seed)
     empty.fit(known[:n_training]).clear()
 
     alike = known[n_training:][:NEW_ROWS]
@@ -85,9 +91,10 @@ def drift(options: Options, data: str, index: str, seed: int) -> Iterator[Row]:
         shifts["WordNet"] = options.split("WordNet", seed).X
     if data in ("BANKING77", "MNIST"):
         shifts |= {"half the scale": alike / 2, "twice the scale": 2 * alike}
+        shifts["a sixteenth of the scale"] = alike / 16
     scores = {shift: appended(empty, rows[: len(alike)]) for shift, rows in shifts.items()}
     for shift, row in scores.items():
-        yield {"shift": shift, "cost": scores["none"]["recall"] - row["recall"]} | row
+        yield {"shift": shift, "kept": row["recall"] / scores["none"]["recall"]} | row
 
 
 def measure(options: Options) -> Iterator[Row]:
@@ -101,11 +108,10 @@ def measure(options: Options) -> Iterator[Row]:
 
 
 def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
-    frame["has_warned"] = frame.warned.notna()
     drift_columns = {
-        "recall lost": "{cost:.2f}",
-        "seeds that warned": "{has_warned:.0%}",
-        "after rows": "{warned:.0f}",
+        "recall kept": "{kept:.2f}",
+        "refused at once": "{at_once:.0%}",
+        "in batches": "{in_batches:.0%}",
     }
     tables = [
         listing(rows, ["data", "shift"], drift_columns).add_prefix(f"{kind}: ")

@@ -84,15 +84,14 @@ def decoded(options: Options) -> Iterator[Row]:
     data = options.split("WordNet")
     queries, truth = data.X_query, exact_neighbors(data.X_query, data.X, 10)
     copies = np.vstack([-data.X, data.X[::-1]])[: 300_000 - len(data.X)]
-    ours = CompressedNeighbors(ReconstructiveHashing(248, random_state=0), n_neighbors=10).fit(
-        data.X
-    )
+    hasher = ReconstructiveHashing(224, random_state=0)
+    ours = CompressedNeighbors(hasher, n_neighbors=10, n_cells=None).fit(data.X)
     found = ours.kneighbors(queries)[1]
     batch, one = (partial(ours.kneighbors, asked) for asked in (queries, queries[:1]))
     ours.partial_fit(copies)
     row = {
         "recall": recall(found, truth),
-        "bytes": ours.codes_.shape[1] + ours.norms_.itemsize,
+        "bytes": ours.codes_.shape[1] + 4,  # Its scale and its shift.
     }
     plain = numpy_seconds(batch)
     yield row | {"method": "CompressedNeighbors"}

@@ -22,12 +22,12 @@ REACH = 1024
 # The pull of the box's point on the least-squares point, beside a bit's own squared length.
 COUPLING = 0.6
 # The over-relaxation of each step, which must be under 2.
-RELAXATION = 1.7
+RELAXATION = 1.8
 # The push toward the corners grows from the first step to the last, so bits settle gradually.
-FIRST_PUSH = 1.3
-LAST_PUSH = 3.0
-# Four times the steps would gain under 1% of the error.
-STEPS = 24
+FIRST_PUSH = 1.4
+LAST_PUSH = 2.6
+# Half as many steps again would gain 0.1% of the error on embeddings, and 1% in few dimensions.
+STEPS = 16
 
 
 @dataclass(frozen=True, eq=False)
