@@ -26,8 +26,9 @@ from mgbo_hash.neighbors.compressed.pairs import distances_to_listed, stored_wid
 WINDOWS = (64, 128, 256)
 # Each of them looks for this many neighbours.
 N_NEIGHBORS = 5
-# Rows are refused if they keep under this fraction of the usual recall among so few rows.
-MIN_KEPT_RECALL = 0.6
+# Rows are refused if they keep under this fraction of the usual recall among so few rows. Held-out
+# classes keep 0.6 or more, even one class at a time and with 32 bits.
+MIN_KEPT_RECALL = 0.55
 # Errors have grown if their logs' median is this many standard deviations of one row's above usual.
 GROWN_DEVIATIONS = 1.0
 # Where errors hardly vary, their squares must still have grown by this factor.
