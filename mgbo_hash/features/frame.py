@@ -48,7 +48,9 @@ class Frame:
     def enter_selected(self, rows: np.ndarray) -> np.ndarray:
         """The same for rows that `select` gave."""
         with np.errstate(over="ignore"):
-            rows = np.ldexp(half_difference(rows, self.origin), self.exponent + 1)
+            rows = half_difference(rows, self.origin)
+            rows *= 2.0 ** (self.exponent // 2 + 1)  # In two halves, since one may be out of range.
+            rows *= 2.0 ** -(-self.exponent // 2)
         return rows.clip(-MAX_VALUE, MAX_VALUE, out=rows)
 
     def enter_sparse(self, X: Any) -> sparse.csr_array:

@@ -48,6 +48,9 @@ class Scanner(Protocol):
     def scan_for(self, queries: Any) -> Scan:
         """The scan for a block of queries."""
 
+    def resolve(self, queries: Any, found: Neighbors) -> Neighbors:
+        """The keys and the row numbers that a scan's own keys and labels stand for."""
+
 
 def search(
     scanner: Scanner,
@@ -75,7 +78,8 @@ def search(
     def answer(block: slice) -> Neighbors:
         own_queries = queries[block]
         own_filter = row_filter.of_queries(block)
-        keys, rows = _scan_parts(scanner, own_queries, parts, n_listed, own_filter)
+        found = _scan_parts(scanner, own_queries, parts, n_listed, own_filter)
+        keys, rows = scanner.resolve(own_queries, found)
         if len(own_filter.excluded):
             # A query may have fewer rows than places. An empty place must still name a real row.
             nearest = np.take_along_axis(rows, keys.argmin(axis=1, keepdims=True), axis=1)

@@ -4,8 +4,8 @@ A state never changes: an append, a removal, a compaction or a merge gives a new
 the index's state once, and reads nothing else, so no writer can disturb it. A cache belongs to the
 state that it was made from.
 
-Appends and removals call the constructor, since `dataclasses.replace` would add a good part to the
-time for one row.
+The dataclasses are not frozen, and appends and removals call their constructors. Freezing, and
+`dataclasses.replace`, would each add a good part to the time for one row.
 """
 
 from abc import ABC, abstractmethod
@@ -18,7 +18,7 @@ from mgbo_hash._support.alignment import RowLabels
 from mgbo_hash.neighbors.rows import LiveRows
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class IndexState(ABC):
     """What the states of both indexes share."""
 

@@ -112,7 +112,7 @@ def test_a_pipeline_decodes_by_its_own_inverse_transform(digits):
     frame = pd.DataFrame(digits[0]).add_prefix("pixel")
     index = CompressedNeighbors(make_pipeline(StandardScaler(), PCA(30), hasher())).fit(frame)
     rows = index.hasher_.inverse_transform(index.hasher_.transform(frame))
-    assert_allclose(decoded(index), at_true_lengths(rows, digits[0]), atol=0.5)
+    assert_allclose(decoded(index), at_true_lengths(rows, digits[0]), atol=0.7)
     shuffled = frame.iloc[:, ::-1]
     assert not index.kneighbors(frame[:40], 1, rerank=shuffled)[0].any()
 

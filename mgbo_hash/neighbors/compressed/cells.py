@@ -13,9 +13,9 @@ from mgbo_hash.features.exact import SINGLE_BITS, rounded_rows, row_lengths, row
 from mgbo_hash.features.frame import MAX_VALUE, Frame
 from mgbo_hash.features.nearest import kmeans
 from mgbo_hash.features.rows import as_canonical_csr, unit_rows
-from mgbo_hash.features.sampling import block_rows, random_rows
+from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.features.scaling import fit_scaler
-from mgbo_hash.features.survey import SURVEY_ROWS, Geometry
+from mgbo_hash.features.survey import Geometry
 from mgbo_hash.hashers.anchors.placement import find_anchors
 
 # Longer rows and queries than this, in the frame's units, would overflow float32.
@@ -149,34 +149,38 @@ def as_sparse_points(X: Any, frame: Frame, metric: str) -> tuple[sparse.csr_arra
     return points, points.power(2).sum(axis=1) + rows.power(2).sum(axis=1)
 
 
-def fit_cells(X: Any, n_cells: int, metric: str, rng: np.random.Generator) -> Cells:
-    """At most ``n_cells`` k-means centroids of the rows."""
-    frame = _fit_frame(X[random_rows(X.shape[0], SURVEY_ROWS, rng)], metric)
-    points = float32_points(X, frame, metric)
+def fit_cells(
+    points: np.ndarray, frame: Frame, metric: str, n_cells: int, rng: np.random.Generator
+) -> tuple[Cells, np.ndarray]:
+    """At most ``n_cells`` k-means centroids of some `float32_points`, and the cell of each."""
     lengths = np.maximum(row_lengths(points), 1e-30)[:, None]
-    points /= lengths if metric == "inner_product" else np.maximum(lengths / MAX_RADIUS, 1)
+    divisors = lengths if metric == "inner_product" else np.maximum(lengths / MAX_RADIUS, 1)
+    points = points / divisors
 
     # A residual is coded to within a fraction of its length. So zero needs a centroid of its own.
     is_zero_near = linalg.norm(frame.zero) < MAX_RADIUS
     spares_one = metric == "euclidean" and n_cells >= MIN_CELLS_FOR_ZERO and is_zero_near
     start = find_anchors(points, n_cells - bool(spares_one), rng)
     centers, owners = kmeans(points, start, KMEANS_STEPS)
-    centers = centers[np.unique(owners)].astype(np.float64)
+    used, owners = np.unique(owners, return_inverse=True)
+    centers = centers[used].astype(np.float64)
     if spares_one and len(centers) == n_cells - 1:
         centers = np.vstack([centers, frame.zero])
-    return Cells.of(frame, metric, centers)
+    return Cells.of(frame, metric, centers), owners
 
 
-def float32_points(X: Any, frame: Frame, metric: str) -> np.ndarray:
-    """`as_points` for any number of rows, in less memory."""
+def float32_points(X: Any, rows: np.ndarray, frame: Frame, metric: str) -> np.ndarray:
+    """`as_points` for any number of the rows of X, in less memory."""
 
     def convert(block: slice) -> np.ndarray:
-        return as_points(X[block], frame, metric).clip(-MAX_LENGTH, MAX_LENGTH)
+        return as_points(X[rows[block]], frame, metric).clip(-MAX_LENGTH, MAX_LENGTH)
 
-    return stack_blocks(convert, X.shape, np.float32, block_rows(frame.origin[None]))
+    return stack_blocks(
+        convert, (len(rows), X.shape[1]), np.float32, block_rows(frame.origin[None])
+    )
 
 
-def _fit_frame(sample: Any, metric: str) -> Frame:
+def fit_frame(sample: Any, metric: str) -> Frame:
     """Units in which the sample lies about 1 from its median; under inner product, from zero."""
     sample = widen(as_dense(sample))
     if metric == "cosine":

@@ -263,19 +263,27 @@ class Quantizer:
             return np.ones(len(scales)) if is_plain else rows.shifts.astype(np.float64), scales
         offset_lengths, with_centroids = self.moments(rows.codes, rows.cells)
         squares = self._squares_from_zero[rows.cells] + 2 * scales * with_centroids
-        squares += np.square(scales * offset_lengths)
-        _, shifts = self.shift_steps.terms(rows.cells, rows.scales, rows.shifts)
-        gains = (shifts < ZERO_ROW_SHIFT) * self._unit_length / np.sqrt(np.maximum(squares, 1e-60))
+        gains = self._cosine_gains(rows, squares + np.square(scales * offset_lengths))
         return gains, gains * scales
 
     def points(self, rows: Rows) -> np.ndarray:
         """A block of decoded rows, in the frame's units."""
-        gains, scales = self.coefficients(rows)
-        points = gains[:, None] * self.cells.centroids(rows.cells)
-        points += scales[:, None] * self.offsets(rows.codes)
+        points = self.offsets(rows.codes)
+        points *= widened_scales(rows.scales)[:, None]
+        centroids = self.cells.centroids(rows.cells)
+        if self.metric == "inner_product":
+            centroids *= rows.shifts[:, None]
+        points += centroids
         if self.metric == "cosine":
-            points += (1 - gains)[:, None] * self.zero
+            points -= self.zero
+            points *= self._cosine_gains(rows, row_lengths(points) ** 2)[:, None]
+            points += self.zero
         return points
+
+    def _cosine_gains(self, rows: Rows, squares: np.ndarray) -> np.ndarray:
+        """g, given the squared lengths of ``c - z + s o``."""
+        _, shifts = self.shift_steps.terms(rows.cells, rows.scales, rows.shifts)
+        return (shifts < ZERO_ROW_SHIFT) * self._unit_length / np.sqrt(np.maximum(squares, 1e-60))
 
     def decode(self, rows: Rows) -> Any:
         """A block of rows as float64, in X's units. They are sparse if the frame has columns."""

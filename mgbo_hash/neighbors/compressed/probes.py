@@ -4,14 +4,12 @@ The k nearest of n allowed rows are the nearest fraction k / n of all rows. So a
 many cells hold each such fraction, and a search looks its own fraction up on that curve.
 """
 
-from typing import Any
-
 import numpy as np
 
 from mgbo_hash.features.exact import row_lengths
 from mgbo_hash.features.nearest import largest_products, nearest_rows
 from mgbo_hash.features.rows import unit_rows
-from mgbo_hash.neighbors.compressed.cells import Cells, Residuals, float32_points
+from mgbo_hash.neighbors.compressed.cells import Cells
 from mgbo_hash.neighbors.compressed.centroids import CellRanking
 
 # The probes reach this fraction of held-out rows' true neighbours.
@@ -25,12 +23,15 @@ MIN_SCANNED_ROWS = 2048
 ProbeCurve = np.ndarray
 
 
-def measured_curve(cells: Cells, queries: Any, X: Any, residuals: Residuals) -> ProbeCurve:
-    """The probes that some held-out queries need for their true neighbours among the rows of X."""
-    n_rows = X.shape[0]
+def measured_curve(
+    cells: Cells, queries: np.ndarray, points: np.ndarray, owners: np.ndarray
+) -> ProbeCurve:
+    """The probes that held-out queries need for their true neighbours among (n, d) points.
+
+    ``owners`` are the (n,) cells of the points.
+    """
+    n_rows = len(points)
     n_cells = len(cells)
-    queries = float32_points(queries, cells.frame, cells.metric)
-    points = float32_points(X, cells.frame, cells.metric)
     k = min(MAX_NEIGHBORS, n_rows // 2)
     if cells.metric == "inner_product":
         queries = unit_rows(queries)
@@ -39,9 +40,9 @@ def measured_curve(cells: Cells, queries: Any, X: Any, residuals: Residuals) -> 
         neighbors, _ = nearest_rows(queries, points, k)
 
     longest = np.full(n_cells, -1, np.float32)
-    np.maximum.at(longest, residuals.cells, row_lengths(points))
+    np.maximum.at(longest, owners, row_lengths(points))
     costs = CellRanking.of(cells, longest).costs(cells.products(queries.astype(np.float64)))
-    cell_ranks = np.take_along_axis(costs.argsort().argsort(), residuals.cells[neighbors], axis=1)
+    cell_ranks = np.take_along_axis(costs.argsort().argsort(), owners[neighbors], axis=1)
     counts = 2 ** np.arange(cell_ranks.shape[1].bit_length())
     probes = [np.quantile(cell_ranks[:, :count], REACHED, method="higher") + 1 for count in counts]
     # With few neighbours the quantile is noisy, and must not exceed that for more.

@@ -14,7 +14,7 @@ from mgbo_hash.neighbors.compressed.distance import Queries, ShiftSteps, code_pr
 from mgbo_hash.neighbors.compressed.lists import BLOCK, PLACE_BITS, InvertedLists, Segment
 from mgbo_hash.neighbors.compressed.model import Model
 from mgbo_hash.neighbors.compressed.pairs import distances_to_listed
-from mgbo_hash.neighbors.driver import Scan
+from mgbo_hash.neighbors.driver import Neighbors, Scan
 
 # A block has at most this many queries, whose tables then stay in cache.
 MAX_QUERIES = 256
@@ -79,22 +79,22 @@ class AsymmetricScanner(NamedTuple):
         coded = self.model.coded_centroids
         return query_terms(quantizer, coded, points, self.ranking, self.n_probes)
 
-    def _scan(self, queries: Any, terms: Queries, part: slice, best: Best) -> None:
-        self._find_labels(queries, terms, part, best)
-        is_found = best.rows != NO_ROW
+    def resolve(self, queries: Any, found: Neighbors) -> Neighbors:
+        keys, labels = found
+        is_found = labels != NO_ROW
         if self.decodes:
-            places = np.where(is_found, best.rows % 2**PLACE_BITS, 0)
+            places = np.where(is_found, labels % 2**PLACE_BITS, 0)
             model = self.model
             distances = distances_to_listed(
                 queries, places, self._decode, model.metric, model.width
             )
-            np.copyto(best.keys, distances, where=is_found)
-        np.right_shift(best.rows, PLACE_BITS, out=best.rows, where=is_found)
+            keys = np.where(is_found, distances, keys)
+        return keys, np.where(is_found, labels >> PLACE_BITS, NO_ROW)
 
     def _decode(self, places: np.ndarray) -> Any:
         return self.model.quantizer.decode(self.lists.rows_at(places))
 
-    def _find_labels(self, queries: Any, terms: Queries, part: slice, best: Best) -> None:
+    def _scan(self, queries: Any, terms: Queries, part: slice, best: Best) -> None:
         """Fill ``best`` with labels, which sort as the rows' numbers do, and hold their places."""
         kernels = KERNELS.if_loaded()
         scan_segment = scan
@@ -112,7 +112,7 @@ class AsymmetricScanner(NamedTuple):
             short = np.flatnonzero(best.keys.max(axis=1) == np.inf)
             wider = self._replace(n_probes=min(MORE_PROBES * self.n_probes, self.ranking.n_filled))
             again = Best.empty(len(short), best.keys.shape[1], best.filter.of_queries(short))
-            wider._find_labels(queries[short], wider._terms(queries[short]), part, again)
+            wider._scan(queries[short], wider._terms(queries[short]), part, again)
             best.keys[short] = again.keys
             best.rows[short] = again.rows
 

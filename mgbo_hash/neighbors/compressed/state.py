@@ -17,7 +17,7 @@ from mgbo_hash.neighbors.rows import LiveRows
 from mgbo_hash.neighbors.state import IndexState
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class CompressedState(IndexState):
     """The state of a `CompressedNeighbors`."""
 

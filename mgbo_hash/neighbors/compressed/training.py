@@ -14,11 +14,12 @@ from mgbo_hash._support.containers import take_rows
 from mgbo_hash._support.progress import stage
 from mgbo_hash.features.rows import unit_rows
 from mgbo_hash.features.sampling import random_rows
+from mgbo_hash.features.survey import SURVEY_ROWS
 from mgbo_hash.hashers.base import BaseHashing
 from mgbo_hash.hashers.reconstructive.decoder import Decoder
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
 from mgbo_hash.neighbors.compressed import probes
-from mgbo_hash.neighbors.compressed.cells import Cells, fit_cells
+from mgbo_hash.neighbors.compressed.cells import Cells, fit_cells, fit_frame, float32_points
 from mgbo_hash.neighbors.compressed.centroids import code_centroids
 from mgbo_hash.neighbors.compressed.distance import Quantizer
 from mgbo_hash.neighbors.compressed.drift import WINDOWS, measure_baseline
@@ -31,8 +32,8 @@ ROWS_PER_CELL = 10
 MAX_AUTO_CELLS = 4096
 # k-means sees this many rows for each cell, as is usual for an inverted file.
 SAMPLE_PER_CELL = 40
-# The hasher learns from the same sample, and wants at least this many rows.
-MIN_SAMPLE = 65_536
+# The hasher learns from this many rows of the same sample, so there must be as many.
+HASHER_ROWS = 65_536
 # The sample is held in memory, so it has at most this many values.
 MAX_SAMPLE_VALUES = 2**26
 # Sparse rows of more columns than this make dense centroids and residuals too large.
@@ -78,16 +79,10 @@ def _fit_to_residuals(
 ) -> Model:
     """The hasher codes the directions of the residuals."""
     held_out, rows = _split_sample(X, n_cells, rng)
-    sample = X[rows]
-    if isinstance(n_cells, str):
-        n_cells = int(np.clip(len(rows) // ROWS_PER_CELL, 1, MAX_AUTO_CELLS))
     with stage("cells", verbose):
-        cells = fit_cells(sample, n_cells, metric, rng)
-        residuals, directions = cells.split(sample)
-        curve = probes.every_cell(len(cells))
-        if len(held_out) and len(cells) > 1:
-            curve = probes.measured_curve(cells, X[held_out], sample, residuals)
-    del sample
+        cells, curve = _fit_cells(X, rows, held_out, metric, n_cells, rng)
+        rows = rows[random_rows(len(rows), HASHER_ROWS, rng)]
+        residuals, directions = cells.split(X[rows])
 
     # The residual of a row that is alone in its cell is only the centroid's rounding error.
     has_direction = residuals.lengths > cells.steps[residuals.cells] * X.shape[1] ** 0.5 / 2
@@ -106,6 +101,26 @@ def _fit_to_residuals(
     model = Model(hasher, quantizer, True, curve, coded, n_decoder_rows=n_regressed)
     judged = X[held_out if len(held_out) else rows]
     return _with_baseline(model, Batch(judged, judged), rng)
+
+
+def _fit_cells(
+    X: Any,
+    rows: np.ndarray,
+    held_out: np.ndarray,
+    metric: str,
+    n_cells: int | str,
+    rng: np.random.Generator,
+) -> tuple[Cells, probes.ProbeCurve]:
+    """The cells of some rows of X, and the probes that its held-out rows need in them."""
+    if isinstance(n_cells, str):
+        n_cells = int(np.clip(len(rows) // ROWS_PER_CELL, 1, MAX_AUTO_CELLS))
+    frame = fit_frame(X[rows[random_rows(len(rows), SURVEY_ROWS, rng)]], metric)
+    points = float32_points(X, rows, frame, metric)
+    cells, owners = fit_cells(points, frame, metric, n_cells, rng)
+    if not len(held_out) or len(cells) == 1:
+        return cells, probes.every_cell(len(cells))
+    queries = float32_points(X, held_out, frame, metric)
+    return cells, probes.measured_curve(cells, queries, points, owners)
 
 
 def _fit_to_rows(hasher: Any, batch: Batch, y: Any, metric: str, rng: np.random.Generator) -> Model:
@@ -213,7 +228,7 @@ def _split_sample(
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sorted numbers of the held-out rows and of the training rows. Few rows all train."""
     count = MAX_AUTO_CELLS if isinstance(n_cells, str) else n_cells
-    wanted = max(SAMPLE_PER_CELL * count, MIN_SAMPLE)
+    wanted = max(SAMPLE_PER_CELL * count, HASHER_ROWS)
     affordable = max(min(wanted, MAX_SAMPLE_VALUES // X.shape[1]), 2 * count)
     rows = rng.permutation(random_rows(X.shape[0], affordable, rng))
     n_held_out = int(np.clip(HELD_OUT_FRACTION * len(rows), WINDOWS[0], MAX_JUDGED_ROWS))

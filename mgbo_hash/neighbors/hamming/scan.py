@@ -52,6 +52,9 @@ class HammingScanner:
     def scan_for(self, queries: np.ndarray) -> Scan:
         return partial(self._scan, queries)
 
+    def resolve(self, queries: np.ndarray, found: Neighbors) -> Neighbors:
+        return found
+
     def _scan(self, queries: np.ndarray, part: slice, best: Best) -> None:
         kernels = KERNELS.if_loaded()
         if kernels is not None:

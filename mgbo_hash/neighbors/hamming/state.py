@@ -25,7 +25,7 @@ class GroupCache:
     groups: Groups | None = None
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(eq=False)
 class HammingState(IndexState):
     """The state of a `HammingNeighbors`."""
 
