@@ -91,7 +91,7 @@ def search_vectors(digits: Digits) -> None:
     exact = NearestNeighbors(n_neighbors=10).fit(digits.X)
     truth = exact.kneighbors(digits.X_query, return_distance=False)
     hasher = ReconstructiveHashing(48, random_state=0)
-    index = CompressedNeighbors(hasher, n_neighbors=10, n_cells="auto").fit(digits.X)
+    index = CompressedNeighbors(hasher, n_neighbors=10).fit(digits.X)
 
     print("\nFind the 10 nearest vectors, from 48-bit codes")
     for name, rerank in [("codes alone", None), ("re-ranked", digits.X)]:
