@@ -61,8 +61,8 @@ class BaseNeighbors(FittedModel, Generic[State]):
         """
         with self._write_lock():
             state = self._fitted_state()
-            rows = read_indices(indices, state.n_rows).ravel()
-            if len(rows):
+            rows = read_indices(indices, state.n_rows)
+            if rows.size:
                 self._publish(state.remove(rows))
         return self
 

@@ -134,9 +134,9 @@ class Quantizer:
 
     @classmethod
     def of(cls, cells: Cells, weights: np.ndarray, intercept: np.ndarray) -> "Quantizer":
-        """For the Gram matrix G of the weights, and its diagonal D, ``|bW|^2`` is at most the trace
-        of D times the largest eigenvalue of ``D^-1/2 G D^-1/2``.
-        """
+        """The quantizer of a decoder whose offsets are measured from the centroids."""
+        # For the Gram matrix G of the weights, and its diagonal D, |bW|^2 is at most the trace of D
+        # times the largest eigenvalue of D^-1/2 G D^-1/2.
         products = gram(weights.T)
         lengths = np.sqrt(products.diagonal()) + 1e-30
         largest = linalg.eigvalsh(products / np.outer(lengths, lengths))[-1]
@@ -223,37 +223,52 @@ class Quantizer:
     def _rows(self, codes: np.ndarray, residuals: Residuals) -> Rows:
         cells, gains, lengths = residuals
         offset_lengths, with_centroids = self.moments(codes, cells)
-        useful_lengths = offset_lengths
-        if self.metric == "inner_product":  # The residual lies across c, so only that part counts.
-            along = with_centroids / self.cells.squares[cells]
-            useful_lengths = np.sqrt(np.maximum(offset_lengths**2 - along * with_centroids, 0))
-        has_direction = useful_lengths > NEGLIGIBLE_OFFSET * self.longest_offset
-        scales = (self.radius or lengths) / np.where(has_direction, useful_lengths, np.inf)
-        if not self.keeps_lengths and self.radius is None:
-            scales = np.ones(len(cells))
-        if self.metric == "cosine":  # A zero row needs steps that reach a shift of 1.
-            scales[gains == 0] = 2 * self._unit_length / max(self.longest_offset, 1e-9)
-
-        no_lengths = np.empty((len(cells), 0), np.uint16)
-        stored_scales = narrowed_scales(scales)
-        scales = widened_scales(stored_scales).astype(np.float64)
+        whole_lengths = np.empty((len(cells), 0), np.uint16)
         if self.metric == "inner_product":
-            shifts = (gains - scales * along).clip(-MAX_SCALE, MAX_SCALE).astype(np.float32)
-            whole_lengths = narrowed_scales(np.hypot(gains, lengths))[:, None]
-            if len(self.cells) == 1:
-                whole_lengths = no_lengths
-            return Rows(codes, cells, stored_scales, shifts, whole_lengths)
-        exact = scales * with_centroids + np.square(scales * offset_lengths) / 2
+            # The residual lies across c. So only that part of o counts, and g undoes the rest.
+            along = with_centroids / self.cells.squares[cells]
+            across = np.sqrt(np.maximum(offset_lengths**2 - along * with_centroids, 0))
+            scales = self._scales(residuals, across)
+            shifts = gains - widened_scales(scales) * along
+            shifts = shifts.clip(-MAX_SCALE, MAX_SCALE).astype(np.float32)
+            if len(self.cells) > 1:
+                whole_lengths = narrowed_scales(np.hypot(gains, lengths))[:, None]
+        else:
+            scales = self._scales(residuals, offset_lengths)
+            shifts = self._shifts(residuals, scales, offset_lengths, with_centroids)
+        return Rows(codes, cells, scales, shifts, whole_lengths)
+
+    def _scales(self, residuals: Residuals, offset_lengths: np.ndarray) -> np.ndarray:
+        """The stored s."""
+        has_direction = offset_lengths > NEGLIGIBLE_OFFSET * self.longest_offset
+        lengths = self.radius or residuals.lengths
+        scales = lengths / np.where(has_direction, offset_lengths, np.inf)
+        if not self.keeps_lengths and self.radius is None:
+            scales[:] = 1
+        if self.metric == "cosine":  # A zero row needs steps that reach a shift of 1.
+            scales[residuals.gains == 0] = 2 * self._unit_length / max(self.longest_offset, 1e-9)
+        return narrowed_scales(scales)
+
+    def _shifts(
+        self,
+        residuals: Residuals,
+        stored_scales: np.ndarray,
+        offset_lengths: np.ndarray,
+        with_centroids: np.ndarray,
+    ) -> np.ndarray:
+        """The stored shifts under Euclidean distance or cosine, for s as it is stored."""
+        cells, gains, _ = residuals
+        scales = widened_scales(stored_scales).astype(np.float64)
+        shifts = scales * with_centroids + np.square(scales * offset_lengths) / 2
         if self.metric == "cosine":
-            squares = np.maximum(self._squares_from_zero[cells] + 2 * exact, 1e-60)
-            exact = 1 - gains * self._unit_length / np.sqrt(squares)
+            squares = np.maximum(self._squares_from_zero[cells] + 2 * shifts, 1e-60)
+            shifts = 1 - gains * self._unit_length / np.sqrt(squares)
             if not self.keeps_lengths:  # Then g may be far from 1, beyond the reach of the steps.
-                return Rows(codes, cells, stored_scales, exact.astype(np.float32), no_lengths)
+                return shifts.astype(np.float32)
         sizes = np.maximum(self.shift_steps.sizes(cells, scales), 1e-200)
-        steps = (exact - self.shift_steps.bases[cells]) / sizes
+        steps = (shifts - self.shift_steps.bases[cells]) / sizes
         steps[gains == 0] -= 1  # A shift over 1 would turn the sign of the scale.
-        shifts = np.rint(steps).clip(-SHIFT_STEPS, SHIFT_STEPS).astype(np.int16)
-        return Rows(codes, cells, stored_scales, shifts, no_lengths)
+        return np.rint(steps).clip(-SHIFT_STEPS, SHIFT_STEPS).astype(np.int16)
 
     def coefficients(self, rows: Rows) -> tuple[np.ndarray, np.ndarray]:
         """The (m,) factors of ``c - z`` and of o, in a block of decoded rows."""

@@ -4,7 +4,7 @@ from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator, clone
-from sklearn.utils import Tags, get_tags
+from sklearn.utils import Tags, check_consistent_length, get_tags
 
 from mgbo_hash._support import lazy
 from mgbo_hash._support.alignment import check_aligned, row_labels
@@ -383,6 +383,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         if self.hasher is not None:
             check_aligned(X=X, y=y)
         batch = self._read(X, reset=True)
+        check_consistent_length(batch.X, None if self.hasher is None else y)
         rng = as_generator(self.random_state)
         model = fit_model(
             self._new_hasher(batch.X.shape[1]),

@@ -25,6 +25,7 @@ from mgbo_hash.neighbors.compressed.distance import Quantizer
 from mgbo_hash.neighbors.compressed.drift import WINDOWS, measure_baseline
 from mgbo_hash.neighbors.compressed.foreign import decoder_of, own_decoder
 from mgbo_hash.neighbors.compressed.model import Batch, Model, lengths_of, packed_codes
+from mgbo_hash.neighbors.compressed.pairs import stored_width
 
 # n_cells="auto" gives a cell to this many training rows.
 ROWS_PER_CELL = 10
@@ -127,9 +128,10 @@ def _fit_to_rows(hasher: Any, batch: Batch, y: Any, metric: str, rng: np.random.
     """The hasher codes the rows themselves, in one cell around their mean."""
     judged = batch.take(random_rows(batch.X.shape[0], MAX_JUDGED_ROWS, rng))
     row_length = _common_length(hasher, judged.X) if metric == "cosine" else None
-    if isinstance(hasher, FrozenEstimator):  # Only its decoder is fitted, which needs few rows.
-        batch = batch.take(random_rows(batch.X.shape[0], DECODER_ROWS, rng))
-    batch = batch.at_length(row_length)
+    if judged.at_length(row_length) is not judged:  # The rescaled rows are a copy, held in memory.
+        rows = random_rows(batch.X.shape[0], MAX_SAMPLE_VALUES // stored_width(batch.X), rng)
+        batch = batch.take(rows).at_length(row_length)
+        y = None if y is None else take_rows(y, rows)
     hasher = private_copy(hasher.fit(batch.for_hasher, y))
     decoder, n_regressed = _fit_decoder(hasher, batch, rng)
 
