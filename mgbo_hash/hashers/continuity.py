@@ -9,7 +9,7 @@ from mgbo_hash._support.labels import class_sizes
 from mgbo_hash.features.landmarks import are_covered
 from mgbo_hash.features.nearest import largest_products
 from mgbo_hash.features.sampling import random_rows
-from mgbo_hash.hashers.encoding import encode
+from mgbo_hash.hashers.encoding import HashFunction, encode
 from mgbo_hash.hashers.labels.centers import class_centers
 from mgbo_hash.hashers.records import Inputs
 from mgbo_hash.optimize.result import signs
@@ -20,6 +20,24 @@ SAMPLE_ROWS = 8192
 MIN_MOVED_ROWS = 20
 # It does not do that by chance to this fraction of all classes.
 MIN_MOVED_CLASSES = 0.25
+# Unrelated codes agree on half of their bits, and a sound warm start on 0.87 or more.
+MIN_BIT_AGREEMENT = 0.75
+# Enough rows to measure that agreement.
+AGREEMENT_ROWS = 512
+
+
+def check_code_space(inputs: Inputs, hash_function: HashFunction, rng: np.random.Generator) -> None:
+    """Refuse a hash function whose codes are unlike the previous model's."""
+    rows = random_rows(len(inputs.scaled), AGREEMENT_ROWS, rng)
+    old_codes = signs(inputs.old_values(rows))
+    codes = encode(inputs.scaled.subset(rows), hash_function, old_codes.shape[1], as_codes=True)
+    agreement = np.mean(codes == old_codes)
+    if agreement < MIN_BIT_AGREEMENT:
+        raise ValueError(
+            "warm_start cannot keep the code space: under these settings only "
+            f"{agreement:.0%} of the bits agree with the old model's. Keep its affinity, "
+            "diffusion and hash_function, or set warm_start=False."
+        )
 
 
 def check_rows_are_covered(inputs: Inputs) -> None:

@@ -5,11 +5,15 @@ from typing import Any
 from sklearn.base import is_classifier, is_regressor
 
 from mgbo_hash._support.checks import check_integer
+from mgbo_hash.features.reduction import Dimensions
 
 # Far above real use. Time and memory can grow as its square.
 MAX_ANCHORS = 20_000
 # More anchors than this cost much more time than they add quality.
 AUTO_ANCHORS = 2000
+# Text spreads its variance over far more directions than pixels or embeddings do.
+DENSE_DIMENSIONS = Dimensions(least=32, most=128, fraction=0.85)
+SPARSE_DIMENSIONS = Dimensions(least=32, most=256, fraction=0.85)
 
 
 def check_anchors(n_anchors: Any) -> None:

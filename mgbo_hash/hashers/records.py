@@ -1,13 +1,15 @@
 """What goes into a hasher's `_learn`, and what comes out."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
 
 from mgbo_hash._support.containers import take_rows
+from mgbo_hash.features.reduction import Reduced
 from mgbo_hash.features.scaling import ScaledRows
-from mgbo_hash.hashers.encoding import HashFunction
+from mgbo_hash.hashers.encoding import HashFunction, encode
 from mgbo_hash.metrics.constraints import Violation, constraint_violation
 from mgbo_hash.optimize import Result
 
@@ -27,6 +29,12 @@ class Inputs:
     def as_before(self) -> ScaledRows:
         """The training rows under the previous model's scaler."""
         return ScaledRows(self.scaled.X, self.previous.scaler_)
+
+    def old_values(self, rows: np.ndarray | slice) -> np.ndarray:
+        """The previous model's decision values of some training rows."""
+        n_bits = self.previous.training_codes_.shape[1]
+        scaled = self.as_before().subset(rows)
+        return encode(scaled, self.previous.hash_function_, n_bits, as_codes=False)
 
     def given_X(self) -> Any:
         """The training rows in the user's own container and units."""
@@ -61,6 +69,17 @@ class Solution(NamedTuple):
             n_iter_=len(history["value"]),
             history_=history,
         )
+
+
+@dataclass(frozen=True)
+class Steps:
+    """What a hasher lends to a method: the steps that all methods share, under its settings."""
+
+    n_bits: int
+    verbose: bool
+    rng: np.random.Generator
+    solve: Callable[..., Solution]  # `BaseHashing._solve`
+    reduce: Callable[..., Reduced]  # `BaseHashing._reduce`
 
 
 @dataclass(frozen=True)

@@ -1,73 +1,38 @@
 """Hashing without labels."""
 
 from collections.abc import Callable
-from typing import Any, cast
+from functools import partial
+from typing import Any
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
-from mgbo_hash._support.checks import as_generator, check_flag, check_integer, warn
+from mgbo_hash._support.checks import as_generator, check_flag, check_integer
 from mgbo_hash._support.progress import stage
 from mgbo_hash.features.landmarks import fit_landmarks
 from mgbo_hash.features.links import read_graph, read_links
-from mgbo_hash.features.reduction import Dimensions
-from mgbo_hash.features.sampling import distinct_rows, duplicate_weights, random_rows
-from mgbo_hash.hashers.anchors.graph import AnchorGraph, AnchorHash
-from mgbo_hash.hashers.anchors.placement import find_anchors
+from mgbo_hash.hashers.anchors.fit import learn_anchor_graph
 from mgbo_hash.hashers.base import BaseHashing
-from mgbo_hash.hashers.continuity import check_rows_are_covered
-from mgbo_hash.hashers.encoding import HashFunction, encode
+from mgbo_hash.hashers.continuity import check_code_space, check_rows_are_covered
+from mgbo_hash.hashers.encoding import encode
 from mgbo_hash.hashers.estimator import fit_estimator
-from mgbo_hash.hashers.extension import fit_hash_function
-from mgbo_hash.hashers.factors import linear_factor
-from mgbo_hash.hashers.graph.affinity import normalized, read_affinity
+from mgbo_hash.hashers.graph.fit import learn_given_graph, learn_links
 from mgbo_hash.hashers.graph.links import LinkHash
-from mgbo_hash.hashers.graph.smoothing import diffuse, smooth_codes
-from mgbo_hash.hashers.linear.hyperplanes import (
-    PART_ROWS,
-    SAMPLE_ROWS,
-    fit_hyperplanes,
-    warm_hyperplanes,
-)
+from mgbo_hash.hashers.linear.fit import learn_hyperplanes
 from mgbo_hash.hashers.parameters import (
-    anchor_count,
     check_anchors,
     check_hash_function,
-    rbf_anchor_count,
 )
-from mgbo_hash.hashers.records import Inputs, Learned, Solution
+from mgbo_hash.hashers.records import Inputs, Learned, Steps
 from mgbo_hash.metrics import link_scorer
-from mgbo_hash.optimize import LowRank, Quadratic
-from mgbo_hash.optimize.result import signs
 from mgbo_hash.optimize.solver import check_size
 
 AFFINITIES = ("anchors", "linear", "precomputed")
-# Text spreads its variance over far more directions than pixels or embeddings do.
-DENSE_DIMENSIONS = Dimensions(least=32, most=128, fraction=0.85)
-SPARSE_DIMENSIONS = Dimensions(least=32, most=256, fraction=0.85)
-# The linear affinity keeps two directions for each bit, up to this many.
-MAX_LINEAR_DIMENSIONS = 512
-# Of those, the solver is given this many beyond one for each bit.
-SPARE_DIMENSIONS = 32
-# A warm start asks the old model for the codes of this many rows for each anchor.
-WARM_ROWS_PER_ANCHOR = 8
-# Unrelated codes agree on half of their bits, and a sound warm start on 0.87 or more.
-MIN_BIT_AGREEMENT = 0.75
-# Enough rows to measure that agreement.
-AGREEMENT_ROWS = 512
-# An embedding of single rows is slow to join the parts of a large cluster, so diffusion starts it.
-START_DIFFUSION = 4
 # Limits far above real use.
 MAX_NEIGHBORS = 256
 MAX_DIFFUSION = 100_000
-# On a graph, the codes of a sound fit keep 0.7 or more of the last iterate's objective.
-MIN_KEPT_OBJECTIVE = 0.6
-# With fewer nodes than this for each bit, it is the constraints that cost the objective, not rho.
-MIN_NODES_PER_BIT = 8
-# A graph with no structure, such as a star, has next to no objective to lose.
-NEGLIGIBLE_OBJECTIVE = 0.05
 
 
 class SpectralHashing(BaseHashing):
@@ -287,7 +252,7 @@ class SpectralHashing(BaseHashing):
         return super()._fit(X, y, previous)
 
     def _fit_graph(self, X: Any) -> dict[str, Any]:
-        """All fitted attributes, for an (n, n) matrix of links. This is the paper's model."""
+        """All fitted attributes, for an (n, n) matrix of links."""
         self._check_params()
         self._check_graph_params()
         rng = as_generator(self.random_state)
@@ -296,33 +261,15 @@ class SpectralHashing(BaseHashing):
             check_size(X.shape[0], self.n_bits, np.float32, remedy)
         with stage("reading the graph", self.verbose):
             graph = read_graph(self, X)
-        n_nodes = graph.shape[0]
-
-        solution = self._solve(Quadratic(-normalized(graph)), n_nodes, rng)
-        if n_nodes >= MIN_NODES_PER_BIT * self.n_bits:
-            self._check_rounding(solution)
-        node_codes = solution.training_codes_
-        if not isinstance(self.diffusion, str) and self.diffusion > 0:
-            node_codes = diffuse(graph, node_codes, self.diffusion)
+        solution, hash_function = learn_links(graph, self._steps(rng), diffusion=self.diffusion)
         return {
             **vars(self),
             **solution._asdict(),
-            "hash_function_": LinkHash.of_graph(graph, node_codes),
+            "hash_function_": hash_function,
             "scaler_": None,
             "landmarks_": None,
             "training_indices_": None,
         }
-
-    def _check_rounding(self, solution: Solution) -> None:
-        """Warn if the codes have lost much of the objective of the solver's last iterate."""
-        of_iterate = -solution.history_["objective"][-1] / self.n_bits
-        of_codes = 1 - solution.objective_
-        if of_iterate > NEGLIGIBLE_OBJECTIVE and of_codes < MIN_KEPT_OBJECTIVE * of_iterate:
-            warn(
-                f"The codes keep an objective of {of_codes:.2f} for each bit, where the solver's "
-                f"last iterate had {of_iterate:.2f}. The penalty was too weak to make that iterate "
-                f"nearly binary. Raise rho from {self.rho:g}, or lower gamma."
-            )
 
     def _encode(self, X: Any, *, as_codes: bool) -> np.ndarray:
         check_is_fitted(self)
@@ -333,120 +280,40 @@ class SpectralHashing(BaseHashing):
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
         if inputs.previous is not None:
             check_rows_are_covered(inputs)
+        steps = self._steps(rng)
+        is_own = isinstance(self.hash_function, str)
         if callable(self.affinity):
-            solution, hash_function = self._learn_given(inputs, rng)
+            solution, hash_function = learn_given_graph(
+                inputs,
+                self._training_rows(inputs.scaled, rng),
+                steps,
+                affinity=self.affinity,
+                diffusion=self.diffusion,
+                kind="rbf" if is_own else self.hash_function,
+                n_anchors=self.n_anchors,
+            )
         elif self.affinity == "anchors":
-            solution, hash_function = self._learn_anchors(inputs, rng)
+            solution, hash_function = learn_anchor_graph(
+                inputs,
+                steps,
+                n_anchors=self.n_anchors,
+                n_neighbors=self.n_neighbors,
+                diffusion=self.diffusion,
+            )
         else:
-            solution, hash_function = self._learn_linear(inputs, rng)
+            solution, hash_function = learn_hyperplanes(inputs, steps)
+
+        if not is_own and not callable(self.affinity):  # The user's estimator imitates ours.
+            with stage("estimator", self.verbose):
+                targets = encode(inputs.scaled, hash_function, self.n_bits, as_codes=True)
+                hash_function = fit_estimator(self.hash_function, inputs.scaled, targets, rng)
         if inputs.previous is not None:
-            self._check_code_space(inputs, hash_function, rng)
+            check_code_space(inputs, hash_function, rng)
         return Learned(solution, hash_function, {"landmarks_": fit_landmarks(inputs.scaled)})
 
-    def _learn_anchors(
-        self, inputs: Inputs, rng: np.random.Generator
-    ) -> tuple[Solution, HashFunction]:
-        """Anchor graph hashing: solve on the anchor graph, and give the anchors smoothed codes."""
-        n_rows = len(inputs.scaled)
-        dimensions = SPARSE_DIMENSIONS if inputs.scaled.is_sparse else DENSE_DIMENSIONS
-        reduction, points = self._reduce(inputs.scaled, dimensions, rng, for_anchors=True)
-        with stage("anchors", self.verbose):
-            weights = duplicate_weights(points, rng)
-            n_distinct = round(weights.sum())
-            n_anchors = anchor_count(self.n_anchors, automatic=max(n_distinct // 3, 16))
-            anchors = find_anchors(points, n_anchors, rng)
-            graph = AnchorGraph.build(points, weights, anchors, self.n_neighbors)
-        del points  # The solver needs the memory.
-
-        old_codes = None
-        start = None
-        if inputs.previous is not None:
-            rows = random_rows(n_rows, WARM_ROWS_PER_ANCHOR * n_anchors, rng)
-            old_codes = graph.mean_codes(signs(self._old_values(inputs, rows)), rows)
-            start = signs(graph.Z @ old_codes.astype(np.float32))
-        solution = self._solve(LowRank(graph.factor()), n_rows, rng, start=start)
-
-        with stage("hash function", self.verbose):
-            anchor_codes = smooth_codes(
-                graph.mean_codes(solution.training_codes_),
-                graph.affinity(),
-                self.diffusion,
-                rng,
-                old_codes=old_codes,
-                links=graph.links(),
-            )
-        own = AnchorHash(reduction, graph.anchors, graph.n_neighbors, graph.bandwidth, anchor_codes)
-        return solution, self._distilled(own, inputs, rng)
-
-    def _learn_given(
-        self, inputs: Inputs, rng: np.random.Generator
-    ) -> tuple[Solution, HashFunction]:
-        """Solve on the user's graph of the rows, and regress the smoothed codes on the rows."""
-        rows = self._training_rows(inputs.scaled, rng)
-        affinity = cast(Callable[[Any], Any], self.affinity)
-        graph = read_affinity(affinity(inputs.given_X()), len(rows))
-        old_codes = None
-        if inputs.previous is not None:
-            old_codes = signs(self._old_values(inputs, slice(None)))
-        solution = self._solve(Quadratic(-normalized(graph)), len(rows), rng, start=old_codes)
-
-        with stage("hash function", self.verbose):
-            targets = smooth_codes(
-                solution.training_codes_,
-                graph,
-                self.diffusion,
-                rng,
-                old_codes=old_codes,
-                n_start_steps=START_DIFFUSION,
-            )
-            kind = "rbf" if isinstance(self.hash_function, str) else self.hash_function
-            n_anchors = rbf_anchor_count(self.n_anchors, len(rows))
-            hash_function = fit_hash_function(
-                kind, rows, targets, n_anchors=n_anchors, alpha=1.0, rng=rng
-            )
-        return solution, hash_function
-
-    def _learn_linear(
-        self, inputs: Inputs, rng: np.random.Generator
-    ) -> tuple[Solution, HashFunction]:
-        """Solve on the inner products of the rows, and fit a hyperplane to each bit."""
-        scaled = inputs.scaled
-        usual_width = (SPARSE_DIMENSIONS if scaled.is_sparse else DENSE_DIMENSIONS).most
-        width = min(max(2 * self.n_bits, usual_width), MAX_LINEAR_DIMENSIONS)
-        reduction, points = self._reduce(scaled, Dimensions(width, width), rng, for_anchors=False)
-        distinct, copies = distinct_rows(points, rng)
-        rows = rng.permutation(distinct)[:SAMPLE_ROWS]
-        sample = points[rows]
-
-        planes = None
-        start = None
-        if inputs.previous is not None:
-            old_values = self._old_values(inputs, rows[:PART_ROWS])
-            planes = warm_hyperplanes(sample[:PART_ROWS], old_values, rng)
-            start = signs(planes(points))
-        leading = np.ascontiguousarray(points[:, : self.n_bits + SPARE_DIMENSIONS])
-        objective = LowRank(linear_factor(leading, copies))
-        solution = self._solve(objective, len(points), rng, start=start)
-
-        if planes is None:
-            with stage("hash function", self.verbose):
-                planes = fit_hyperplanes(sample, solution.training_codes_[rows], rng)
-        return solution, self._distilled(planes.after(reduction), inputs, rng)
-
-    def _distilled(
-        self, own: HashFunction, inputs: Inputs, rng: np.random.Generator
-    ) -> HashFunction:
-        """Our own hash function, or the user's estimator once it has learned to imitate that."""
-        if isinstance(self.hash_function, str):
-            return own
-        with stage("estimator", self.verbose):
-            targets = encode(inputs.scaled, own, self.n_bits, as_codes=True)
-            return fit_estimator(self.hash_function, inputs.scaled, targets, rng)
-
-    def _old_values(self, inputs: Inputs, rows: np.ndarray | slice) -> np.ndarray:
-        """The previous model's decision values of some training rows."""
-        scaled = inputs.as_before().subset(rows)
-        return encode(scaled, inputs.previous.hash_function_, self.n_bits, as_codes=False)
+    def _steps(self, rng: np.random.Generator) -> Steps:
+        solve = partial(self._solve, rng=rng)
+        return Steps(self.n_bits, self.verbose, rng, solve, reduce=partial(self._reduce, rng=rng))
 
     def _check_warm_start(self, previous: Any) -> None:
         super()._check_warm_start(previous)
@@ -456,20 +323,6 @@ class SpectralHashing(BaseHashing):
                 "warm_start=False, and encode afresh."
             )
         self._check_same_columns(previous, "Without labels")
-
-    def _check_code_space(
-        self, inputs: Inputs, hash_function: HashFunction, rng: np.random.Generator
-    ) -> None:
-        """Refuse a hash function whose codes are unlike the previous model's."""
-        rows = random_rows(len(inputs.scaled), AGREEMENT_ROWS, rng)
-        codes = encode(inputs.scaled.subset(rows), hash_function, self.n_bits, as_codes=True)
-        agreement = np.mean(codes == signs(self._old_values(inputs, rows)))
-        if agreement < MIN_BIT_AGREEMENT:
-            raise ValueError(
-                "warm_start cannot keep the code space: under these settings only "
-                f"{agreement:.0%} of the bits agree with the old model's. Keep its affinity, "
-                "diffusion and hash_function, or set warm_start=False."
-            )
 
     def _check_params(self) -> None:
         super()._check_params()

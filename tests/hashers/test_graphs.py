@@ -152,7 +152,7 @@ def test_stored_zeros_on_the_diagonal_are_not_taken_for_distances(digits):
 def test_a_weak_penalty_on_a_graph_with_hubs_warns():
     hubs = adjacency(hub_links(1500))
     graph_hasher().fit(hubs)
-    with pytest.warns(UserWarning, match="Raise rho from 0.1"):
+    with pytest.warns(UserWarning, match="Raise rho"):
         graph_hasher(rho=0.1).fit(hubs)
 
 
