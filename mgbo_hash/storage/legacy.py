@@ -162,6 +162,7 @@ def _convert_compressed_index(fields: Fields) -> None:
         quantizer, residuals = _from_flat(assembled(ranker["decoder"]), ranker["metric"], codes)
     else:
         quantizer, residuals = _from_cells(ranker, norms, fields)
+        quantizer = quantizer.suited_to(codes[:MAX_BLOCK_ROWS])
 
     # A frozen hasher had a copy beside it, in case its owner fitted it again.
     hasher = fields.pop("hasher_")
@@ -209,7 +210,12 @@ def _from_flat(decoder: Decoder, metric: str, codes: np.ndarray) -> tuple[Quanti
     only_cell = np.zeros(len(codes), np.intp)
     if metric != "inner_product":
         quantizer = Quantizer.of(cells, decoder.weights, decoder.intercept + (center - centroid))
-        quantizer = replace(quantizer, keeps_lengths=False, radius=decoder.radius)
+        quantizer = replace(
+            quantizer,
+            has_float_shifts=metric == "cosine",  # Its gains may be far from 1, beyond the steps.
+            keeps_lengths=False,
+            radius=decoder.radius,
+        )
         return quantizer, Residuals(only_cell, gains=ones, lengths=ones)
 
     quantizer = Quantizer.of(cells, decoder.weights, decoder.intercept)

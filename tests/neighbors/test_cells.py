@@ -238,3 +238,11 @@ def test_a_row_is_its_centroid_plus_its_length_in_its_codes_direction(embeddings
     expected = normalize(expected) if metric == "cosine" else expected
     errors = np.linalg.norm(index.reconstruct(np.arange(500)) - expected, axis=1, keepdims=True)
     assert (errors < 0.003 * lengths + 1e-9).all()
+
+
+@pytest.mark.parametrize("metric", ["euclidean", "cosine"])
+def test_codes_that_decode_to_short_offsets_are_ranked_as_by_brute_force(digits, metric, backend):
+    X, y = digits
+    hasher = SupervisedDiscreteHashing(16, random_state=1)
+    index = CompressedNeighbors(hasher, metric=metric, n_cells=5).fit(X[:400], y[:400])
+    assert_brute_force(index, X[400:], k=5)

@@ -55,7 +55,9 @@ def test_drift_adds_up_over_small_batches_but_sound_rows_are_not_blamed():
         for batch in np.split(FOREIGN[:100], 20):
             index.partial_fit(batch)
     assert index.n_samples_fit_ == 61
-    assert index.partial_fit(X[:900][y[:900] < 7][:5]).n_samples_fit_ == 66
+    index.partial_fit(FOREIGN[:2])
+    for row in NEW[y[900:] < 7][:40]:
+        assert copy.copy(index).partial_fit(row[None]).n_samples_fit_ == 64
 
 
 def test_a_few_odd_rows_and_a_tight_cluster_pass():

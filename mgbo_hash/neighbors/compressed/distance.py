@@ -25,7 +25,7 @@ The bias and the weight belong to the query and the cell, and the shift and the 
 The key is half of the squared distance, or minus the product, less terms that all rows share.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -46,7 +46,10 @@ SCALE_SHIFT = 15
 MAX_SCALE = 1e15
 # A shift is stored in this many steps, either way, of the greatest that its scale allows.
 SHIFT_STEPS = 2**15 - 1
-# Under cosine, that bound holds only to first order. This factor makes room for the rest.
+# Those steps are too coarse for an offset that is this many times shorter than the longest. A
+# supervised hasher's codes can decode to such offsets.
+MAX_OFFSET_RATIO = 16
+# Under cosine, the bound holds only to first order. This factor makes room for the rest.
 COSINE_ROOM = 4.0
 # Under cosine, a zero row has a shift of just under 1, and no other row has one over 2/3.
 ZERO_ROW_SHIFT = 0.9
@@ -62,7 +65,7 @@ class Rows(NamedTuple):
     codes: np.ndarray  # uint8 (m, n_bytes)
     cells: np.ndarray  # (m,)
     scales: np.ndarray  # uint16 (m,), s
-    shifts: np.ndarray  # int16 (m,), in steps; but float32 under inner product
+    shifts: np.ndarray  # int16 (m,), in steps; or else float32
     # uint16 (m, 1) if there are cells under inner product, which are probed by it; or else (m, 0).
     lengths: np.ndarray
 
@@ -128,6 +131,7 @@ class Quantizer:
     intercept: np.ndarray  # (d,)
     longest_offset: float  # No code decodes to a longer one.
     mean_centroid: np.ndarray  # (d,)
+    has_float_shifts: bool = False  # Otherwise they are `ShiftSteps`, except under inner product.
     # Some stored indexes do not keep their rows' lengths. Their s is 1, or brings o to a radius.
     keeps_lengths: bool = True
     radius: float | None = None
@@ -142,6 +146,12 @@ class Quantizer:
         largest = linalg.eigvalsh(products / np.outer(lengths, lengths))[-1]
         longest = np.sqrt(largest) * linalg.norm(lengths) + linalg.norm(intercept)
         return cls(cells, weights, intercept, float(longest), cells.centroids().mean(axis=0))
+
+    def suited_to(self, codes: np.ndarray) -> "Quantizer":
+        """With float32 shifts, if steps would be too coarse for some typical packed codes."""
+        lengths, _ = self.moments(codes, np.zeros(len(codes), np.intp))
+        is_coarse = (MAX_OFFSET_RATIO * lengths < self.longest_offset).any()
+        return replace(self, has_float_shifts=True) if is_coarse else self
 
     @property
     def metric(self) -> str:
@@ -263,8 +273,8 @@ class Quantizer:
         if self.metric == "cosine":
             squares = np.maximum(self._squares_from_zero[cells] + 2 * shifts, 1e-60)
             shifts = 1 - gains * self._unit_length / np.sqrt(squares)
-            if not self.keeps_lengths:  # Then g may be far from 1, beyond the reach of the steps.
-                return shifts.astype(np.float32)
+        if self.has_float_shifts:
+            return shifts.astype(np.float32)
         sizes = np.maximum(self.shift_steps.sizes(cells, scales), 1e-200)
         steps = (shifts - self.shift_steps.bases[cells]) / sizes
         steps[gains == 0] -= 1  # A shift over 1 would turn the sign of the scale.

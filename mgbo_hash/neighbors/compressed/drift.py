@@ -164,10 +164,12 @@ def _check_recall(quantizer: Quantizer, baseline: Baseline, X: Any, rows: Rows, 
     """Judge some rows, of which the last ``n_new`` are of this append."""
     comparison = Comparison.of(quantizer, X, rows)
     logs = comparison.log_errors()
-    # Sound rows are not to blame for earlier ones.
-    for blamed in (logs, logs[-n_new:]):
-        if (np.median(blamed, axis=0) <= baseline.error_limits).all():
-            return
+    medians = np.median(logs, axis=0)
+    has_grown = medians > baseline.error_limits
+    # Sound rows are not to blame for earlier ones, so the new rows must be nearly as odd as all.
+    has_grown &= np.median(logs[-n_new:], axis=0) > (medians + baseline.error_limits) / 2
+    if not has_grown.any():
+        return
     recall = comparison.recall(X, quantizer.metric)
     usual = np.interp(np.log(X.shape[0]), np.log(WINDOWS), baseline.recalls)
     if recall < MIN_KEPT_RECALL * usual:

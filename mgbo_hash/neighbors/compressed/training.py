@@ -101,7 +101,7 @@ def _fit_to_residuals(
     coded = code_centroids(quantizer, partial(packed_codes, hasher))
     model = Model(hasher, quantizer, True, curve, coded, n_decoder_rows=n_regressed)
     judged = X[held_out if len(held_out) else rows]
-    return _with_baseline(model, Batch(judged, judged), rng)
+    return _measured(model, Batch(judged, judged), rng)
 
 
 def _fit_cells(
@@ -144,14 +144,16 @@ def _fit_to_rows(hasher: Any, batch: Batch, y: Any, metric: str, rng: np.random.
         row_length=row_length,
         n_decoder_rows=n_regressed,
     )
-    # A frozen hasher has learned from rows that are not here, so a few rows tell nothing of it.
-    if is_frozen(hasher) and judged.X.shape[0] < WINDOWS[0]:
-        return model
-    return _with_baseline(model, judged, rng)
+    return _measured(model, judged, rng)
 
 
-def _with_baseline(model: Model, sample: Batch, rng: np.random.Generator) -> Model:
+def _measured(model: Model, sample: Batch, rng: np.random.Generator) -> Model:
+    """The model with shifts that suit some typical rows, and with their baseline for drift."""
     sample = sample.take(rng.permutation(sample.X.shape[0]))
+    model = replace(model, quantizer=model.quantizer.suited_to(model.encode(sample).codes))
+    # A frozen hasher has learned from rows that are not here, so a few rows tell nothing of it.
+    if is_frozen(model.hasher) and sample.X.shape[0] < WINDOWS[0]:
+        return model
     baseline = measure_baseline(model.quantizer, sample.X, model.encode(sample))
     return replace(model, baseline=baseline)
 
