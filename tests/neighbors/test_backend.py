@@ -331,7 +331,7 @@ def test_single_queries_are_reranked_by_the_kernel_once_the_scan_is_compiled():
 from unittest import mock
 from mgbo_hash.neighbors.compressed.scan import KERNELS
 X = np.random.default_rng(0).normal(size=(700, 24))
-index = mgbo_hash.CompressedNeighbors().fit(X)
+index = mgbo_hash.CompressedNeighbors(n_cells=None).fit(X)
 kernels = KERNELS.for_job(seconds=1)
 with mock.patch.object(kernels, "nearest", wraps=kernels.nearest) as nearest:
     index.kneighbors(X[:1], rerank=X)

@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits
 from sklearn.frozen import FrozenEstimator
+from sklearn.preprocessing import normalize
 
 from mgbo_hash import CompressedNeighbors, DriftWarning, SpectralHashing
 
@@ -99,6 +100,7 @@ def test_nor_a_decoder_that_was_regressed_on_few_rows():
 @pytest.mark.parametrize("n_columns", [600, 100_000])
 def test_words_that_the_first_batch_never_had(n_columns):
     words = sparse.random_array((1600, 300), density=0.04, random_state=0, format="csr")
+    words = normalize(words)  # Or else the lengths alone would tell the neighbours.
     unused = sparse.csr_array((1600, n_columns - 300))
     old, new = (sparse.hstack(parts, "csr") for parts in [(words, unused), (unused, words)])
     index = CompressedNeighbors().fit(old[:1400]).partial_fit(old[1400:])
