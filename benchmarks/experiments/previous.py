@@ -34,6 +34,9 @@ N_CALLS = 64
 @cache
 def index_and_queries(kind: str, n_rows: int) -> tuple[Any, np.ndarray]:
     search_backend()
+    # Until glibc has freed one large block, it maps fresh pages for each middling one. That slows a
+    # small search by half, in whichever process it happens to hit.
+    np.ones(3_000_000)
     X = np.random.default_rng(0).standard_normal((N_QUERIES + n_rows, 64), np.float32)
     queries, X = np.split(X, [N_QUERIES])
     if kind == "Hamming":

@@ -4,6 +4,7 @@ import copy
 import json
 import math
 from datetime import date, timedelta
+from functools import partial
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -96,7 +97,8 @@ def load(path: str | PathLike[str], *, mmap: bool = False) -> Any:
             ) from error
         check_version(version)
         try:
-            return _from_json(json.loads(metadata["model"]), read_arrays(file, header, mmap=mmap))
+            arrays = read_arrays(file, header, mmap=mmap)
+            return json.loads(metadata["model"], object_hook=partial(_from_json, arrays))
         except MALFORMED as error:
             raise ValueError(f"{str(path)!r} is cut short or damaged: {error}.") from error
 
@@ -180,12 +182,8 @@ def _scalar_to_json(value: Any, path: tuple[str, ...]) -> Any:
     )
 
 
-def _from_json(value: Any, arrays: dict[str, np.ndarray]) -> Any:
-    if isinstance(value, list):
-        return [_from_json(item, arrays) for item in value]
-    if not isinstance(value, dict):
-        return value
-    fields = {name: _from_json(item, arrays) for name, item in value.items()}
+def _from_json(arrays: dict[str, np.ndarray], fields: dict[str, Any]) -> Any:
+    """What one JSON object stands for, once the objects within it have been read."""
     match fields.get("type"):
         case None:
             return fields

@@ -6,6 +6,7 @@ stored format. The classes' own names and modules are not.
 """
 
 import inspect
+from collections.abc import Mapping
 from functools import cache
 from typing import Any
 
@@ -87,12 +88,14 @@ PARTS: dict[str, type] = {
     "violation": Violation,
 }
 KINDS: dict[type, str] = {part: kind for kind, part in PARTS.items()}
+# Reading a signature afresh would be a fifth of the time to open a file.
+_signature = cache(inspect.signature)
 
 
 def to_record(model: FittedModel) -> Record:
     """The record of a model. It shares the model's arrays, and any estimators that those hold."""
     attributes = vars(model).copy()
-    names = inspect.signature(type(model)).parameters
+    names = _arguments(type(model))
     return {
         "kind": type(model).__name__,
         # Under this name, releases before 2.0.0 find it too, and ask for an upgrade.
@@ -108,7 +111,7 @@ def to_record(model: FittedModel) -> Record:
 def restore(model: FittedModel, record: Record) -> None:
     """Fill a blank model from its record. A parameter that the record lacks gets its default."""
     check_version(record["format_version_"])
-    parameters = inspect.signature(type(model)).parameters.values()
+    parameters = _arguments(type(model)).values()
     defaults = {one.name: one.default for one in parameters if one.default is not one.empty}
     attributes = {
         name: assembled(value) if name.endswith("_") else value
@@ -158,7 +161,10 @@ def assembled(value: Any) -> Any:
     return fields if kind is None else PARTS[kind](**fields)
 
 
-@cache
 def _field_names(kind: str) -> list[str]:
-    arguments = inspect.signature(PARTS[kind]).parameters.values()
+    arguments = _arguments(PARTS[kind]).values()
     return [argument.name for argument in arguments if argument.kind != argument.KEYWORD_ONLY]
+
+
+def _arguments(constructor: type) -> Mapping[str, inspect.Parameter]:
+    return _signature(constructor).parameters

@@ -295,9 +295,9 @@ class Quantizer:
         """A block of decoded rows, in the frame's units."""
         points = self.offsets(rows.codes)
         points *= widened_scales(rows.scales)[:, None]
-        centroids = self.cells.centroids(rows.cells)
+        centroids = self.cells.centroids(rows.cells if len(self.cells) > 1 else slice(None))
         if self.metric == "inner_product":
-            centroids *= rows.shifts[:, None]
+            centroids = centroids * rows.shifts[:, None]
         points += centroids
         if self.metric == "cosine":
             points -= self.zero
