@@ -11,25 +11,54 @@ from mgbo_hash.optimize.problem import PenalizedProblem
 from mgbo_hash.optimize.result import StopReason
 from mgbo_hash.optimize.stopping import StageHasEnded
 
-# The fractions of the final rho that a stage may have. Most problems use every second one.
+# The fractions of their last rho that the stages may have. Most problems use every second one.
 RHO_FRACTIONS = np.geomspace(0.01, 1, 9).tolist()
+# By this rho / gamma the signs are chosen. Stages that ended far above it would begin too stiff,
+# and freeze the signs of the start.
+SETTLING_STIFFNESS = 50.0
+# A narrower gamma is widened to this, or as far as rho allows. At a kink, the descent would stall.
+SETTLING_GAMMA = 0.2
+# A stiffer penalty only draws the last entries into the box, which takes this many iterations.
+STIFF_ITERATIONS = 20
+
+Descent = tuple[np.ndarray, list[dict[str, float]], StopReason]
 
 
 def descend_in_stages(
     final: PenalizedProblem, x: np.ndarray, *, norm: float, tol: float, max_iter: int, verbose: bool
-) -> tuple[np.ndarray, list[dict[str, float]], StopReason]:
+) -> Descent:
     """Descend from the (n, r) point x; return the end, the records of all stages, and why.
+
+    The first stage is weak, however strong the final rho is. ``norm`` is the objective's spectral
+    norm.
+    """
+    if final.rho / norm / final.gamma <= 2 * SETTLING_STIFFNESS:
+        return _choose_signs(final, x, norm=norm, tol=tol, max_iter=max_iter, verbose=verbose)
+
+    rho = min(final.rho / norm, SETTLING_STIFFNESS * max(final.gamma, SETTLING_GAMMA))
+    settling = replace(final, rho=rho * norm, gamma=rho / SETTLING_STIFFNESS)
+    n_stiff = min(STIFF_ITERATIONS, max_iter // 5 + 1)
+    x, records, stop_reason = _choose_signs(
+        settling, x, norm=norm, tol=tol, max_iter=max_iter - n_stiff, verbose=verbose
+    )
+    with stage(f"descent, rho = {final.rho / norm:.3g}", verbose):
+        x, stiff_records, stiff_reason = descend(final, x, tol, n_stiff)
+    if stiff_reason == "max_iter" and stop_reason != "max_iter":
+        stiff_reason = "settled"
+    return x, records + stiff_records, stiff_reason
+
+
+def _choose_signs(
+    final: PenalizedProblem, x: np.ndarray, *, norm: float, tol: float, max_iter: int, verbose: bool
+) -> Descent:
+    """The stages from a hundredth of a problem's rho to all of it.
 
     A stage whose iterate localizes is undone, and tried again with the very next rho. The best
     codes come from the weakest rho that holds the iterate, since a stronger one freezes the signs.
-    ``norm`` is the objective's spectral norm.
     """
     records: list[dict[str, float]] = []
     stop_reason: StopReason = "max_iter"
-    stiffness = final.rho / norm / final.gamma
-    ball = None
-    if suits(final.objective, len(x), stiffness, final.retraction):
-        ball = HeavyBall(x, norm)
+    ball = HeavyBall(x, norm) if suits(final.objective, len(x), final.retraction) else None
 
     fractions = RHO_FRACTIONS
     while fractions:

@@ -20,14 +20,11 @@ MOMENTUM = 0.8
 STEP_SIZE = 1.5
 # With fewer rows, Algorithm 1 is quick anyway.
 MIN_ROWS = 4096
-# Past this rho / gamma, a fixed step is too short.
-MAX_STIFFNESS = 100
 
 
-def suits(objective: Objective, n_rows: int, stiffness: float, retraction: str) -> bool:
+def suits(objective: Objective, n_rows: int, retraction: str) -> bool:
     """Whether a problem is of the kind that these steps are for."""
-    is_large = n_rows >= MIN_ROWS and isinstance(objective, LowRank)
-    return is_large and stiffness <= MAX_STIFFNESS and retraction == "qr"
+    return n_rows >= MIN_ROWS and isinstance(objective, LowRank) and retraction == "qr"
 
 
 class HeavyBall:

@@ -54,6 +54,7 @@ def solve(
 
     It starts near the optimum without the box, runs `mgbo` in five stages of rising rho, rounds
     to signs, and flips cheap bits until the constraints hold as nearly as it can make them.
+    The first stage is weak whatever rho is, and a very strong rho gets a short sixth stage.
     If a stage lets the iterate gather on a few rows, it is tried again with a stronger rho.
     A `LowRank` problem of 4,096 rows or more takes steps with momentum, and `mgbo` only ends it.
 
