@@ -47,6 +47,38 @@ def hub_links(n_nodes: int, seed: int = 0) -> np.ndarray:
     return np.vstack([core, pairs])
 
 
+def community_links(n_nodes: int, n_communities: int, seed: int = 0) -> np.ndarray:
+    """Node i is in community ``i % n_communities``, with about 10 links inside it and 1 outside."""
+    communities = np.arange(n_nodes) % n_communities
+    chances = np.where(communities[:, None] == communities, 10 * n_communities, 1) / n_nodes
+    is_link = np.random.default_rng(seed).random(chances.shape) < chances
+    return np.argwhere(np.triu(is_link, 1))
+
+
+def class_pairs(y: np.ndarray, n_pairs: int, seed: int, wrong: float = 0.0) -> np.ndarray:
+    """(n_pairs, 2) random rows of one class. A fraction of them gets a partner of any class."""
+    rng = np.random.default_rng(seed)
+    firsts = rng.integers(len(y), size=n_pairs)
+    seconds = np.array([rng.choice(np.flatnonzero(y == y[row])) for row in firsts])
+    n_wrong = round(wrong * n_pairs)
+    seconds[:n_wrong] = rng.integers(len(y), size=n_wrong)
+    return np.column_stack([firsts, seconds])
+
+
+def incidence(pairs: np.ndarray, n_rows: int) -> sparse.csr_array:
+    """The (n_rows, n_pairs) matrix that `SpectralHashing` takes as ``links``."""
+    places = pairs.ravel(), np.arange(pairs.size) // 2
+    return sparse.csr_array((np.ones(pairs.size), places), (n_rows, len(pairs)))
+
+
+def cora(folder: Path | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The words and the topic of 2,708 papers, and their (n_links, 2) citations."""
+    if folder is None or not (folder / "cora.npz").exists():
+        raise SystemExit("Pass --data a folder that holds cora.npz: see docs/benchmarks.md.")
+    with np.load(folder / "cora.npz") as papers:
+        return papers["X"].astype(np.float32), papers["y"], papers["links"]
+
+
 def adjacency(links: np.ndarray, n_nodes: int | None = None) -> sparse.csr_array:
     """The symmetric float32 matrix that is 1 at each of the (n_links, 2) links."""
     n_nodes = n_nodes or int(links.max()) + 1

@@ -131,6 +131,15 @@ class Labels:
         return "1-D labels" if self.classes else f"{self.indicator.shape[1]} columns"
 
 
+def group_indicator(groups: Any, name: str) -> sparse.csr_array:
+    """The (n, n_groups) indicator of a vector of groups. -1 and missing values are in none."""
+    groups = groups.toarray() if sparse.issparse(groups) else only_column(groups)
+    names, columns = _factorize(_as_array(groups, name).ravel(), name)
+    kept = [i for i, one in enumerate(names) if not _is_blank(one) and not _is_marker(one, -1)]
+    _check_classes([names[i] for i in kept], name)
+    return _one_hot(columns, len(names))[:, kept]
+
+
 def class_sizes(indicator: sparse.csr_array) -> np.ndarray:
     """How many rows have each label."""
     return np.bincount(indicator.indices, minlength=indicator.shape[1]).astype(np.float32)

@@ -25,17 +25,21 @@ def negative_distances(queries: np.ndarray, points: np.ndarray, scale: float = 1
     return _lifted_queries(queries, scale) @ _lifted_points(points, queries.dtype).T
 
 
-def nearest_rows(queries: Any, points: Any, count: int) -> tuple[np.ndarray, np.ndarray]:
+def nearest_rows(
+    queries: Any, points: Any, count: int, offsets: np.ndarray | float = 0.0
+) -> tuple[np.ndarray, np.ndarray]:
     """The nearest of (m, d) points to each of (n, d) queries, nearest first. Both may be sparse.
 
-    Returns their numbers and their squared distances, each of shape (n, count).
+    Returns their numbers and their squared distances, each of shape (n, count). The (m,) offsets
+    are added to the squared distances.
     """
     if sparse.issparse(points) or points.shape[1] > MAX_LIFTED_WIDTH:
-        half_squares = _squared_lengths(points) / 2
+        half_squares = (_squared_lengths(points) + offsets) / 2
         indices, scores = largest_products(queries, points, count, bias=-half_squares)
         return indices, _squared_lengths(queries)[:, None] - 2 * scores
 
     lifted = _lifted_points(points, queries.dtype).T
+    lifted[-1] -= offsets / 2
     indices, scores = _search(
         queries, len(points), count, lambda block: _lifted_queries(block) @ lifted
     )

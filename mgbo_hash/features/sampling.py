@@ -45,7 +45,7 @@ def rows_of_every_class(
         order = np.argsort(rng.exponential(size=len(weights)) / weights)
     # Where labels are scarce, labelled rows fill up to half of the sample before chance does.
     labelled = np.flatnonzero(labels_per_row(labels)[order])[: size // 2]
-    order = _moved_to_front(order, labelled)
+    order = moved_to_front(order, labelled)
 
     by_class = labels[order].tocsc()
     by_class.sort_indices()
@@ -56,10 +56,11 @@ def rows_of_every_class(
             f"max_samples gives {size} rows, but it takes {len(firsts)} to keep every class. "
             "Raise max_samples."
         )
-    return np.sort(_moved_to_front(order, firsts)[:size])
+    return np.sort(moved_to_front(order, firsts)[:size])
 
 
-def _moved_to_front(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+def moved_to_front(values: np.ndarray, places: np.ndarray) -> np.ndarray:
+    """The values at some places, and then the others."""
     return np.append(values[places], np.delete(values, places))
 
 

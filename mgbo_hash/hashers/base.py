@@ -15,6 +15,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mgbo_hash._support import lazy
+from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.checks import (
@@ -34,6 +35,7 @@ from mgbo_hash.features.sampling import random_rows
 from mgbo_hash.features.scaling import ScaledRows, Scaler, scale
 from mgbo_hash.features.survey import survey
 from mgbo_hash.hashers.encoding import HashFunction, encode
+from mgbo_hash.hashers.known_links import KnownLinks
 from mgbo_hash.hashers.rbf import RBF_DIMENSIONS
 from mgbo_hash.hashers.records import Inputs, Learned, Solution
 from mgbo_hash.hashers.training import TrainingRows
@@ -195,13 +197,16 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
         """The metric that the rows are surveyed for."""
         return self.metric
 
-    def _fit(self, X: Any, y: Any, previous: Any) -> dict[str, Any]:
+    def _fit(self, X: Any, y: Any, previous: Any, links: Any = None) -> dict[str, Any]:
         """All fitted attributes. This runs on a draft, where `read_rows` notes the columns."""
         self._check_params()
         rng = as_generator(self.random_state)
         given_X = X
         X = read_rows(self, X, reset=True, min_rows=2)
         all_labels = self._read_labels(y, X.shape[0])
+        if links is not None:
+            check_aligned(X=given_X, links=links)
+            links = KnownLinks.read(links, X.shape[0])
         if previous is not None:
             self._check_warm_start(previous)
         sample_size = self._sample_size(X)
@@ -214,13 +219,18 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
             sample = None
             labels = all_labels
             if sample_size < X.shape[0]:
-                sample = self._choose_sample(X.shape[0], sample_size, labels, rng)
+                if links is None:
+                    sample = self._choose_sample(X.shape[0], sample_size, labels, rng)
+                else:
+                    sample = links.sample(sample_size, rng)
+                    links = links.take(sample)
                 X = X[sample]
                 labels = None if labels is None else labels.take(sample)
             indicator = None if labels is None else labels.indicator
             scaled = scale(survey(X, self._geometry(), rng), indicator, rng)
 
-        learned = self._learn(Inputs(scaled, labels, all_labels, given_X, y, sample, previous), rng)
+        inputs = Inputs(scaled, labels, all_labels, links, given_X, y, sample, previous)
+        learned = self._learn(inputs, rng)
         _check_collapse(scaled, learned.hash_function, self.n_bits)
         solved = learned.solved_rows
         if sample is not None:

@@ -9,7 +9,7 @@ from mgbo_hash.features.reduction import Dimensions
 
 # Far above real use. Time and memory can grow as its square.
 MAX_ANCHORS = 20_000
-# More anchors than this cost much more time than they add quality.
+# In a kernel regression, more anchors than this cost much more time than they add quality.
 AUTO_ANCHORS = 2000
 # Text spreads its variance over far more directions than pixels or embeddings do.
 DENSE_DIMENSIONS = Dimensions(least=32, most=128, fraction=0.85)
@@ -21,14 +21,9 @@ def check_anchors(n_anchors: Any) -> None:
     check_integer("n_anchors", n_anchors, 1, MAX_ANCHORS, also=["auto"])
 
 
-def anchor_count(n_anchors: int | str, automatic: int) -> int:
-    """The user's number, or else the automatic one within its limit."""
-    return min(automatic, AUTO_ANCHORS) if isinstance(n_anchors, str) else n_anchors
-
-
 def rbf_anchor_count(n_anchors: int | str, n_rows: int) -> int:
     """The anchors of an RBF hash function: unless told, half of the rows."""
-    return anchor_count(n_anchors, max(n_rows // 2, 100))
+    return min(max(n_rows // 2, 100), AUTO_ANCHORS) if isinstance(n_anchors, str) else n_anchors
 
 
 def check_hash_function(given: Any, *names: str) -> None:

@@ -10,6 +10,7 @@ from mgbo_hash._support.containers import take_rows
 from mgbo_hash.features.reduction import Reduced
 from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.hashers.encoding import HashFunction, encode
+from mgbo_hash.hashers.known_links import KnownLinks
 from mgbo_hash.metrics.constraints import Violation, constraint_violation
 from mgbo_hash.optimize import Result
 
@@ -21,6 +22,7 @@ class Inputs:
     scaled: ScaledRows  # The training rows.
     labels: Any  # Their `Labels`, or None.
     all_labels: Any  # Those of all rows, before ``max_samples``.
+    links: KnownLinks | None  # Those among the training rows, if there are any.
     X: Any  # X and y as the user gave them.
     y: Any
     rows: np.ndarray | None  # Which rows of those are the training rows; None for all.

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.checks import as_generator, check_flag, check_integer
 from mgbo_hash._support.progress import stage
 from mgbo_hash.features.landmarks import fit_landmarks
@@ -18,8 +19,9 @@ from mgbo_hash.hashers.base import BaseHashing
 from mgbo_hash.hashers.continuity import check_code_space, check_rows_are_covered
 from mgbo_hash.hashers.encoding import encode
 from mgbo_hash.hashers.estimator import fit_estimator
-from mgbo_hash.hashers.graph.fit import learn_given_graph, learn_links
+from mgbo_hash.hashers.graph.fit import learn_given_graph
 from mgbo_hash.hashers.graph.links import LinkHash
+from mgbo_hash.hashers.graph.nodes import learn_nodes
 from mgbo_hash.hashers.linear.fit import learn_hyperplanes
 from mgbo_hash.hashers.parameters import (
     check_anchors,
@@ -27,6 +29,7 @@ from mgbo_hash.hashers.parameters import (
 )
 from mgbo_hash.hashers.records import Inputs, Learned, Steps
 from mgbo_hash.metrics import link_scorer
+from mgbo_hash.optimize.result import signs
 from mgbo_hash.optimize.solver import check_size
 
 AFFINITIES = ("anchors", "linear", "precomputed")
@@ -57,8 +60,9 @@ class SpectralHashing(BaseHashing):
         - A callable gets the training rows as they were given, after ``max_samples``, and returns
           a symmetric, non-negative (n, n) matrix, sparse or dense. Kernel ridge regression then
           encodes new rows.
-    n_neighbors : int, default=3
-        The anchors that each row is linked to; at most 256, and capped by the anchors.
+    n_neighbors : int or "auto", default="auto"
+        The anchors that each row is linked to; at most 256, and capped by the anchors. "auto" is
+        10, and down to 3 if the anchors are few.
     diffusion : int or "auto", default="auto"
         How the codes are smoothed over the graph. That brings whole clusters together, which raises
         MAP, at the price of correlated bits. "auto" is a neighbour embedding in the manner of
@@ -82,12 +86,12 @@ class SpectralHashing(BaseHashing):
         The solver's start: the optimum without the binary constraint, or a random point.
     continuation : bool, default=True
         Raise rho in stages. With False, ``init="random"`` and ``repair=False``, the solver is
-        Algorithm 1 as published.
+        Algorithm 1 as published. The paper's rho is ours times the objective's norm.
     repair : bool or "exact", default=True
         Flip cheap bits of the rounded codes until they are balanced and nearly orthogonal; exactly
         so up to 32 bits from 1,000 rows. "exact" tries that at any size, and warns if it fails.
     n_anchors : int or "auto", default="auto"
-        At most 20,000, and capped by the distinct rows. "auto" is a third of the rows, up to 2,000.
+        At most 20,000, and capped by the distinct rows. "auto" is 2/3 of the rows, up to 4,000.
     n_components : int or "auto", default="auto"
         The principal directions that are kept, at most 8,192. "auto" chooses by their variance.
     metric : {"auto", "euclidean", "cosine"}, default="auto"
@@ -134,9 +138,12 @@ class SpectralHashing(BaseHashing):
     With ``affinity="precomputed"``:
 
     - A directed graph counts as ``A + A.T``, and the diagonal is ignored.
-    - `fit_transform` gives ``training_codes_``. `transform` gives the signs of
-      ``links @ (training_codes_ / sqrt(degrees))``, so the two differ in some bits.
-    - ``diffusion="auto"`` means none. A number smooths the codes that `transform` averages.
+    - `fit_transform` gives the nodes' own codes B. `transform` gives the signs of
+      ``links @ (B / sqrt(degrees))``, so the two differ in some bits.
+    - B is ``training_codes_``, after ``diffusion`` steps of a lazy random walk. "auto" takes steps
+      only if they help to predict held-out links, as where bits outnumber the communities.
+    - Nodes without links share one code, far from the others. ``violation_`` and ``objective_``
+      leave them out.
     - ``n_neighbors``, ``n_anchors``, ``n_components`` and ``metric`` describe features, and are
       ignored. ``hash_function``, ``max_samples`` and ``warm_start`` are refused.
 
@@ -155,12 +162,15 @@ class SpectralHashing(BaseHashing):
     ((1797, 16), True)
     """
 
+    # Under metadata routing, nobody passes links to a Pipeline for this step to ignore them.
+    __metadata_request__fit = {"links": True}  # noqa: RUF012
+
     def __init__(
         self,
         n_bits: int = 32,
         *,
         affinity: str | Callable[[Any], Any] = "anchors",
-        n_neighbors: int = 3,
+        n_neighbors: int | str = "auto",
         diffusion: int | str = "auto",
         hash_function: Any = "auto",
         rho: float = 10.0,
@@ -200,26 +210,47 @@ class SpectralHashing(BaseHashing):
         self.n_anchors = n_anchors
         self.warm_start = warm_start
 
-    def fit_transform(self, X: Any, y: Any = None, **fit_params: Any) -> np.ndarray:
-        """Fit, and encode the training rows.
+    @serial_blas
+    def fit(self, X: Any, y: Any = None, *, links: Any = None) -> Self:
+        """Learn codes for the rows of X, and a hash function that extends them to any row.
 
-        With ``affinity="precomputed"`` these are the solver's own codes, ``training_codes_``.
-        Otherwise they are what `transform` gives.
+        A fit that fails or is interrupted leaves the estimator as it was.
 
         Parameters
         ----------
         X : array-like or sparse matrix of shape (n_samples, n_features)
         y : ignored
-        **fit_params : dict
-            Passed to `fit`.
+        links : array-like or sparse matrix of shape (n_samples,) or (n_samples, n_groups), optional
+            Rows that are known to be alike: each row's group, with -1 for none; or non-negative
+            weights, with a column for each pair or group. Only the ratios of the weights count.
+            Rows that share no group may be alike too. It needs ``affinity="anchors"`` or a
+            callable.
+
+        Returns
+        -------
+        self
+        """
+        self._replace_fitted(**self._draft()._fit(X, y, self._previous(), links))
+        return self
+
+    def fit_transform(self, X: Any, y: Any = None, *, links: Any = None) -> np.ndarray:
+        """Fit, and encode the training rows.
+
+        With ``affinity="precomputed"`` these are the nodes' own codes: ``training_codes_``, after
+        any smoothing. Otherwise they are what `transform` gives.
+
+        Parameters
+        ----------
+        X, y, links
+            As in `fit`.
 
         Returns
         -------
         int8 ndarray of shape (n_samples, n_bits)
         """
-        self.fit(X, y, **fit_params)
-        if self._is_precomputed():
-            return self.training_codes_.copy()
+        self.fit(X, y, links=links)
+        if isinstance(self.hash_function_, LinkHash):
+            return signs(self.hash_function_.node_codes)
         return self.transform(X)
 
     def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
@@ -246,10 +277,12 @@ class SpectralHashing(BaseHashing):
     def _is_precomputed(self) -> bool:
         return isinstance(self.affinity, str) and self.affinity == "precomputed"
 
-    def _fit(self, X: Any, y: Any, previous: Any) -> dict[str, Any]:
+    def _fit(self, X: Any, y: Any, previous: Any, links: Any = None) -> dict[str, Any]:
+        if links is not None:
+            self._check_links_can_help()
         if self._is_precomputed():
             return self._fit_graph(X)
-        return super()._fit(X, y, previous)
+        return super()._fit(X, y, previous, links)
 
     def _fit_graph(self, X: Any) -> dict[str, Any]:
         """All fitted attributes, for an (n, n) matrix of links."""
@@ -261,7 +294,9 @@ class SpectralHashing(BaseHashing):
             check_size(X.shape[0], self.n_bits, np.float32, remedy)
         with stage("reading the graph", self.verbose):
             graph = read_graph(self, X)
-        solution, hash_function = learn_links(graph, self._steps(rng), diffusion=self.diffusion)
+        solution, hash_function = learn_nodes(
+            graph, self._steps(rng), diffusion=self.diffusion, gamma=self.gamma
+        )
         return {
             **vars(self),
             **solution._asdict(),
@@ -335,8 +370,20 @@ class SpectralHashing(BaseHashing):
                 "affinity must be 'anchors', 'linear', 'precomputed' or a function from the rows "
                 f"to their (n, n) affinity matrix; got {self.affinity!r}."
             )
-        check_integer("n_neighbors", self.n_neighbors, 1, MAX_NEIGHBORS)
+        check_integer("n_neighbors", self.n_neighbors, 1, MAX_NEIGHBORS, also=["auto"])
         check_integer("diffusion", self.diffusion, 0, MAX_DIFFUSION, also=["auto"])
+
+    def _check_links_can_help(self) -> None:
+        if self._is_precomputed():
+            raise ValueError(
+                "With affinity='precomputed', X holds the links, so links must be None. Add the "
+                "linked pairs to X."
+            )
+        if isinstance(self.affinity, str) and self.affinity == "linear":
+            raise ValueError(
+                "links gain nothing with affinity='linear', whose planes are tuned to find the "
+                "nearest rows. Use affinity='anchors', or leave links out."
+            )
 
     def _check_graph_params(self) -> None:
         if not isinstance(self.hash_function, str):

@@ -90,7 +90,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         The solver's start: the optimum without the binary constraint, or a random point.
     continuation : bool, default=True
         Raise rho in stages. With False, ``init="random"`` and ``repair=False``, the solver is
-        Algorithm 1 as published.
+        Algorithm 1 as published. The paper's rho is ours times the objective's norm.
     repair : bool or "exact", default=True
         Flip cheap bits of the rounded codes until they are balanced and nearly orthogonal; exactly
         so up to 32 bits from 1,000 rows. "exact" tries that at any size, and warns if it fails.

@@ -23,8 +23,8 @@ class LinkScorer(WeightedScorer):
 
     Half of each test node's links are hidden, always the same half. The node is encoded from the
     other half. The training nodes outside that half are then ranked by the Hamming distance of
-    their ``training_codes_``. The score is the mean average precision of the hidden links, with
-    ties averaged.
+    their own codes, as `fit_transform` gave them. The score is the mean average precision of the
+    hidden links, with ties averaged.
 
     Nodes with under two links are skipped. Of more than 2,000 nodes, a fixed 2,000 are scored. If X
     is the graph that was fitted, its diagonal is ignored, as it was in the fit.
@@ -85,19 +85,9 @@ def _scored_nodes(links: sparse.csr_array, weights: np.ndarray, n_linkable: int)
 def _average_precisions(hasher: Any, links: sparse.csr_array) -> np.ndarray:
     """For each test node, that of its hidden links."""
     known, hidden = _split_in_halves(links)
-    queries = Codes.read(hasher.hash_function_.encode(known, as_codes=True), "codes")
-    database = Codes.read(hasher.training_codes_, "training_codes_")
-    query_words = queries.words()
-    database_words = database.words()
-
-    def score(rows: slice) -> np.ndarray:
-        counts = _count_candidates(
-            query_words[rows], database_words, known[rows], hidden[rows], database.max_bits
-        )
-        return counts.average_precision(None)
-
-    blocks = row_blocks(len(queries), queries_per_block(len(database)))
-    return np.concatenate(map_blocks(score, blocks))
+    queries = hasher.hash_function_.encode(known, as_codes=True)
+    database = hasher.hash_function_.node_codes >= 0
+    return count_candidates(queries, database, known, hidden).average_precision(None)
 
 
 def _hasher_and_its_input(estimator: Any, X: Any) -> tuple[Any, Any]:
@@ -138,26 +128,29 @@ def _split_in_halves(links: sparse.csr_array) -> tuple[sparse.csr_array, sparse.
     return known, links - known
 
 
-def _count_candidates(
-    queries: np.ndarray,
-    database: np.ndarray,
-    known: sparse.csr_array,
-    hidden: sparse.csr_array,
-    n_bits: int,
+def count_candidates(
+    queries: np.ndarray, database: np.ndarray, known: sparse.csr_array, hidden: sparse.csr_array
 ) -> DistanceCounts:
     """The training nodes and the hidden links at each distance, without the known links.
 
-    The (m, n_words) queries and (n, n_words) database are codes, and the links are (m, n).
+    The (m, n_bits) queries and (n, n_bits) database are codes, and the links are (m, n).
     """
+    n_bits = database.shape[1]
+    query_words = Codes.read(queries, "queries").words()
+    database_words = Codes.read(database, "database").words()
+    items = np.empty((len(queries), n_bits + 1))
+    relevant = np.empty_like(items)
 
     def by_distance(distances: np.ndarray) -> np.ndarray:
         return np.bincount(distances, minlength=n_bits + 1)
 
-    items = np.empty((len(queries), n_bits + 1))
-    relevant = np.empty_like(items)
-    for row, distances in enumerate(word_distances(queries, database)):
-        items[row] = by_distance(distances) - by_distance(distances[_linked(known, row)])
-        relevant[row] = by_distance(distances[_linked(hidden, row)])
+    def count(rows: slice) -> None:
+        all_distances = word_distances(query_words[rows], database_words)
+        for row, distances in enumerate(all_distances, rows.start):
+            items[row] = by_distance(distances) - by_distance(distances[_linked(known, row)])
+            relevant[row] = by_distance(distances[_linked(hidden, row)])
+
+    map_blocks(count, row_blocks(len(queries), queries_per_block(len(database))))
     return DistanceCounts(items, relevant)
 
 

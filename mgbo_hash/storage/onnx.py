@@ -181,6 +181,7 @@ def _negative_distances(graph: Graph, points: Tensor, anchors: np.ndarray) -> Te
 def _anchor(graph: Graph, function: AnchorHash, rows: Tensor) -> Tensor:
     points = _reduced(graph, function.reduction, rows)
     nearness = _negative_distances(graph, points, function.anchors)
+    nearness = graph("Sub", nearness, function.offsets)
     nearness, anchors = graph.largest(nearness, function.n_neighbors)
     excess = graph("Sub", graph.column(nearness, 0), nearness)
     widths = graph("Max", graph.column(excess, function.n_neighbors - 1), function.bandwidth)

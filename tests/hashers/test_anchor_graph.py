@@ -1,15 +1,15 @@
 import numpy as np
+import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse
 from scipy.spatial.distance import cdist
-from sklearn.cluster import KMeans
 from sklearn.datasets import make_blobs
 
-from mgbo_hash.hashers.anchors.graph import AnchorGraph
+from benchmarks.data import small_classes
+from mgbo_hash.hashers.anchors.fit import build_graph
+from mgbo_hash.hashers.anchors.graph import AnchorGraph, hubness_offsets
 from mgbo_hash.hashers.graph.affinity import neighbor_graph
-from mgbo_hash.hashers.graph.embedding import neighbor_embedding
-from mgbo_hash.hashers.graph.smoothing import smooth_codes
-from mgbo_hash.hashers.graph.spectrum import Clusters, eigenvalue, gap_ratio
+from mgbo_hash.hashers.graph.embedding import WIDTH, neighbor_embedding
+from mgbo_hash.hashers.graph.smoothing import attraction_for, smooth_codes
 
 
 def test_anchor_graph_against_its_dense_definition():
@@ -19,7 +19,7 @@ def test_anchor_graph_against_its_dense_definition():
         points, np.ones(80, np.float32), np.vstack([points[:12], points[:1] + 50]), 3
     )
     assert np.abs(graph.anchors).max() < 10
-    squared = np.square(points[:, None] - graph.anchors).sum(axis=2)
+    squared = np.square(points[:, None] - graph.anchors).sum(axis=2) + graph.offsets
     first, _, third = np.sort(squared).T[:3, :, None]
     Z = np.exp((first - squared) / np.maximum(third - first, graph.bandwidth)) * (squared <= third)
     Z /= Z.sum(axis=1, keepdims=True)
@@ -33,33 +33,26 @@ def test_anchor_graph_against_its_dense_definition():
     )
 
 
-def test_the_eigenvalue_against_a_dense_solver():
+def test_the_offsets_are_csls_and_thin_out_the_hubs():
+    anchors, points = np.split(np.random.default_rng(0).normal(size=(2500, 64)), [500])
+    offsets = hubness_offsets(anchors)
+    assert_allclose(offsets, -np.sort(cdist(anchors, anchors) ** 2)[:, 1:11].mean(axis=1) / 2)
+    squared = cdist(points, anchors) ** 2
+    plain, corrected = (np.bincount(one.argmin(axis=1)) for one in (squared, squared + offsets))
+    assert corrected.max() < 0.7 * plain.max()
+
+
+@pytest.mark.parametrize(
+    ("points", "least", "most"),
+    [
+        (make_blobs(1500, 10, centers=5, random_state=0)[0], 1.8, 3),
+        (small_classes(100, 15)[0], 0, 0.5),
+    ],
+)
+def test_large_clusters_get_strong_attraction_and_small_ones_weak(points, least, most):
     rng = np.random.default_rng(0)
-    points = rng.normal(size=(3000, 6)).astype(np.float32)
-    graph = AnchorGraph.build(points, np.ones(3000, np.float32), points[:400], 3)
-    F = graph.factor().toarray()
-    found = eigenvalue(sparse.csr_array(F.T @ F), 16, rng)
-    assert_allclose(1 - found, 1 - np.linalg.eigvalsh(F.T @ F)[-17], rtol=0.05)
-
-
-def test_a_gap_is_a_drop_in_the_eigenvalues_that_later_drops_do_not_match():
-    smooth = 1 - np.arange(2000) / 2500
-    stepped = np.where(np.arange(2000) < 100, 0.95, 0.6) - np.arange(2000) / 20_000
-    assert gap_ratio(smooth) == 1
-    assert gap_ratio(stepped) > 10
-    assert gap_ratio(stepped[:50]) == 1
-
-
-def test_noisy_clusters_are_distinct_and_one_cloud_is_not():
-    def measure(points):
-        rng = np.random.default_rng(0)
-        points = points.astype(np.float32)
-        anchors = KMeans(700, n_init=1, max_iter=3, random_state=0).fit(points).cluster_centers_
-        return AnchorGraph.build(points, np.ones(len(points), np.float32), anchors, 3).clusters(rng)
-
-    clusters = make_blobs(5000, 32, centers=60, cluster_std=6, random_state=0)[0]
-    assert measure(clusters).distinctness == 1
-    assert measure(np.random.default_rng(0).normal(size=(5000, 6))).distinctness == 0
+    graph = build_graph(points.astype(np.float32), rng).sharp_affinity()
+    assert least < attraction_for(graph, rng) < most
 
 
 def test_the_embedding_lowers_t_snes_loss_and_parts_the_clusters():
@@ -67,10 +60,10 @@ def test_the_embedding_lowers_t_snes_loss_and_parts_the_clusters():
     graph, start = neighbor_graph(X, 10), rng.normal(size=(300, 8))
 
     def loss(points):
-        kernel = 1 / (0.04 + cdist(points, points, "cosine") / 2)
+        kernel = 1 / (WIDTH + cdist(points, points, "cosine") / 2)
         return -np.sum(graph.toarray() / graph.sum() * np.log(kernel / kernel.sum()))
 
-    points = neighbor_embedding(graph, start, Clusters(crowding=0, distinctness=0), rng)
+    points = neighbor_embedding(graph, start, 1.9, rng)
     assert loss(points) < loss(start) - 1.5
     distances, is_same = cdist(points, points, "cosine"), y[:, None] == y
     assert distances[is_same].max() < distances[~is_same].min()

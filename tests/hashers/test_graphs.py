@@ -16,10 +16,10 @@ from sklearn.neighbors import KNeighborsTransformer, kneighbors_graph
 from sklearn.pipeline import make_pipeline
 from sklearn.utils.estimator_checks import parametrize_with_checks
 
-from benchmarks.data.graphs import adjacency, hub_links
-from mgbo_hash import NeighborsTransformer, SpectralHashing
+from benchmarks.data.graphs import adjacency, community_links, hub_links
+from mgbo_hash import HammingNeighbors, NeighborsTransformer, SpectralHashing
 from mgbo_hash.hashers.graph import links as link_hash
-from mgbo_hash.metrics import link_scorer
+from mgbo_hash.metrics import constraint_violation, link_scorer, mean_average_precision
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 FOLDS = KFold(3, shuffle=True, random_state=0)
@@ -107,7 +107,7 @@ def test_isolated_nodes_and_many_components():
     codes = hasher.fit_transform(cliques)[:300].reshape(30, 10, 16)
     assert np.abs(codes.mean(axis=1)).mean() > 0.8
     assert len(np.unique(codes.mean(axis=1) > 0, axis=0)) == 30
-    assert not hasher.decision_function(cliques)[300:].any()
+    assert (hasher.transform(cliques)[300:] == hasher.training_codes_[-1]).all()
 
 
 def test_weights_of_very_different_sizes(digits):
@@ -119,16 +119,22 @@ def test_weights_of_very_different_sizes(digits):
     assert graph_hasher().fit(links).objective_ < 0.5
 
 
-def test_diffusion_smooths_only_what_transform_averages(model, graph, digits):
+def test_diffusion_is_a_lazy_walk_from_the_solvers_codes(model, graph, digits):
     smoothed = graph_hasher(diffusion=16)
-    assert_array_equal(smoothed.fit_transform(graph), model.training_codes_)
+    codes = smoothed.fit_transform(graph)
+    assert_array_equal(smoothed.training_codes_, model.training_codes_)
+    A = graph.toarray()
+    degrees = A.sum(axis=1)
+    lazy_walk = (np.eye(600) + A / degrees[:, None]) / 2
+    centred = model.training_codes_ - degrees @ model.training_codes_ / degrees.sum()
+    assert np.mean(codes == np.sign(np.linalg.matrix_power(lazy_walk, 16) @ centred)) > 0.999
     assert smoothed.score(graph, digits[1]) > model.score(graph, digits[1]) + 0.05
 
 
 def test_grid_search_slices_both_axes(graph):
-    search = GridSearchCV(graph_hasher(), {"rho": [10, 1e4]}, cv=FOLDS, error_score="raise")
+    search = GridSearchCV(graph_hasher(), {"diffusion": [0, 1000]}, cv=FOLDS, error_score="raise")
     search.fit(graph)
-    assert search.best_params_ == {"rho": 10} and search.best_score_ > 0.15
+    assert search.best_params_ == {"diffusion": 0} and search.best_score_ > 0.15
     assert link_scorer(search, graph) == search.score(graph)
 
 
@@ -149,11 +155,49 @@ def test_stored_zeros_on_the_diagonal_are_not_taken_for_distances(digits):
     assert graph_hasher().fit(links).objective_ < 0.5
 
 
-def test_a_weak_penalty_on_a_graph_with_hubs_warns():
+def test_a_weak_penalty_on_a_graph_with_hubs_is_refused():
     hubs = adjacency(hub_links(1500))
-    graph_hasher().fit(hubs)
-    with pytest.warns(UserWarning, match="Raise rho"):
-        graph_hasher(rho=0.1).fit(hubs)
+    hasher = graph_hasher(rho=1).fit(hubs)
+    with pytest.raises(ValueError, match="Raise rho"):
+        hasher.set_params(rho=0.01).fit(hubs)
+    assert hasher.objective_ < 0.8
+
+
+@pytest.mark.parametrize(
+    "penalty", [{"rho": 30}, {"rho": 1000}, {"rho": 1e5}, {"gamma": 1e-6}, {"rho": 1e4, "gamma": 5}]
+)
+def test_a_stiff_penalty_does_as_well_as_the_default(penalty):
+    hubs = adjacency(hub_links(1500))
+    stiff = graph_hasher(**penalty).fit(hubs)
+    assert stiff.objective_ < graph_hasher().fit(hubs).objective_ + 0.02
+    assert stiff.history_["rho"][0] <= 2.5 and stiff.history_["rho"][-1] == stiff.rho
+
+
+@pytest.mark.parametrize(("n_nodes", "n_communities"), [(120, 6), (2000, 4)])
+def test_spare_bits_do_not_split_communities(n_nodes, n_communities):
+    graph = adjacency(community_links(n_nodes, n_communities))
+    communities = np.arange(n_nodes) % n_communities
+    hasher = graph_hasher(32)
+    smoothed = hasher.fit_transform(graph)
+    raw, better = (
+        mean_average_precision(codes, codes, communities, communities)
+        for codes in (hasher.training_codes_, smoothed)
+    )
+    assert raw < 0.7 and better > 0.96
+
+
+def test_unused_ids_share_a_far_code_and_leave_the_others_alone(graph, model):
+    ids = np.sort(np.random.default_rng(0).choice(1800, 600, replace=False))
+    spread = sparse.eye_array(1800, format="csr")[ids]
+    with_gaps = spread.T @ graph @ spread
+    hasher = graph_hasher()
+    codes = hasher.fit_transform(with_gaps)
+    assert_array_equal(codes[ids], model.training_codes_)
+    assert hasher.violation_ == constraint_violation(hasher.training_codes_[ids])
+    unused = np.delete(codes, ids, axis=0)
+    assert (unused == hasher.transform(np.zeros((1, 1800)))).all()
+    found = HammingNeighbors(20).fit(codes).kneighbors(codes[ids], return_distance=False)
+    assert np.isin(found, ids).mean() > 0.95
 
 
 @pytest.mark.parametrize(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy.sparse.linalg import eigsh
 from sklearn.decomposition import PCA
 
 from benchmarks.baselines import projections
@@ -24,8 +24,8 @@ from benchmarks.harness.scoring import (
 )
 from mgbo_hash import SpectralHashing
 from mgbo_hash.features.nearest import nearest_rows
-from mgbo_hash.hashers.anchors.graph import AnchorGraph, anchor_weights
-from mgbo_hash.hashers.anchors.placement import find_anchors
+from mgbo_hash.hashers.anchors.fit import build_graph
+from mgbo_hash.hashers.anchors.graph import anchor_weights
 from mgbo_hash.hashers.graph.smoothing import smooth_codes
 from mgbo_hash.metrics import neighbor_recall
 from mgbo_hash.optimize import LowRank, solve
@@ -47,16 +47,17 @@ class SharedGraph:
     def __init__(self, data: Split, seed: int) -> None:
         pca = PCA(64, svd_solver="covariance_eigh").fit(data.X)
         points, self.rng = pca.transform(data.X), np.random.default_rng(seed)
-        anchors = find_anchors(points, min(2000, len(points) // 3), self.rng)
-        self.graph = graph = AnchorGraph.build(points, np.ones(len(points), np.float32), anchors, 3)
-        nearest = nearest_rows(pca.transform(data.X_query), graph.anchors, 3)
+        self.graph = graph = build_graph(points, self.rng)
+        queries = pca.transform(data.X_query)
+        nearest = nearest_rows(queries, graph.anchors, graph.indices.shape[1], graph.offsets)
         self.query_weights = anchor_weights(*nearest, graph.bandwidth, len(graph.anchors))
         self.objective = LowRank(graph.factor())
 
     def eigenvectors(self, bits: int) -> np.ndarray:
-        F, m = self.objective.F, len(self.graph.anchors)
-        values, vectors = linalg.eigh((F.T @ F).toarray(), subset_by_index=(m - bits - 1, m - 2))
-        return F @ (vectors / np.sqrt(values))
+        """The leading ones, after the constant."""
+        F = self.objective.F
+        values, vectors = eigsh(F.T @ F, bits + 1, v0=np.ones(F.shape[1]))
+        return F @ (vectors / np.sqrt(values))[:, :-1]
 
     def entries(self, bits: int) -> Iterator[Entry]:
         n = self.graph.Z.shape[0]
@@ -72,9 +73,7 @@ class SharedGraph:
             codes = solver()
             for label, diffusion in [(name, 0), (f"{name} + embedding", "auto")]:
                 at_anchors = self.graph.mean_codes(codes)
-                P = smooth_codes(
-                    at_anchors, self.graph.affinity(), diffusion, self.rng, links=self.graph.links()
-                )
+                P = smooth_codes(at_anchors, self.graph.sharp_affinity(), diffusion, self.rng)
                 yield label, sign(self.query_weights @ P), sign(self.graph.Z @ P), codes
 
 

@@ -10,11 +10,16 @@ from mgbo_hash._support.ranges import csr_from_rows
 from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.features.reduction import Reduction
 from mgbo_hash.hashers.anchors.placement import typical
-from mgbo_hash.hashers.graph.affinity import normalized
-from mgbo_hash.hashers.graph.spectrum import Clusters
+from mgbo_hash.hashers.known_links import KnownLinks
 
 # An anchor with less than this fraction of the mean degree makes eigenvectors that sit on outliers.
 MIN_DEGREE = 0.25
+# The hubness of an anchor is judged by this many other anchors, as in CSLS.
+HUBNESS_NEIGHBORS = 10
+# In the graph that is embedded, the last of k anchors weighs k to the minus this of the first.
+SHARPNESS = 1.75
+# A known link joins this many anchors of each row. More gain nothing, and fill the graph.
+LINKED_ANCHORS = 3
 
 
 @dataclass(frozen=True)
@@ -22,12 +27,12 @@ class AnchorGraph:
     """The sparse (n, m) Z links each of n weighted rows to its nearest of m anchors."""
 
     anchors: np.ndarray
-    n_neighbors: int
+    offsets: np.ndarray  # (m,), the `hubness_offsets`
     bandwidth: float
     Z: sparse.csr_array
     sample_weight: np.ndarray
     indices: np.ndarray  # (n, n_neighbors), each row's nearest anchors
-    distances: np.ndarray  # (n, n_neighbors), squared
+    distances: np.ndarray  # (n, n_neighbors), squared, and with the offsets
 
     @classmethod
     def build(
@@ -35,19 +40,21 @@ class AnchorGraph:
     ) -> "AnchorGraph":
         """Link (n, d) points to those of the (m, d) anchors that have enough of them nearby."""
         n_neighbors = min(n_neighbors, len(anchors))
-        indices, distances = nearest_rows(points, anchors, n_neighbors)
+        offsets = hubness_offsets(anchors)
+        indices, distances = nearest_rows(points, anchors, n_neighbors, offsets)
         bandwidth = max(typical(distances[:, -1] - distances[:, 0], sample_weight) / 2, 1e-9)
         degrees = sample_weight @ anchor_weights(indices, distances, bandwidth, len(anchors))
         is_kept = degrees >= MIN_DEGREE * degrees.mean()
         if is_kept.sum() >= n_neighbors and not is_kept.all():
             is_orphan = ~is_kept[indices].all(axis=1)
             anchors = anchors[is_kept]
+            offsets = offsets[is_kept]
             indices = (is_kept.cumsum() - 1)[indices]
             if is_orphan.any():
-                found = nearest_rows(points[is_orphan], anchors, n_neighbors)
+                found = nearest_rows(points[is_orphan], anchors, n_neighbors, offsets)
                 indices[is_orphan], distances[is_orphan] = found
         Z = anchor_weights(indices.copy(), distances, bandwidth, len(anchors))
-        return cls(anchors, n_neighbors, bandwidth, Z, sample_weight, indices, distances)
+        return cls(anchors, offsets, bandwidth, Z, sample_weight, indices, distances)
 
     @property
     def degrees(self) -> np.ndarray:
@@ -69,16 +76,34 @@ class AnchorGraph:
         totals = np.maximum(weighted.sum(axis=0), 1e-12).astype(float)
         return (weighted.T @ codes) / totals[:, None]
 
-    def links(self) -> sparse.csr_array:
-        """`affinity` under a kernel that does not widen, so that a remote cluster stays apart."""
-        weights = np.exp((self.distances[:, :1] - self.distances) / self.bandwidth)
-        weights *= np.sqrt(self.sample_weight)[:, None] / weights.sum(axis=1, keepdims=True)
-        Z = csr_from_rows(weights, self.indices.copy(), len(self.anchors))
-        return sparse.csr_array(Z.T @ Z)
+    def sharp_affinity(self) -> sparse.csr_array:
+        """`affinity` under a steeper kernel, so that neighbouring clusters stay apart."""
+        Z = self._sharp_weights(self.indices.shape[1])
+        return sparse.csr_array(Z.T @ (Z * self.sample_weight[:, None]))
 
-    def clusters(self, rng: np.random.Generator) -> Clusters:
-        """Whether the rows lie in few clusters or many, and how distinct those are."""
-        return Clusters.measure(normalized(self.affinity()), rng)
+    def affinity_of(self, links: KnownLinks, rng: np.random.Generator) -> sparse.csr_array:
+        """The (m, m) graph of the rows' known links. One weighs as much as one row's features."""
+        Z = self._sharp_weights(LINKED_ANCHORS)
+        return sparse.csr_array(Z.T @ (links.graph(rng) @ Z))
+
+    def hash_function(self, reduction: Reduction, anchor_codes: np.ndarray) -> "AnchorHash":
+        """The function that gives any row a mean of the anchors' (m, n_bits) codes."""
+        return AnchorHash(
+            reduction=reduction,
+            anchors=self.anchors,
+            n_neighbors=self.indices.shape[1],
+            bandwidth=self.bandwidth,
+            anchor_codes=anchor_codes,
+            offsets=self.offsets,
+        )
+
+    def _sharp_weights(self, n_nearest: int) -> sparse.csr_array:
+        """A Z with steeper weights, on each row's ``n_nearest`` anchors."""
+        excess = self.distances - self.distances[:, :1]
+        fractions = excess[:, :n_nearest] / np.maximum(excess[:, -1:], 1e-9)
+        weights = np.power(excess.shape[1], -SHARPNESS * fractions, dtype=np.float32)
+        weights /= weights.sum(axis=1, keepdims=True)
+        return csr_from_rows(weights, self.indices[:, :n_nearest].copy(), len(self.anchors))
 
 
 @dataclass(frozen=True, eq=False)
@@ -90,10 +115,21 @@ class AnchorHash:
     n_neighbors: int
     bandwidth: float
     anchor_codes: np.ndarray
+    offsets: np.ndarray | float = 0.0  # Added to the squared distance to each anchor.
 
     def __call__(self, rows: Any) -> np.ndarray:
-        nearest = nearest_rows(self.reduction(rows), self.anchors, self.n_neighbors)
+        nearest = nearest_rows(self.reduction(rows), self.anchors, self.n_neighbors, self.offsets)
         return anchor_weights(*nearest, self.bandwidth, len(self.anchors)) @ self.anchor_codes
+
+
+def hubness_offsets(anchors: np.ndarray) -> np.ndarray:
+    """Minus half of each anchor's mean squared distance to its nearest others.
+
+    In many dimensions, a few central anchors are among the nearest of most rows. These offsets undo
+    that. They are cross-domain similarity local scaling (CSLS; Conneau et al.).
+    """
+    _, distances = nearest_rows(anchors, anchors, min(HUBNESS_NEIGHBORS + 1, len(anchors)))
+    return distances.sum(axis=1) / max(distances.shape[1] - 1, 1) / -2
 
 
 def anchor_weights(

@@ -17,16 +17,23 @@ BLOCK_LINKS = 2**18
 class LinkHash:
     """A weighted mean of the linked nodes' codes, with the signs of ``links @ (B / sqrt(d))``.
 
-    This is the Nystrom extension of ``D^-1/2 A D^-1/2``. A node without links gets zeros.
+    This is the Nystrom extension of ``D^-1/2 A D^-1/2``. A node without links has no vote,
+    and gets ``unlinked_code``.
     """
 
     node_codes: np.ndarray  # (n_nodes, n_bits): B.
     node_weights: np.ndarray  # (n_nodes,): 1 / sqrt(d) for the degrees d, or 0 if isolated.
+    unlinked_code: np.ndarray | float = 0.0  # (n_bits,)
 
     @classmethod
-    def of_graph(cls, graph: sparse.csr_array, node_codes: np.ndarray) -> "LinkHash":
+    def of_graph(
+        cls,
+        graph: sparse.csr_array,
+        node_codes: np.ndarray,
+        unlinked_code: np.ndarray | float = 0.0,
+    ) -> "LinkHash":
         """The hash function of a symmetric (n, n) graph, whose nodes have these (n, r) codes."""
-        return cls(node_codes, inverse_root_degrees(graph))
+        return cls(node_codes, inverse_root_degrees(graph), unlinked_code)
 
     def __call__(self, links: sparse.csr_array) -> np.ndarray:
         """The (m, n_bits) values of nodes with these (m, n_nodes) float64 links."""
@@ -36,8 +43,11 @@ class LinkHash:
         shape = links.shape[0], len(nodes)
         weighted = sparse.csr_array((weights, columns, links.indptr), shape)
         totals = weighted @ np.ones(len(nodes))
-        totals[totals == 0] = 1
-        return weighted @ self.node_codes[nodes].astype(np.float64) / totals[:, None]
+        is_linked = totals > 0
+        values = weighted @ self.node_codes[nodes].astype(np.float64)
+        values[is_linked] /= totals[is_linked, None]
+        values[~is_linked] = self.unlinked_code
+        return values
 
     def was_fitted_to(self, links: sparse.csr_array) -> bool:
         """Whether these links are the training graph, as far as its degrees tell.

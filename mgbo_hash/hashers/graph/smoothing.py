@@ -4,19 +4,17 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mgbo_hash.features.rows import unit_rows
-from mgbo_hash.hashers.graph.affinity import normalized
-from mgbo_hash.hashers.graph.embedding import neighbor_embedding
-from mgbo_hash.hashers.graph.spectrum import Clusters
+from mgbo_hash.hashers.graph.embedding import neighbor_embedding, suitable_attraction
 from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal, rotated_onto
 
 # The embedding has a dimension for each bit. Fewer than this would leave clusters no room to part.
 MIN_DIMENSIONS = 8
 # More than this cost time, and add nothing.
 MAX_DIMENSIONS = 64
-# Among very many clusters, the solver's codes have this weight beside the embedding's 1.
-SOLVER_WEIGHT = 0.4
-# How strongly a warm start ties each node to its old code.
-WARM_PULL = 0.3
+# The trial embedding starts from noise, after this many steps of diffusion.
+TRIAL_DIFFUSION = 8
+# It has this many dimensions at any code length, so that its cosines always mean the same.
+TRIAL_DIMENSIONS = 32
 # Enough steps of ITQ to settle.
 ROTATION_STEPS = 30
 
@@ -28,7 +26,6 @@ def smooth_codes(
     rng: np.random.Generator,
     *,
     old_codes: np.ndarray | None = None,
-    links: sparse.csr_array | None = None,
     n_start_steps: int = 0,
 ) -> np.ndarray:
     """Real-valued (m, n_bits) codes of a graph's nodes, from the solver's codes at those nodes.
@@ -39,8 +36,6 @@ def smooth_codes(
         A number of steps of diffusion, or "auto" for a neighbour embedding.
     old_codes : ndarray of shape (m, n_bits) or None
         An earlier model's codes of the nodes. The result is then in that model's code space.
-    links : sparse matrix of shape (m, m) or None
-        The graph to embed, if that is not ``graph``.
     n_start_steps : int
         The steps of diffusion that come before the embedding.
     """
@@ -48,14 +43,19 @@ def smooth_codes(
         values = diffuse(graph, codes, diffusion)
         return values if old_codes is None else rotated_onto(values, old_codes)
 
-    clusters = Clusters.measure(normalized(graph), rng)
-    links = graph if links is None else links
+    attraction = attraction_for(graph, rng)
     if old_codes is not None:
-        points = neighbor_embedding(links, old_codes, clusters, rng, pull=WARM_PULL)
+        points = neighbor_embedding(graph, old_codes + codes, attraction, rng)
         return rotated_onto(points, old_codes)
     if n_start_steps:
         codes = diffuse(graph, codes, n_start_steps)
-    return _embedded_codes(links, codes, clusters, rng)
+    return _embedded_codes(graph, codes, attraction, rng)
+
+
+def attraction_for(graph: sparse.csr_array, rng: np.random.Generator) -> float:
+    """The `suitable_attraction`, from a start that does not depend on any codes."""
+    noise = rng.standard_normal((graph.shape[0], TRIAL_DIMENSIONS), np.float32)
+    return suitable_attraction(graph, diffuse(graph, noise, TRIAL_DIFFUSION), rng)
 
 
 def diffuse(graph: sparse.csr_array, values: np.ndarray, n_steps: int) -> np.ndarray:
@@ -70,13 +70,11 @@ def diffuse(graph: sparse.csr_array, values: np.ndarray, n_steps: int) -> np.nda
 
 
 def _embedded_codes(
-    graph: sparse.csr_array, codes: np.ndarray, clusters: Clusters, rng: np.random.Generator
+    graph: sparse.csr_array, codes: np.ndarray, attraction: float, rng: np.random.Generator
 ) -> np.ndarray:
     """Embed the graph, starting from (m, n_bits) codes, and turn the embedding into codes again.
 
-    ITQ turns the embedding toward the corners of the cube. Among very many clusters that overlap,
-    the solver's codes separate neighbours better. There they set the rotation, and join the result.
-    That gains up to 0.03 of MAP, but on ten classes it would lose 0.15, so the test is strict.
+    ITQ turns the embedding toward the corners of the cube.
     """
     n_nodes, n_bits = codes.shape
     start = codes
@@ -84,12 +82,8 @@ def _embedded_codes(
         _, axes = linalg.eigh(codes.T @ codes)
         start = codes @ axes[:, -MAX_DIMENSIONS:]
     padding = rng.normal(0, 0.1, (n_nodes, max(MIN_DIMENSIONS - n_bits, 0)))
-    points = neighbor_embedding(graph, np.hstack([start, padding]), clusters, rng)
+    points = neighbor_embedding(graph, np.hstack([start, padding]), attraction, rng)
     points -= np.average(points, axis=0, weights=graph.sum(axis=1))
     points = unit_rows(points)
-
-    if clusters.are_very_many and clusters.distinctness < 0.5:
-        directions = unit_rows(codes).astype(np.float32)
-        return rotated_onto(points, directions) + SOLVER_WEIGHT * directions
     rotation = nearest_orthogonal(rng.standard_normal((points.shape[1], n_bits), np.float32))
     return points @ itq_rotation(points, rotation, ROTATION_STEPS)

@@ -14,18 +14,19 @@ from scipy import linalg, sparse
 
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash._support.labels import labels_per_row
-from mgbo_hash.features.sampling import MAX_BLOCK_ROWS, duplicate_weights, random_rows
+from mgbo_hash.features.sampling import MAX_BLOCK_ROWS, random_rows
+from mgbo_hash.hashers.anchors.fit import build_graph
 from mgbo_hash.hashers.anchors.graph import AnchorGraph
-from mgbo_hash.hashers.anchors.placement import find_anchors
 from mgbo_hash.hashers.graph.affinity import neighbor_graph, normalized
 from mgbo_hash.hashers.graph.embedding import neighbor_embedding
+from mgbo_hash.hashers.graph.smoothing import attraction_for
 from mgbo_hash.hashers.linear.ridge import blockwise_ridge
 from mgbo_hash.hashers.rbf import rbf_bandwidth, rbf_features
 
 N_GUESSERS = 3
 # Label spreading is solved densely, so its anchors are kept to this many.
 MAX_ANCHORS = 2000
-# Each row is linked to this many anchors, as in `SpectralHashing`.
+# Each row is linked to this many anchors. With more, a label's long walk would leave its class.
 GRAPH_NEIGHBORS = 3
 # A label's random walk goes on with this probability, so it travels some fifty steps.
 PERSISTENCE = 0.98
@@ -91,7 +92,6 @@ class _Learner:
 
     points: np.ndarray  # (n, d)
     labels: sparse.csr_array  # (n, n_classes)
-    anchors: np.ndarray  # (m, d)
     bandwidth: float
     graph: AnchorGraph
     spreaders: list[Spreader]
@@ -101,16 +101,15 @@ class _Learner:
     def build(
         cls, points: np.ndarray, labels: sparse.csr_array, n_anchors: int, rng: np.random.Generator
     ) -> "_Learner":
-        anchors = find_anchors(points, n_anchors, rng)
-        graph = AnchorGraph.build(points, duplicate_weights(points, rng), anchors, GRAPH_NEIGHBORS)
+        graph = build_graph(points, rng, n_anchors=n_anchors, n_neighbors=GRAPH_NEIGHBORS)
+        links = graph.sharp_affinity()
         start = graph.anchors[:, :EMBEDDED_DIMENSIONS]  # Principal components, the largest first.
-        embedded = neighbor_embedding(graph.links(), start, graph.clusters(rng), rng)
+        embedded = neighbor_embedding(links, start, attraction_for(links, rng), rng)
         graphs = [graph.affinity(), neighbor_graph(embedded, EMBEDDED_NEIGHBORS)]
         return cls(
             points=points,
             labels=labels,
-            anchors=anchors,
-            bandwidth=rbf_bandwidth(points, anchors, rng),
+            bandwidth=rbf_bandwidth(points, graph.anchors, rng),
             graph=graph,
             spreaders=[_spreader(one) for one in graphs],
             sample=random_rows(len(points), PRIOR_ROWS, rng),
@@ -133,7 +132,7 @@ class _Learner:
         at_anchors = (Z[known].T @ labels).toarray()
         anchor_scores = [spread(at_anchors) for spread in self.spreaders]
         # With few labels, the labelled rows are the better anchors, and far the quicker.
-        anchors = self.anchors if len(known) > len(self.anchors) else self.points[known]
+        anchors = self.graph.anchors if len(known) > Z.shape[1] else self.points[known]
 
         def features(rows: np.ndarray) -> np.ndarray:
             return rbf_features(self.points[rows], anchors, self.bandwidth)

@@ -1,0 +1,138 @@
+"""Codes for the nodes of a graph, which have links and no features. This is the paper's model."""
+
+import numpy as np
+from scipy import sparse
+from scipy.special import gammaln
+
+from mgbo_hash._support.progress import stage
+from mgbo_hash.features.sampling import random_rows
+from mgbo_hash.hashers.graph.affinity import normalized
+from mgbo_hash.hashers.graph.links import LinkHash
+from mgbo_hash.hashers.graph.smoothing import diffuse
+from mgbo_hash.hashers.labels.warm import new_prototypes
+from mgbo_hash.hashers.records import Solution, Steps
+from mgbo_hash.metrics.links import count_candidates
+from mgbo_hash.optimize import Quadratic, solve
+from mgbo_hash.optimize.result import signs
+
+# The numbers of steps of smoothing that are tried.
+TRIAL_STEPS = (0, 4, 16, 32)
+# They are tried on a tenth of the links, and this many tell them apart.
+MAX_HELD_OUT = 500
+# Fewer links than this would choose by chance.
+MIN_HELD_OUT = 10
+# The trial's codes need not be the best, so its solver gets this many iterations.
+TRIAL_ITERATIONS = 50
+# Smoothing must lower the mean log of a held-out link's rank by this much. On social graphs and
+# citations it gains under 0.1, and among a few communities over 0.5.
+MIN_GAIN = 0.2
+# A node without links gets a code that is far from those of this many others.
+SAMPLE_NODES = 8192
+
+# From this rho / gamma on, a stronger penalty would mend nothing.
+FIRM_STIFFNESS = 10
+# On a graph, the codes of a sound fit keep 0.7 or more of the last iterate's objective.
+MIN_KEPT_OBJECTIVE = 0.6
+# With fewer nodes than this for each bit, it is the constraints that cost the objective, not rho.
+MIN_NODES_PER_BIT = 8
+# A graph with no structure, such as a star, has next to no objective to lose.
+NEGLIGIBLE_OBJECTIVE = 0.05
+
+
+def learn_nodes(
+    graph: sparse.csr_array, steps: Steps, *, diffusion: int | str, gamma: float
+) -> tuple[Solution, LinkHash]:
+    """Solve for the linked nodes of a symmetric graph, and encode any node by its links."""
+    rng = steps.rng
+    is_linked = np.diff(graph.indptr) > 0
+    linked = graph if is_linked.all() else graph[is_linked][:, is_linked]
+    solution = steps.solve(Quadratic(-normalized(linked)), linked.shape[0])
+    _check_rounding(solution, gamma)
+
+    with stage("smoothing", steps.verbose):
+        if isinstance(diffusion, str):
+            diffusion = _best_smoothing(linked, steps.n_bits, rng)
+        smoothed = _smoothed(linked, solution.training_codes_, diffusion)
+    others = smoothed[random_rows(len(smoothed), SAMPLE_NODES, rng)]
+    unlinked_code = signs(new_prototypes(others, 1, rng)[0])
+
+    def for_all_nodes(codes: np.ndarray) -> np.ndarray:
+        filled = np.tile(unlinked_code.astype(codes.dtype), (len(is_linked), 1))
+        filled[is_linked] = codes
+        return filled
+
+    training_codes = for_all_nodes(solution.training_codes_)
+    node_codes = for_all_nodes(smoothed) if diffusion else training_codes
+    hash_function = LinkHash.of_graph(graph, node_codes, unlinked_code)
+    return solution._replace(training_codes_=training_codes), hash_function
+
+
+def _smoothed(graph: sparse.csr_array, codes: np.ndarray, n_steps: int) -> np.ndarray:
+    """The codes after a lazy walk, which stays put half of the time, and so never oscillates."""
+    if not n_steps:
+        return codes
+    return diffuse(graph + sparse.diags_array(graph.sum(axis=1)), codes, n_steps)
+
+
+def _best_smoothing(graph: sparse.csr_array, n_bits: int, rng: np.random.Generator) -> int:
+    """The steps under which codes that never saw some links rank those links best.
+
+    Bits that outnumber the communities must split them, and smoothing joins them again.
+    """
+    links = sparse.triu(graph, format="coo")
+    n_held_out = min(links.nnz // 10, MAX_HELD_OUT)
+    if n_held_out < MIN_HELD_OUT:
+        return 0
+    # Heavy links are the likeliest to be drawn, by the keys of Efraimidis and Spirakis.
+    keys = np.log(rng.exponential(size=links.nnz)) - np.log(links.data)
+    drawn = np.argpartition(keys, n_held_out)[:n_held_out]
+    ends = links.row[drawn], links.col[drawn]
+    hidden = sparse.csr_array((links.data[drawn], ends), graph.shape)
+    hidden += hidden.T
+    known = graph - hidden
+
+    n_nodes = graph.shape[0]
+    codes = solve(
+        Quadratic(-normalized(known)),
+        n_nodes,
+        min(n_bits, n_nodes - 1),
+        repair=False,
+        max_iter=TRIAL_ITERATIONS,
+        random_state=rng,
+    ).codes
+    losses = [_mean_log_rank(codes, known, hidden)]
+    for n_more in np.diff(TRIAL_STEPS).tolist():
+        codes = _smoothed(known, codes, n_more)
+        losses.append(_mean_log_rank(codes, known, hidden))
+        if losses[-1] > losses[0]:
+            break
+    return TRIAL_STEPS[int(np.argmin(losses))] if min(losses) < losses[0] - MIN_GAIN else 0
+
+
+def _mean_log_rank(codes: np.ndarray, known: sparse.csr_array, hidden: sparse.csr_array) -> float:
+    """That of the hidden links, when each node queries by the vote of its known links.
+
+    Average precision would rest on the few links that happen to rank first.
+    """
+    nodes = np.flatnonzero(np.diff(hidden.indptr))
+    votes = LinkHash.of_graph(known, codes).encode(known[nodes], as_codes=True)
+    counts = count_candidates(votes, signs(codes), known[nodes], hidden[nodes])
+    nearer = counts.items.cumsum(axis=1) - counts.items
+    # A link is equally likely to have any of the ranks of its tie.
+    log_sums = gammaln(nearer + counts.items + 1) - gammaln(nearer + 1)
+    return float(np.average(log_sums / np.maximum(counts.items, 1), weights=counts.relevant))
+
+
+def _check_rounding(solution: Solution, gamma: float) -> None:
+    """Refuse codes that have lost much of the last iterate's objective to a weak penalty."""
+    n_nodes, n_bits = solution.training_codes_.shape
+    stiffness = solution.history_["rho"][-1] / max(gamma, n_nodes**-0.5)
+    if stiffness >= FIRM_STIFFNESS or n_nodes < MIN_NODES_PER_BIT * n_bits:
+        return
+    of_iterate = -solution.history_["objective"][-1] / n_bits
+    of_codes = 1 - solution.objective_
+    if of_iterate > NEGLIGIBLE_OBJECTIVE and of_codes < MIN_KEPT_OBJECTIVE * of_iterate:
+        raise ValueError(
+            "rho is too weak for this graph: the solver ended far from binary codes. Its objective "
+            f"was {of_iterate:.2f} for each bit, and the codes keep only {of_codes:.2f}. Raise rho."
+        )
