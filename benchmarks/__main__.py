@@ -15,6 +15,7 @@ EXPERIMENTS = {
         4,
         "New classes, semi-supervised fits, thousands of classes, and both sides of thresholds",
     ),
+    "known_links": (2, "What pairs of rows that are known to be alike buy"),
     "refit": (7, "Warm starts, one code space for two views, and rejecting a query"),
     "ablation": (6, "What each part of the solver and of the hash functions buys"),
     "mechanisms": (4, "What single mechanisms of the fits and the search buy"),

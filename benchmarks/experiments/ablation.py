@@ -4,12 +4,14 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 import mgbo_hash
 from benchmarks.harness import Options, Row, cells, listing, pivot
 from benchmarks.harness.scoring import DATA_SETS, UNSEEN_MAP, VIOLATIONS, fit_and_score
 
+PAPER_RHO = 10
 PUBLISHED = {"init": "random", "continuation": False, "repair": False}
 NOISE = PUBLISHED | {"max_iter": 1}
 SOLVER_VARIANTS: dict[str, dict[str, Any]] = {
@@ -26,10 +28,12 @@ VARIANTS = SOLVER_VARIANTS | {
     "diffusion=2": {"diffusion": 2},
     "diffusion=2, noise codes": NOISE | {"diffusion": 2},
     "no prototypes": {"targets": "codes"},
+    "the paper's whole model": PUBLISHED
+    | {"max_iter": 100, "targets": "codes", "hash_function": "linear"},
 }
 VARIANTS_ON_FEW_CLASSES = {
     "SpectralHashing": [*SOLVER_VARIANTS, "diffusion=32", "diffusion=0"],
-    "SupervisedDiscreteHashing": [*SOLVER_VARIANTS, "no prototypes"],
+    "SupervisedDiscreteHashing": [*SOLVER_VARIANTS, "no prototypes", "the paper's whole model"],
 }
 VARIANTS_ON_MANY_CLUSTERS = ["defaults", "noise codes", "diffusion=2", "diffusion=2, noise codes"]
 MANY_CLUSTERS = ("BANKING77", "HWU64", "both intent sets", "noisy clusters")
@@ -38,8 +42,13 @@ MANY_CLUSTERS = ("BANKING77", "HWU64", "both intent sets", "noisy clusters")
 def run_cell(
     options: Options, estimator: str, data: str, bits: int, variant: str, seed: int
 ) -> Iterator[Row]:
+    split = options.split(data, seed, unseen=True)
     hasher = getattr(mgbo_hash, estimator)(bits, random_state=seed, **VARIANTS[variant])
-    yield fit_and_score(hasher, options.split(data, seed, unseen=True))
+    if estimator == "SupervisedDiscreteHashing" and PUBLISHED.items() <= VARIANTS[variant].items():
+        # The paper's rho is in the units of its objective, whose norm is the largest class's size.
+        # Without labels that norm is 1, so the two rhos agree.
+        hasher.set_params(rho=PAPER_RHO / np.bincount(split.y).max())
+    yield fit_and_score(hasher, split)
 
 
 def measure(options: Options) -> Iterator[Row]:

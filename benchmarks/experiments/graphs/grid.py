@@ -12,7 +12,7 @@ from benchmarks.data.graphs import adjacency, social_links
 from benchmarks.harness import Options, Row, cells, pivot, with_spread
 from mgbo_hash import SpectralHashing
 
-RHOS = (0.1, 1, 10, 100)
+RHOS = (1, 10, 1000, 100_000)
 GAMMAS = (0.02, 0.2)
 
 
