@@ -15,17 +15,17 @@ from mgbo_hash.metrics.links import count_candidates
 from mgbo_hash.optimize import Quadratic, solve
 from mgbo_hash.optimize.result import signs
 
-# The numbers of steps of smoothing that are tried.
-TRIAL_STEPS = (0, 4, 16, 32)
+# The numbers of steps of smoothing that are tried. Fewer would only mend the trial's own roughness.
+TRIAL_STEPS = (0, 16, 32)
 # They are tried on a tenth of the links, and this many tell them apart.
 MAX_HELD_OUT = 500
 # Fewer links than this would choose by chance.
 MIN_HELD_OUT = 10
 # The trial's codes need not be the best, so its solver gets this many iterations.
-TRIAL_ITERATIONS = 50
+TRIAL_ITERATIONS = 60
 # Smoothing must lower the mean log of a held-out link's rank by this much. On social graphs and
-# citations it gains under 0.1, and among a few communities over 0.5.
-MIN_GAIN = 0.2
+# citations it gains under 0.2, and among a few communities over 0.5.
+MIN_GAIN = 0.3
 # A node without links gets a code that is far from those of this many others.
 SAMPLE_NODES = 8192
 

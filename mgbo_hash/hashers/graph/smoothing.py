@@ -45,7 +45,7 @@ def smooth_codes(
 
     attraction = attraction_for(graph, rng)
     if old_codes is not None:
-        points = neighbor_embedding(graph, old_codes + codes, attraction, rng)
+        points = neighbor_embedding(graph, old_codes, attraction, rng)
         return rotated_onto(points, old_codes)
     if n_start_steps:
         codes = diffuse(graph, codes, n_start_steps)
