@@ -162,7 +162,7 @@ class SpectralHashing(BaseHashing):
     ((1797, 16), True)
     """
 
-    # Under metadata routing, nobody passes links to a Pipeline for this step to ignore them.
+    # Under metadata routing, `links` reaches `fit` without a call to `set_fit_request`.
     __metadata_request__fit = {"links": True}  # noqa: RUF012
 
     def __init__(

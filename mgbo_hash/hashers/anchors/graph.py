@@ -16,9 +16,9 @@ from mgbo_hash.hashers.known_links import KnownLinks
 MIN_DEGREE = 0.25
 # The hubness of an anchor is judged by this many other anchors, as in CSLS.
 HUBNESS_NEIGHBORS = 10
-# In the graph that is embedded, the last of k anchors weighs k to the minus this of the first.
+# In the graph that is embedded, a row's k-th and last anchor weighs k**-SHARPNESS of its first.
 SHARPNESS = 1.75
-# A known link joins this many anchors of each row. More gain nothing, and fill the graph.
+# A known link joins this many anchors of each row. More gain little, and fill the graph.
 LINKED_ANCHORS = 3
 
 

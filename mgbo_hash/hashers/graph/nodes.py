@@ -15,7 +15,8 @@ from mgbo_hash.metrics.links import count_candidates
 from mgbo_hash.optimize import Quadratic, solve
 from mgbo_hash.optimize.result import signs
 
-# The numbers of steps of smoothing that are tried. Fewer would only mend the trial's own roughness.
+# The steps of smoothing that are tried. Just a few steps would also help the trial's rough codes on
+# a graph with hubs, where they harm the final codes.
 TRIAL_STEPS = (0, 16, 32)
 # They are tried on a tenth of the links, and this many tell them apart.
 MAX_HELD_OUT = 500

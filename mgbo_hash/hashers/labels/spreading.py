@@ -26,7 +26,7 @@ from mgbo_hash.hashers.rbf import rbf_bandwidth, rbf_features
 N_GUESSERS = 3
 # Label spreading is solved densely, so its anchors are kept to this many.
 MAX_ANCHORS = 2000
-# Each row is linked to this many anchors. With more, a label's long walk would leave its class.
+# Each row is linked to this many anchors.
 GRAPH_NEIGHBORS = 3
 # A label's random walk goes on with this probability, so it travels some fifty steps.
 PERSISTENCE = 0.98
