@@ -2,7 +2,7 @@
 
 import itertools
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cache
 from typing import Any
 
@@ -15,7 +15,11 @@ from benchmarks.baselines.relaxed import alternating_maximization, itq_rotation,
 from mgbo_hash.optimize import mgbo, solve
 from mgbo_hash.optimize.objectives import Objective
 
-OURS, PUBLISHED = "MGBO, solve", "MGBO, as published"
+OURS = "MGBO, solve"
+PUBLISHED = "MGBO, as published"
+UNIT_NORM = "Algorithm 1, unit norm"
+# The solvers that this package implements. They get several seeds, and are never reused.
+OWN_SOLVERS = (OURS, PUBLISHED, UNIT_NORM)
 
 
 @dataclass(frozen=True)
@@ -30,6 +34,8 @@ class Problem:
     max_seconds: float = np.inf
     # This many times tr(X'X) must be taken off the objective to make it concave.
     convexity: float = 0.0
+    # The objective's norm as the paper prints it. The paper's rho is in those units.
+    printed_norm: float = 1.0
 
     def start(self, kind: str) -> np.ndarray:
         """Gaussian noise, or the eigenvectors as ITQ would turn them."""
@@ -50,10 +56,17 @@ def _ours(problem: Problem) -> np.ndarray:
 
 
 def _published(problem: Problem) -> np.ndarray:
+    def printed(x: np.ndarray) -> tuple[float, np.ndarray]:
+        value, gradient = problem.objective(x)
+        return problem.printed_norm * value, problem.printed_norm * gradient
+
+    return _algorithm_1(replace(problem, objective=printed))
+
+
+def _algorithm_1(problem: Problem) -> np.ndarray:
     deadline = Deadline(problem.max_seconds)
-    return mgbo(
-        problem.objective, problem.start("random"), callback=lambda *_: bool(deadline)
-    ).codes
+    start = problem.start("random")
+    return mgbo(problem.objective, start, callback=lambda *_: bool(deadline)).codes
 
 
 def _alternating(problem: Problem, weight: float) -> np.ndarray:
@@ -91,6 +104,7 @@ WIDENING, MAX_WIDENINGS = 4, 6
 SOLVERS: dict[str, tuple[Callable[..., np.ndarray], dict[str, tuple[Any, ...]]]] = {
     OURS: (_ours, {}),
     PUBLISHED: (_published, {}),
+    UNIT_NORM: (_algorithm_1, {}),
     "Relaxation": (lambda problem: relaxation(problem.eigenvectors()), {}),
     "Alt. max.": (_alternating, {"weight": (0.1, 1, 10)}),
     "ABMO": (_penalty_method(abmo), {"start": STARTS, "weight": WEIGHTS}),

@@ -15,9 +15,10 @@ from mgbo_hash.optimize import Quadratic, solve
 ESTIMATORS = ("SpectralHashing", "SupervisedDiscreteHashing")
 RHOS = (0.01, 0.1, 1, 10, 100)
 GAMMAS = (0.002, 0.02, 0.2, 2)
-PAPER_RHOS = (0.1, 0.3, 1, 3, 10, 30, 100)
+# At unit norm. The paper's own rho of 10 is about the first of these.
+RANDOM_PROBLEM_RHOS = (0.0002, 0.01, 0.1, 1, 3, 10, 30, 100)
 SOLVERS = {
-    "as published": {"init": "random", "continuation": False, "max_iter": 1000},
+    "Algorithm 1": {"init": "random", "continuation": False, "max_iter": 1000},
     "solve": {},
 }
 PANELS = {
@@ -36,7 +37,8 @@ def on_mnist(
 
 
 def on_a_random_problem(options: Options, rho: float, solver: str, seed: int) -> Iterator[Row]:
-    objective = Quadratic(paper_matrix(500, seed))
+    A, _ = paper_matrix(500, seed)
+    objective = Quadratic(A)
     result = solve(objective, 500, 16, rho=rho, repair=False, random_state=seed, **SOLVERS[solver])
     yield {"objective": result.objective / 16} | violations(result.codes)
 
@@ -45,7 +47,7 @@ def measure(options: Options) -> Iterator[Row]:
     rhos, gammas = (RHOS[2:4], GAMMAS[1:3]) if options.quick else (RHOS, GAMMAS)
     grid = cells(estimator=ESTIMATORS, rho=rhos, gamma=gammas, seed=options.seeds)
     yield from options.in_parallel(on_mnist, grid)
-    grid = cells(rho=PAPER_RHOS, solver=SOLVERS, seed=options.seeds)
+    grid = cells(rho=RANDOM_PROBLEM_RHOS, solver=SOLVERS, seed=options.seeds)
     yield from options.in_parallel(on_a_random_problem, grid)
 
 

@@ -34,7 +34,7 @@ def value(B):
 
 @pytest.mark.parametrize("n", [60, 1100])
 def test_relaxation_takes_the_signs_of_the_least_centred_eigenvectors(n):
-    A, center = paper_matrix(n, 0) @ np.eye(n), np.eye(n) - 1 / n
+    A, center = paper_matrix(n, 0)[0] @ np.eye(n), np.eye(n) - 1 / n
     assert np.abs(np.linalg.eigvalsh(A)).max() == pytest.approx(1)
     expected = np.sign(np.linalg.eigh(center @ A @ center)[1][:, :3])
     codes = relaxation(paper_problem(n, 3, 0).eigenvectors())

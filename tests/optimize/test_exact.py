@@ -13,7 +13,7 @@ from mgbo_hash.optimize import LowRank, Quadratic, RestrictedStiefel, mgbo, solv
 from mgbo_hash.optimize.rounding import birthday, exact, repair
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-A = paper_matrix(200, 0)
+A = paper_matrix(200, 0)[0]
 
 
 def low_rank(n, m=40):

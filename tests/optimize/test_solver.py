@@ -22,7 +22,7 @@ def features(n, m=12, dtype=np.float64):
 )
 def test_codes_are_exactly_feasible(n, r):
     for seed in range(3):
-        result = solve(Quadratic(paper_matrix(n, seed)), n, r, random_state=seed)
+        result = solve(Quadratic(paper_matrix(n, seed)[0]), n, r, random_state=seed)
         assert constraint_violation(result.codes) == (0, 0)
 
 
@@ -78,7 +78,7 @@ def test_repair_does_not_stall_on_bits_that_follow_classes():
 
 @pytest.mark.parametrize("balance", [True, False, np.tile([1, -1], 16)])
 def test_trading_rows_improves_small_codes_and_keeps_them_feasible(balance, monkeypatch):
-    objective = Quadratic(paper_matrix(32, 0))
+    objective = Quadratic(paper_matrix(32, 0)[0])
     traded = solve(objective, 32, 11, balance=balance, random_state=0)
     B = traded.codes.astype(int)
     assert_array_equal(B.T @ B, 32 * np.eye(11))

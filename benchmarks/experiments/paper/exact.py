@@ -29,7 +29,8 @@ REPAIRS = {"True": True, "exact": "exact"}
 def attempt(options: Options, problem: str, n: int, r: int, seed: int, mode: Any) -> Row:
     """The violations, and the objective for each bit at unit norm."""
     if problem == PAPER:
-        result = solve(Quadratic(paper_matrix(n, seed)), n, r, repair=mode, random_state=seed)
+        A, _ = paper_matrix(n, seed)
+        result = solve(Quadratic(A), n, r, repair=mode, random_state=seed)
         return violations(result.codes) | {"objective": result.objective / r}
     data = options.split("MNIST", seed)
     hasher = HASHERS[problem](r, repair=mode, random_state=seed).fit(data.X[:n], data.y[:n])

@@ -7,7 +7,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from benchmarks.baselines.solvers import OURS, PUBLISHED, SOLVERS
+from benchmarks.baselines.solvers import OWN_SOLVERS, SOLVERS
 from benchmarks.experiments.paper.problems import (
     attempt,
     most_feasible,
@@ -44,14 +44,14 @@ def measure(options: Options) -> Iterator[Row]:
     sizes = SIZES[:4] if options.quick else SIZES
     grid = [{"method": method, "n": n, "r": r} for n, r in sizes for method in SOLVERS]
     yield from options.in_parallel(
-        count_violations, grid, is_baseline=lambda cell: cell["method"] not in (OURS, PUBLISHED)
+        count_violations, grid, is_baseline=lambda cell: cell["method"] not in OWN_SOLVERS
     )
     yield from options.in_parallel(count_optima, [{"method": "optimum", "n": 8, "r": 3}])
 
 
 def finds_optimum(seed: int, n: int = 8, r: int = 3) -> bool:
     """Whether `solve` matches the best of all feasible codes."""
-    A = paper_matrix(n, seed)
+    A, _ = paper_matrix(n, seed)
     columns = np.array(
         [c for c in itertools.product([-1, 1], repeat=n) if sum(c) == 0 and c[0] == 1]
     )

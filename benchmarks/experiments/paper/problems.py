@@ -17,8 +17,8 @@ from mgbo_hash.optimize import Quadratic
 N_COLUMNS = 500
 
 
-def paper_matrix(n: int, seed: int) -> np.ndarray | LinearOperator:
-    """``A = I - Z diag(Z'e) Z'`` for a Gaussian Z, scaled to unit spectral norm.
+def paper_matrix(n: int, seed: int) -> tuple[np.ndarray | LinearOperator, float]:
+    """``A = I - Z diag(Z'e) Z'`` for a Gaussian Z, divided by its spectral norm; and that norm.
 
     Past 1,000 rows it stays in factors, which makes every method quicker alike.
     """
@@ -26,18 +26,19 @@ def paper_matrix(n: int, seed: int) -> np.ndarray | LinearOperator:
     weighted = Z * Z.sum(axis=0)
     if n <= 2 * N_COLUMNS:
         A = np.eye(n) - weighted @ Z.T
-        return (A + A.T) / (2 * np.abs(np.linalg.eigvalsh(A)).max())
+        norm = np.abs(np.linalg.eigvalsh(A)).max()
+        return (A + A.T) / (2 * norm), norm
     norm = np.abs(1 - np.linalg.eigvals(Z.T @ weighted)).max()
 
     def multiply(x: np.ndarray) -> np.ndarray:
         return (x - weighted @ (Z.T @ x)) / norm
 
-    return LinearOperator((n, n), matvec=multiply, matmat=multiply, dtype=np.float64)
+    return LinearOperator((n, n), matvec=multiply, matmat=multiply, dtype=np.float64), norm
 
 
 def paper_problem(n: int, r: int, seed: int, max_seconds: float = np.inf) -> Problem:
     """The paper's unsupervised problem on a random matrix."""
-    A = paper_matrix(n, seed)
+    A, norm = paper_matrix(n, seed)
     rng = np.random.default_rng(seed)
     return Problem(
         Quadratic(A),
@@ -46,6 +47,7 @@ def paper_problem(n: int, r: int, seed: int, max_seconds: float = np.inf) -> Pro
         seed,
         max_seconds=max_seconds,
         convexity=1.0,
+        printed_norm=norm,
     )
 
 

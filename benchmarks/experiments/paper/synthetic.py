@@ -6,7 +6,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from benchmarks.baselines.solvers import OURS, PUBLISHED, SOLVERS
+from benchmarks.baselines.solvers import OWN_SOLVERS, SOLVERS
 from benchmarks.experiments.paper.problems import attempt, most_feasible, paper_problem, published
 from benchmarks.harness import Options, Row, cells, listing, pivot
 from benchmarks.harness.scoring import VIOLATIONS
@@ -35,7 +35,7 @@ def measure(options: Options) -> Iterator[Row]:
         solver | {"n": n, "r": r, "seed": seed}
         for n, r in (sizes[:3] if options.quick else sizes)
         for solver in solvers
-        for seed in (options.seeds if solver["method"] in (OURS, PUBLISHED) else [0])
+        for seed in (options.seeds if solver["method"] in OWN_SOLVERS else [0])
     ]
     return options.in_parallel(run_cell, grid)
 
