@@ -13,25 +13,17 @@ from sklearn.decomposition import PCA
 from benchmarks.baselines.common import sign
 from benchmarks.baselines.relaxed import itq_rotation
 from benchmarks.data import Split
-from benchmarks.data.graphs import adjacency, class_pairs, cora, incidence
+from benchmarks.data.graphs import adjacency, class_pairs, cora, incidence, with_wrong_pairs
 from benchmarks.experiments.ablation import NOISE
 from benchmarks.harness import Options, Row, cells, pivot, with_spread
+from benchmarks.harness.scoring import unseen_map
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
-from mgbo_hash.metrics import mean_average_precision
 
 N_BITS = 64
 TRAINING_ROWS = 6000
 CORA_TRAINING_ROWS = 1800
 N_PAIRS = (300, 3000)
 WRONG_FRACTION = 0.1
-
-
-def unseen_map(data: Split, codes: np.ndarray) -> float:
-    """Given the codes of ``X_query``, that of its queries among its other rows."""
-    n_queries = len(codes) - data.n_unseen
-    return mean_average_precision(
-        *np.split(codes, [n_queries]), *np.split(data.y_query, [n_queries])
-    )
 
 
 def ours(data: Split, pairs: np.ndarray, seed: int, **settings: Any) -> float:
@@ -85,10 +77,7 @@ def run_cell(options: Options, data: str, seed: int) -> Iterator[Row]:
     split, sets_of_pairs = rows_and_pairs(options, data, seed)
     without = ours(split, np.empty((0, 2), int), seed)
     for name, pairs in sets_of_pairs.items():
-        spoiled = pairs.copy()
-        rng = np.random.default_rng(seed + 1000)
-        is_wrong = rng.random(len(pairs)) < WRONG_FRACTION
-        spoiled[is_wrong, 1] = rng.integers(len(split.y), size=is_wrong.sum())
+        spoiled = with_wrong_pairs(pairs, WRONG_FRACTION, len(split.y), seed)
         scores = {
             "no links": without,
             "links": ours(split, pairs, seed),

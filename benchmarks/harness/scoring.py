@@ -22,6 +22,13 @@ PALETTE = (*COLORS, "0.55", "#882255")  # A comparison has up to nine lines.
 MARKERS = "osD^v<>Px*"
 
 
+def unseen_map(data: Split, codes: np.ndarray) -> float:
+    """Given the codes of ``X_query``, the MAP of its queries among its other rows."""
+    n_queries = len(codes) - data.n_unseen
+    queries, database = np.split(codes, [n_queries])
+    return mean_average_precision(queries, database, *np.split(data.y_query, [n_queries]))
+
+
 def retrieval(data: Split, queries: np.ndarray, database: np.ndarray) -> Row:
     """MAP, and precision from the top 1 to the top 1,000; and MAP in the unseen database."""
     n = len(queries) - data.n_unseen
@@ -31,9 +38,7 @@ def retrieval(data: Split, queries: np.ndarray, database: np.ndarray) -> Row:
         (f"p{depth}" for depth in DEPTHS), precision_at_k(*task, k=DEPTHS).round(5), strict=True
     )
     if data.n_unseen:
-        row["unseen"] = round(
-            mean_average_precision(queries[:n], queries[n:], *np.split(data.y_query, [n])), 5
-        )
+        row["unseen"] = round(unseen_map(data, queries), 5)
     return row | {f"encoded_{name}": value for name, value in violations(database).items()}
 
 

@@ -27,8 +27,11 @@ class Kernels:
         self._module: ModuleType | None = None
         _ALL.append(self)
 
-    def for_job(self, seconds: float) -> ModuleType | None:
-        """The module, or None for numpy, for a job that would take numpy about this long."""
+    def for_job(self, seconds: float, *, after: "Kernels | None" = None) -> ModuleType | None:
+        """The module, or None for numpy, for a job that would take numpy about this long.
+
+        Once the kernels of the step that it comes ``after`` are loaded, small jobs add up too.
+        """
         setting = os.environ.get(SETTING) or "auto"
         if setting != "auto":
             check_option(SETTING, setting, ("auto", "numpy", "numba"))
@@ -36,6 +39,8 @@ class Kernels:
             return None
         if setting == "numba":
             seconds = WORTH_COMPILING
+        elif after is not None and after._module is not None:
+            seconds = max(seconds, SMALL_JOB)
         if self._was_tried or seconds < SMALL_JOB:
             return self._module
         self._seconds += seconds

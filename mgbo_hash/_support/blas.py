@@ -38,6 +38,16 @@ def serial_blas(function: Callable[Arguments, Output]) -> Callable[Arguments, Ou
     return held
 
 
+def with_users_threads(work: Callable[[], Output]) -> Output:
+    """Within `serial_blas`, run a user's code on the BLAS threads that the user had allowed."""
+    thread = threading.get_ident()
+    try:
+        _limits.release(thread)
+        return work()
+    finally:
+        _limits.hold(thread)
+
+
 @serial_blas
 def n_threads() -> int:
     """The threads that we may use: those that BLAS had, within the process's quota of cores."""

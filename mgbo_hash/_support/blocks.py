@@ -6,17 +6,15 @@ order. The number of threads is BLAS's current limit, so joblib and Dask workers
 
 import os
 import threading
-from collections import deque
-from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor
+from collections.abc import Callable, Iterable, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from contextvars import copy_context
+from contextvars import Context, copy_context
 from functools import cache
+from itertools import repeat
 from typing import Any, TypeVar
 
-import joblib
 import numpy as np
-from sklearn import config_context, get_config
 
 from mgbo_hash._support.blas import n_threads, serial_blas
 
@@ -25,6 +23,7 @@ Output = TypeVar("Output")
 
 # Few enough rows to stay in cache between numpy calls, and enough to make the calls few.
 BLOCK_ROWS = 4096
+THREAD_NAME = "mgbo_hash"
 
 
 def row_blocks(n_rows: int, size: int = BLOCK_ROWS) -> list[slice]:
@@ -37,61 +36,24 @@ def row_blocks(n_rows: int, size: int = BLOCK_ROWS) -> list[slice]:
 def _run_in_order(
     work: Callable[[Item], Output], items: Sequence[Item], collect: Callable[[Output], None]
 ) -> None:
-    """``collect(work(item))`` for each item, with the work on threads and the collecting in order.
-
-    The caller works too, and threads fetch their own items, since a future for each block costs
-    too much in hand-overs.
-    """
-    if len(items) == 1:  # The queue below would take a tenth of a small fit.
-        collect(work(items[0]))
-        return
-
-    waiting = deque(enumerate(items))
-    finished: dict[int, Output] = {}
-    n_collected = 0
-    lock = threading.Lock()
-
-    @serial_blas
-    def drain() -> None:
-        nonlocal n_collected
-        try:
-            while True:
-                with lock:
-                    if not waiting:
-                        return
-                    index, item = waiting.popleft()
-                finished[index] = work(item)
-                with lock:
-                    while n_collected in finished:
-                        collect(finished.pop(n_collected))
-                        n_collected += 1
-        finally:
-            with lock:  # After an error or an interrupt, the other threads stop too.
-                waiting.clear()
-
-    def help_out(config: dict[str, Any]) -> None:
-        with config_context(**config):
-            drain()
-
-    helpers: list[Future[None]] = []
-    n_helpers = min(n_threads(), len(items)) - 1
-    try:
-        with suppress(RuntimeError):  # No thread can start, as at exit: the caller does it all.
-            for _ in range(n_helpers):
-                # scikit-learn's settings belong to a thread, and numpy's to a context.
-                helpers.append(_pool().submit(copy_context().run, help_out, get_config()))
-        drain()
-    finally:
-        # A helper that has not begun may be queued behind this very call, so is not waited for.
-        errors = [helper.exception() for helper in helpers if not helper.cancel()]
-    for error in filter(None, errors):
-        raise error
+    """``collect(work(item))`` for each item: the work on threads, and the collecting in order."""
+    # A worker that waited for other workers could wait for ever, so nested work stays on its own.
+    is_nested = threading.current_thread().name.startswith(THREAD_NAME)
+    outputs: Iterable[Output] = map(work, items)
+    if len(items) > 1 and not is_nested and n_threads() > 1:
+        contexts = [copy_context() for _ in items]  # They hold numpy's settings.
+        with suppress(RuntimeError):  # Once the main thread has ended, a pool takes no more work.
+            outputs = _pool(n_threads()).map(
+                Context.run, contexts, repeat(serial_blas(work)), items
+            )
+    for output in outputs:
+        collect(output)
 
 
 @cache
-def _pool() -> ThreadPoolExecutor:
-    """Helper threads, started when first needed and then kept: starting one costs a small job."""
-    return ThreadPoolExecutor(max(joblib.cpu_count() - 1, 1), "mgbo_hash")
+def _pool(size: int) -> ThreadPoolExecutor:
+    """Its threads start when they are first needed, and are then kept."""
+    return ThreadPoolExecutor(size, THREAD_NAME)
 
 
 if hasattr(os, "register_at_fork"):

@@ -8,7 +8,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
-from sklearn.utils import check_random_state
+from sklearn.utils import check_random_state, check_scalar
 
 # Far above real use, and well below the 24 GB or so at which a workstation starts to swap.
 MAX_ARRAY_BYTES = 16 * 2**30
@@ -17,23 +17,16 @@ INNER_PACKAGES = ("mgbo_hash", "sklearn", "contextlib")
 
 
 def check_integer(
-    name: str, value: Any, low: int, high: float = math.inf, *, also: Collection[Any] = ()
+    name: str, value: object, low: int, high: int | None = None, *, also: Collection[object] = ()
 ) -> None:
     """Require an integer from ``low`` to ``high``, or one of the special values in ``also``."""
-    if type(value) is int and low <= value <= high:  # The usual case, at no cost to a quick search.
+    if isinstance(value, str | None) and value in also:
         return
-    if (value is None or isinstance(value, str)) and value in also:
-        return
-    is_integer = isinstance(value, Integral) and not isinstance(value, bool)
-    if is_integer and low <= int(value) <= high:
-        return
-    allowed = f"from {low} to {high:,}" if high < math.inf else f"of at least {low}"
-    others = "".join(f" or {option!r}" for option in also)
-    message = f"{name} must be an integer {allowed}{others}; got {value!r}."
-    is_wrong_option = isinstance(value, str) and also
-    if is_integer or is_wrong_option:
-        raise ValueError(message)
-    raise TypeError(message)
+    if isinstance(value, str) and also:
+        others = " or ".join(map(repr, also))
+        raise ValueError(f"{name} must be an integer or {others}; got {value!r}.")
+    _check_not_a_flag(name, value)
+    check_scalar(value, name, Integral, min_val=low, max_val=high)
 
 
 def check_radius(name: str, value: Any) -> None:
@@ -46,12 +39,18 @@ def check_radius(name: str, value: Any) -> None:
 
 def check_real(name: str, value: Any, *, allow_zero: bool) -> None:
     """Require a finite number that is positive, or zero where that is allowed."""
-    bound = "of at least 0" if allow_zero else "above 0"
-    message = f"{name} must be a finite number {bound}; got {value!r}."
-    if isinstance(value, bool) or not isinstance(value, Real):
-        raise TypeError(message)
-    if not math.isfinite(value) or value < 0 or (value == 0 and not allow_zero):
-        raise ValueError(message)
+    _check_not_a_flag(name, value)
+    check_scalar(
+        value, name, Real, min_val=0, include_boundaries="left" if allow_zero else "neither"
+    )
+    if not math.isfinite(value):
+        raise ValueError(f"{name} must be finite; got {value!r}.")
+
+
+def _check_not_a_flag(name: str, value: object) -> None:
+    """To `check_scalar`, True is the number 1."""
+    if isinstance(value, bool):
+        raise TypeError(f"{name} must be a number; got {value!r}.")
 
 
 def check_option(name: str, value: Any, options: Collection[str]) -> None:

@@ -1,20 +1,34 @@
-"""What pandas, polars and Arrow hand over, as plain arrays. None of them is imported.
+"""What pandas, polars and Arrow hand over, as plain arrays. None of them is imported."""
 
-Methods are looked up on a container's type, because pandas serves columns and labels as attributes.
-"""
-
-import sys
 from collections import Counter
 from collections.abc import Sequence
 from typing import Any
 
+import narwhals as nw
 import numpy as np
+from narwhals.dependencies import get_pandas, get_pyarrow
 from scipy import sparse
 
 
-def is_pandas(X: Any) -> bool:
+def is_pandas(X: object) -> bool:
     """Whether X is a Series or a DataFrame."""
-    return hasattr(type(X), "iloc")
+    pandas = get_pandas()
+    return pandas is not None and isinstance(X, (pandas.Series, pandas.DataFrame))
+
+
+def _wrapped(X: Any) -> Any:
+    """A table or a column as narwhals', and anything else as it is.
+
+    pandas objects stay as they are too. Their column names may repeat, which narwhals refuses.
+    """
+    pyarrow = get_pyarrow()
+    if pyarrow is not None and isinstance(X, pyarrow.RecordBatch):
+        X = pyarrow.table(X)
+    if pyarrow is not None and isinstance(X, pyarrow.Array):
+        X = pyarrow.chunked_array([X])
+    if isinstance(X, np.ndarray) or is_pandas(X):
+        return X
+    return nw.from_native(X, eager_only=True, allow_series=True, pass_through=True)
 
 
 def is_real(dtype: np.dtype) -> bool:
@@ -48,10 +62,10 @@ def is_missing(value: Any) -> bool:
 
 def as_list(values: Any) -> list[Any]:
     """A column's values as Python objects, which no conversion has rounded or cut."""
-    for method in ("to_pylist", "to_list", "tolist"):
-        if hasattr(type(values), method):
-            return getattr(values, method)()
-    return list(values)
+    values = _wrapped(values)
+    if isinstance(values, nw.Series):
+        return values.to_list()
+    return values.tolist() if hasattr(values, "tolist") else list(values)
 
 
 def as_floats(objects: np.ndarray) -> np.ndarray:
@@ -80,8 +94,7 @@ def as_matrix(X: Any, name: str) -> Any:
         return X
     if isinstance(X, list | tuple):
         return _stack(X, name) if any(map(_is_vector, X)) else X
-    if type(X).__name__ == "RecordBatch":  # scikit-learn would not see its column names.
-        X = sys.modules["pyarrow"].Table.from_batches([X])
+    X = nw.to_native(_wrapped(X), pass_through=True)  # scikit-learn knows no RecordBatch.
     shape = getattr(X, "shape", None) or ()
     is_one_column = shape[1:] in ((), (1,))
     if not is_one_column or not hasattr(X, "__array__"):
@@ -98,10 +111,10 @@ def as_matrix(X: Any, name: str) -> Any:
     return X
 
 
-def has_nulls(column: Any) -> bool:
-    """Arrow has a number of them, and polars a method that gives one."""
-    count = column.null_count if hasattr(type(column), "null_count") else 0
-    return bool(count() if callable(count) else count)
+def has_nulls(column: object) -> bool:
+    """Whether this is a column of polars or Arrow, and has missing values."""
+    column = _wrapped(column)
+    return isinstance(column, nw.Series) and column.null_count() > 0
 
 
 def take_rows(X: Any, rows: np.ndarray | slice | None) -> Any:
@@ -112,34 +125,34 @@ def take_rows(X: Any, rows: np.ndarray | slice | None) -> Any:
         return X.tocsr()[rows]
     if is_pandas(X):
         return X.iloc[rows]
-    if not hasattr(X, "__getitem__"):
-        X = np.asarray(X)
-    if isinstance(rows, slice):
-        return X[rows]
     if isinstance(X, list | tuple):
-        return [X[row] for row in rows]
-    is_arrow = hasattr(X, "to_pylist") or hasattr(X, "to_pydict")
-    return X.take(rows) if is_arrow else X[rows]
+        return [X[row] for row in np.arange(len(X))[rows]]
+    X = _wrapped(X) if hasattr(X, "__getitem__") else np.asarray(X)
+    return nw.to_native(X[rows], pass_through=True)
+
+
+def _take_columns(table: Any, columns: int | list[int]) -> Any:
+    if is_pandas(table):
+        return table.iloc[:, columns]
+    return _wrapped(table)[:, columns].to_native()
 
 
 def only_column(X: Any) -> Any:
     """The column of a table that has just one; or else X."""
-    if len(column_names(X)) == 1:
-        return X.iloc[:, 0] if is_pandas(X) else X[column_names(X)[0]]
-    return X
+    return _take_columns(X, 0) if len(column_names(X)) == 1 else X
 
 
 def column_names(X: Any) -> list[Any]:
-    """The names of a table's columns; none for an array."""
-    if hasattr(type(X), "column_names"):  # Arrow's, whose `columns` are the data.
-        return list(X.column_names)
-    return list(X.columns) if hasattr(type(X), "columns") else []
+    """The names of a table's columns; none for an array or a single column."""
+    X = _wrapped(X)
+    is_table = isinstance(X, nw.DataFrame) or (is_pandas(X) and X.ndim == 2)
+    return list(X.columns) if is_table else []
 
 
 def check_no_vector_column(X: Any, name: str) -> None:
     """Explain why a table that has vectors in one of its columns is no matrix."""
     for place, column in enumerate(column_names(X)):
-        first = np.asarray(X.iloc[:1, place] if is_pandas(X) else X[column][:1])
+        first = np.asarray(take_rows(_take_columns(X, place), slice(1)))
         if any(map(_is_vector, first)):
             raise ValueError(
                 f"Column {column!r} of {name} holds vectors, beside other columns. "
@@ -168,8 +181,7 @@ def in_columns(X: Any, names: Any, name: str, other: str) -> Any:
     own = column_names(X)
     if names is None or not own or own == list(names):
         return X
-    order = column_order(own, list(names), name, other)
-    return X.iloc[:, order] if is_pandas(X) else X.select([own[place] for place in order])
+    return _take_columns(X, column_order(own, list(names), name, other))
 
 
 def _is_vector(value: Any) -> bool:

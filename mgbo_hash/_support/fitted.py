@@ -10,6 +10,11 @@ from mgbo_hash._support.sizes import array_bytes
 FORMAT_VERSION = 5
 
 
+def is_fitted_name(name: str) -> bool:
+    """Whether an attribute is made by a fit, by scikit-learn's convention."""
+    return name.endswith("_")
+
+
 class FittedModel(BaseEstimator):
     """An estimator that users keep with `save`, joblib, pickle or skops."""
 
@@ -23,11 +28,11 @@ class FittedModel(BaseEstimator):
         return draft
 
     def _settings(self) -> dict[str, Any]:
-        return {name: value for name, value in vars(self).items() if not name.endswith("_")}
+        return {name: value for name, value in vars(self).items() if not is_fitted_name(name)}
 
     def _replace_fitted(self, **state: Any) -> None:
         """Swap all fitted attributes at once, so that no failure can leave half of two models."""
-        fitted = {name: value for name, value in state.items() if name.endswith("_")}
+        fitted = {name: value for name, value in state.items() if is_fitted_name(name)}
         self.__dict__ = self._settings() | fitted | {"format_version_": FORMAT_VERSION}
 
     def __copy__(self) -> Self:

@@ -2,7 +2,6 @@
 
 import hashlib
 from collections.abc import Callable
-from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
@@ -22,7 +21,7 @@ PACKAGE = Path(__file__).parents[1]
 # All files whose code or constants can end up inside a kernel.
 SOURCES = [
     Path(__file__),
-    *sorted([*PACKAGE.glob("codes/*.py"), *PACKAGE.glob("neighbors/**/*.py")]),
+    *sorted([*PACKAGE.glob("codes/**/*.py"), *PACKAGE.glob("neighbors/**/*.py")]),
     PACKAGE / "features/exact.py",
     PACKAGE / "features/frame.py",
 ]
@@ -55,12 +54,10 @@ def kernel(*arguments: Any) -> Callable[[Any], Any]:
     def compiled(function: Any) -> Any:
         # numba watches only the function's own file, but it names the cache after the function.
         function.__qualname__ = f"{function.__name__}_{SOURCE_DIGEST}"
-        with suppress(Exception):  # A damaged cache can raise anything.
+        try:
             return numba.njit([arguments], nogil=True, cache=True)(function)
-        with suppress(Exception):  # So can a lack of any place to keep one.
-            numba.njit(nogil=True, cache=True)(function).recompile()  # This empties the cache.
-            return numba.njit([arguments], nogil=True, cache=True)(function)
-        return numba.njit([arguments], nogil=True)(function)
+        except RuntimeError:  # No folder can hold the cache, as in a read-only install.
+            return numba.njit([arguments], nogil=True)(function)
 
     return compiled
 

@@ -170,8 +170,8 @@ def _is_marker(label: Any, marker: Any) -> bool:
 
 def _as_array(y: Any, name: str) -> np.ndarray:
     y = unmasked(y)
-    if hasattr(type(y), "to_pylist") and has_nulls(y):
-        y = y.to_pylist()  # Through numpy, Arrow's missing categories would be misread.
+    if has_nulls(y):
+        y = as_list(y)  # Through numpy, Arrow's missing categories would be misread.
     try:
         array = np.asarray(y)
     except ValueError:

@@ -13,7 +13,7 @@ TILE_WORDS = 2**17
 # Distances that a thread holds at a time.
 BLOCK_DISTANCES = 2**21
 
-KERNELS = Kernels("mgbo_hash.codes.kernels")
+KERNELS = Kernels("mgbo_hash.codes.kernels.distances")
 
 
 def hamming_distances(
@@ -88,23 +88,11 @@ def _numpy_distances(queries: np.ndarray, items: np.ndarray) -> np.ndarray:
     """An XOR and a count for each word, in tiles that stay in cache."""
     n_queries, n_words = queries.shape
     max_distance = 8 * items.itemsize * n_words
-    distances = np.empty((n_queries, len(items)), np.min_scalar_type(max_distance))
-    tile_items = min(TILE_WORDS // min(n_words, 8), len(items)) or 1
-    tile_queries = min(TILE_WORDS // tile_items, n_queries)
-    scratch = np.empty((tile_queries, tile_items), items.dtype)
-    for columns in row_blocks(len(items), tile_items):
-        by_word = items[columns].T
-        if n_queries >= 4:  # A copy in the order of reading is then repaid.
-            by_word = np.ascontiguousarray(by_word)
-        for rows in row_blocks(n_queries, tile_queries):
-            tile = distances[rows, columns]
-            differing = scratch[: tile.shape[0], : tile.shape[1]]
-            for word in range(n_words):
-                np.bitwise_xor(queries[rows, word, None], by_word[word], out=differing)
-                if word == 0:
-                    np.bitwise_count(differing, out=tile)
-                else:
-                    tile += np.bitwise_count(differing)
+    distances = np.zeros((n_queries, len(items)), np.min_scalar_type(max_distance))
+    for tile in row_blocks(len(items), TILE_WORDS // max(n_queries, n_words)):
+        for word in range(n_words):
+            item_words = np.ascontiguousarray(items[tile, word])
+            distances[:, tile] += np.bitwise_count(queries[:, word, None] ^ item_words)
     return distances
 
 

@@ -1,11 +1,10 @@
 """Equal codes, which need only be scanned once. Supervised hashing makes very many."""
 
 from dataclasses import dataclass
-from functools import cached_property
 
 import numpy as np
 
-from mgbo_hash._support.ranges import concatenated_ranges, entry_rows
+from mgbo_hash._support.ranges import concatenated_ranges
 
 # Codes are worth grouping if at most this fraction of a sample are distinct.
 DISTINCT_FRACTION = 0.5
@@ -34,13 +33,6 @@ class Groups:
         numbers = np.argsort(order)[groups]
         starts = np.append(0, np.bincount(numbers).cumsum())
         return cls(words[firsts[order]], np.argsort(numbers, kind="stable"), starts)
-
-    @cached_property
-    def numbers(self) -> np.ndarray:
-        """Each row's place among the distinct codes, if every row is a member."""
-        numbers = np.empty(len(self.members), np.intp)
-        numbers[self.members] = entry_rows(self.starts)
-        return numbers
 
     def expand(
         self, keys: np.ndarray, found: np.ndarray, k: int

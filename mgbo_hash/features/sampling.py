@@ -29,6 +29,11 @@ def random_rows(n: int, size: int, rng: np.random.Generator) -> np.ndarray:
     return np.arange(n) if n <= size else np.sort(rng.choice(n, size, replace=False))
 
 
+def weighted_permutation(weights: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+    """The order of sampling without replacement, by the keys of Efraimidis and Spirakis."""
+    return np.argsort(np.log(rng.exponential(size=len(weights))) - np.log(weights))
+
+
 def rows_of_every_class(
     labels: sparse.csr_array, size: int, rng: np.random.Generator, weights: np.ndarray | None = None
 ) -> np.ndarray:
@@ -41,8 +46,7 @@ def rows_of_every_class(
     else:
         has_label = labels_per_row(labels) > 0
         weights = np.where(has_label, weights.clip(1e-12), weights[has_label].mean())
-        # Sampling without replacement, by the keys of Efraimidis and Spirakis.
-        order = np.argsort(rng.exponential(size=len(weights)) / weights)
+        order = weighted_permutation(weights, rng)
     # Where labels are scarce, labelled rows fill up to half of the sample before chance does.
     labelled = np.flatnonzero(labels_per_row(labels)[order])[: size // 2]
     order = moved_to_front(order, labelled)

@@ -2,6 +2,7 @@
 
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from scipy import sparse
 from sklearn.base import clone, is_classifier
 from sklearn.multioutput import MultiOutputClassifier, MultiOutputRegressor
 
+from mgbo_hash._support.blas import with_users_threads
 from mgbo_hash.features.scaling import ScaledRows
 
 
@@ -79,7 +81,8 @@ def fit_estimator(
     if varies.any():
         # One column alone would be taken for a single-output problem.
         learned = np.tile(targets[:, varies], 2 if varies.sum() == 1 else 1)
-        estimator = _fit_outputs(estimator, estimator_input(rows, gain), learned)
+        fit = partial(_fit_outputs, estimator, estimator_input(rows, gain), learned)
+        estimator = with_users_threads(fit)
     return EstimatorHash(estimator, gain, outputs, signs)
 
 

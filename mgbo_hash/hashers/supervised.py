@@ -12,9 +12,9 @@ from mgbo_hash._support.class_names import sorted_classes
 from mgbo_hash._support.labels import Labels, class_sizes, labels_per_row
 from mgbo_hash._support.progress import stage
 from mgbo_hash.features.landmarks import fit_landmarks
-from mgbo_hash.features.sampling import random_rows, rows_of_every_class
+from mgbo_hash.features.sampling import rows_of_every_class
 from mgbo_hash.hashers.base import BaseHashing
-from mgbo_hash.hashers.continuity import check_rows_are_covered, match_classes
+from mgbo_hash.hashers.continuity import check_rows_are_covered
 from mgbo_hash.hashers.encoding import HashFunction
 from mgbo_hash.hashers.extension import fit_hash_function
 from mgbo_hash.hashers.factors import label_factor, linear_factor
@@ -24,9 +24,8 @@ from mgbo_hash.hashers.labels.prototypes import label_prototypes
 from mgbo_hash.hashers.labels.rbf import fit_class_hash
 from mgbo_hash.hashers.labels.spreading import predicted_labels, spread_labels
 from mgbo_hash.hashers.labels.training import Codebook, TrainingSet
-from mgbo_hash.hashers.labels.warm import continued_planes, continued_prototypes
+from mgbo_hash.hashers.labels.warm import continued_codebook, match_classes
 from mgbo_hash.hashers.labels.weights import check_class_weight, sample_weights
-from mgbo_hash.hashers.linear.hyperplanes import PART_ROWS
 from mgbo_hash.hashers.linear.regression import match_bit_rates
 from mgbo_hash.hashers.linear.ridge import LinearHash
 from mgbo_hash.hashers.parameters import check_anchors, check_hash_function, rbf_anchor_count
@@ -228,7 +227,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         if old_places is None:
             codebook = self._new_codebook(data, description, codes, rng)
         else:
-            codebook = _continued_codebook(inputs, old_places, data, description, rng)
+            codebook = continued_codebook(inputs, old_places, data, description, rng)
 
         with stage("hash function", self.verbose):
             hash_function = self._fit_hash_function(data, codebook, codes, rng)
@@ -391,24 +390,3 @@ class SupervisedDiscreteHashing(BaseHashing):
         tags = super().__sklearn_tags__()
         tags.target_tags.required = True
         return tags
-
-
-def _continued_codebook(
-    inputs: Inputs,
-    old_places: np.ndarray,
-    data: TrainingSet,
-    description: Description | None,
-    rng: np.random.Generator,
-) -> Codebook:
-    """A codebook in the previous model's code space. The solver's codes do not shape it."""
-    previous = inputs.previous
-    prototypes = continued_prototypes(previous.prototypes_, old_places, rng)
-    if description is None:
-        return Codebook(prototypes)
-
-    old = previous.hash_function_
-    rows = random_rows(len(data.rows), PART_ROWS, rng)
-    old_points = old.reduction(inputs.as_before().take(rows))
-    old_values = old.own_planes(old.own(old_points))
-    planes = continued_planes(description.own, data.points[rows], old_values)
-    return Codebook(prototypes, description.own, planes)

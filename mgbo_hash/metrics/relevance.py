@@ -20,7 +20,6 @@ class Relevance:
         numbers: dict[bytes, int] = {}
         keys = (_row(wanted, query).tobytes() for query in range(wanted.shape[0]))
         self.kinds = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
-        self.n_kinds = len(numbers)
         self.order = np.argsort(self.kinds, kind="stable")
 
         common = np.flatnonzero(COMMON * np.diff(members.indptr) > n_items)

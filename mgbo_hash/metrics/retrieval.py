@@ -18,13 +18,10 @@ from mgbo_hash.codes.distances import (
     queries_per_block,
     word_distances,
 )
-from mgbo_hash.codes.groups import Groups
 from mgbo_hash.codes.packing import Codes, common_width
 from mgbo_hash.metrics.counts import DistanceCounts
 from mgbo_hash.metrics.relevance import Relevance
 
-# Equal codes are grouped only if at least this many queries want each set of labels, on average.
-GROUPING_QUERIES = 16
 # Counting costs numpy this many times a plain distance.
 COUNTING_COST = 2
 # Scoring a bin takes the memory of this many distances.
@@ -101,40 +98,17 @@ class Retrieval:
         """The sum of ``total(queries, their counts by distance)`` over blocks of queries."""
         relevance = Relevance(self.wanted, self.members)
         n_bins = self.n_bits + 1
-        # Grouping pays only if many queries share the work of counting each group's hits.
-        is_shared = GROUPING_QUERIES * relevance.n_kinds <= len(self.queries)
-        groups = Groups.of(self.database) if is_shared else None
-        scanned = groups.words if groups else self.database
-        KERNELS.for_job(numpy_seconds(len(self.queries), scanned) * COUNTING_COST)
+        KERNELS.for_job(numpy_seconds(len(self.queries), self.database) * COUNTING_COST)
 
         def count(part: slice) -> tuple[Any]:
             rows = relevance.order[part]
-            if groups:
-                return (total(rows, self._count_groups(rows, relevance, groups)),)
-            counts = histograms(self.queries[rows], scanned, relevance.bits(rows), n_bins)
+            counts = histograms(self.queries[rows], self.database, relevance.bits(rows), n_bins)
             items = counts.sum(axis=2, dtype=np.float64)
             relevant = counts[..., 1].astype(np.float64)
             return (total(rows, DistanceCounts(items, relevant)),)
 
-        size = queries_per_block(max(len(scanned), BIN_COST * n_bins))
+        size = queries_per_block(max(self.n_items, BIN_COST * n_bins))
         return sum_blocks(count, row_blocks(len(self.queries), size))[0]
-
-    def _count_groups(
-        self, rows: np.ndarray, relevance: Relevance, groups: Groups
-    ) -> DistanceCounts:
-        """The counts of some queries, from their distances to the distinct codes."""
-        n_bins = self.n_bits + 1
-        sizes = np.diff(groups.starts).astype(np.float64)
-        last_kind = -1
-        items, relevant = np.empty((2, len(rows), n_bins))
-        for place, distances in enumerate(word_distances(self.queries[rows], groups.words)):
-            if relevance.kinds[rows[place]] != last_kind:
-                last_kind = relevance.kinds[rows[place]]
-                is_hit = relevance.flags(rows[place : place + 1])[0]
-                hits = np.bincount(groups.numbers[is_hit], minlength=len(sizes)).astype(np.float64)
-            items[place] = np.bincount(distances, sizes, n_bins)
-            relevant[place] = np.bincount(distances, hits, n_bins)
-        return DistanceCounts(items, relevant)
 
     def mean_over_ranks(self, score: Callable[[np.ndarray], Any]) -> np.ndarray:
         """The mean of ``score(ranks)``, given each query's relevant items' ranks, from 1.

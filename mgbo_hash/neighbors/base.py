@@ -10,7 +10,7 @@ from sklearn.exceptions import NotFittedError
 
 from mgbo_hash._support.checks import check_integer, check_memory
 from mgbo_hash._support.containers import unmasked
-from mgbo_hash._support.fitted import FORMAT_VERSION, FittedModel
+from mgbo_hash._support.fitted import FittedModel
 from mgbo_hash.neighbors.filters import RowFilter
 from mgbo_hash.neighbors.rows import LiveRows
 from mgbo_hash.neighbors.state import IndexState
@@ -63,7 +63,7 @@ class BaseNeighbors(FittedModel, Generic[State]):
             state = self._fitted_state()
             rows = read_indices(indices, state.n_rows)
             if rows.size:
-                self._publish(state.remove(rows))
+                self._state_ = state.remove(rows)
         return self
 
     def compact(self) -> np.ndarray:
@@ -79,7 +79,7 @@ class BaseNeighbors(FittedModel, Generic[State]):
         with self._write_lock():
             state = self._fitted_state()
             kept = np.flatnonzero(~state.live.removed())
-            self._publish(state.take(kept))
+            self._state_ = state.take(kept)
         return kept
 
     def clear(self) -> Self:
@@ -90,7 +90,7 @@ class BaseNeighbors(FittedModel, Generic[State]):
         self
         """
         with self._write_lock():
-            self._publish(self._fitted_state().take(np.empty(0, np.int64)))
+            self._state_ = self._fitted_state().take(np.empty(0, np.int64))
         return self
 
     def merge(self, other: Self) -> Self:
@@ -108,7 +108,7 @@ class BaseNeighbors(FittedModel, Generic[State]):
         if type(other) is not type(self):
             raise TypeError(f"other must be a {type(self).__name__}; got {type(other).__name__}.")
         with self._write_lock():
-            self._publish(self._fitted_state().merge(other._fitted_state()))
+            self._state_ = self._fitted_state().merge(other._fitted_state())
         return self
 
     def _write_lock(self) -> "threading.RLock":
@@ -124,10 +124,6 @@ class BaseNeighbors(FittedModel, Generic[State]):
                 "appropriate arguments before using this estimator."
             )
         return state
-
-    def _publish(self, state: State) -> None:
-        self.format_version_ = FORMAT_VERSION
-        self._state_ = state
 
     def _neighbor_count(
         self,

@@ -47,7 +47,7 @@ class Best(NamedTuple):
             labels = labels[is_allowed]
         if not len(rows):
             return
-        places = np.flatnonzero(keys <= self._bounds(keys, labels)[:, None])
+        places = np.flatnonzero(self._may_enter(keys, labels))
         queries, columns = np.divmod(places, len(rows))
         new_keys = keys.ravel()[places]
         is_kept = new_keys < np.inf
@@ -55,19 +55,17 @@ class Best(NamedTuple):
             is_kept &= ~self.filter.excludes(queries, rows[columns])
         self._merge(queries[is_kept], new_keys[is_kept], labels[columns[is_kept]])
 
-    def _bounds(self, keys: np.ndarray, rows: np.ndarray) -> np.ndarray:
-        """For each query, a key that no row worth admitting exceeds, in the keys' dtype."""
+    def _may_enter(self, keys: np.ndarray, rows: np.ndarray) -> np.ndarray:
+        """A mask of the (n_queries, m) keys, which rules out most of the rows."""
         k = self.keys.shape[1]
-        worst = self.keys[:, -1]
-        # The k-th key of these rows is a bound too, unless it may be that of an excluded row.
-        if len(rows) > k and np.isinf(worst).any() and not len(self.filter.excluded):
-            return np.partition(keys, k - 1)[:, k - 1]
-        # A key that equals the worst needs looking at only if its row can win the tie.
-        loses_ties = rows.min() > self.rows[:, -1]
-        bounds = np.where(loses_ties, np.nextafter(worst, -np.inf), worst)
-        if keys.dtype.kind == "u":  # A comparison with floats would convert all keys.
-            return bounds.clip(0, np.iinfo(keys.dtype).max).astype(keys.dtype)
-        return bounds
+        worst = self.keys[:, -1:]
+        if np.isinf(worst).any():
+            if len(rows) <= k or len(self.filter.excluded):
+                return keys <= worst
+            return keys <= np.partition(keys, k - 1)[:, k - 1, None]
+        worst = worst.astype(keys.dtype)
+        may_win_ties = rows.min() < self.rows[:, -1].max()
+        return keys <= worst if may_win_ties else keys < worst
 
     def _merge(self, queries: np.ndarray, keys: np.ndarray, rows: np.ndarray) -> None:
         """Merge in new entries, given as three (m,) arrays."""

@@ -4,7 +4,7 @@ import numpy as np
 from numba import njit, types
 
 from mgbo_hash._support.jit import array, bundle
-from mgbo_hash.codes.kernels import FAR
+from mgbo_hash.codes.kernels.tiles import FAR
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.filters import RowFilter
 

@@ -1,6 +1,6 @@
 """Arrays with an entry for each row, which change cheaply and yet never under a reader."""
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
@@ -12,6 +12,10 @@ GROWTH = 1.25
 MAX_RECENT_REMOVALS = 256
 # The mask that lets every row through.
 ALL_ROWS = read_only(np.empty(0, bool))
+
+# A mask of the live rows as they once were; the later removals, as a linked list of (the newest
+# one's rows, the earlier ones); and its length. Rows past the mask came later, and were live then.
+Removals = tuple[np.ndarray, tuple[Any, ...], int]
 
 
 class AppendOnlyArray:
@@ -47,17 +51,6 @@ class AppendOnlyArray:
         return AppendOnlyArray(buffer[:n_total], buffer=buffer, lineage=lineage)
 
 
-class Removals(NamedTuple):
-    """A mask of the live rows as they once were, and the rows that were removed since.
-
-    Rows past the end of the mask came later, and were live then.
-    """
-
-    mask: np.ndarray = ALL_ROWS
-    recent: tuple[Any, ...] = ()  # A linked list: (the newest removal's rows, the earlier ones).
-    n_recent: int = 0
-
-
 class LiveRows:
     """Which of an index's rows are not removed. Successors share the mask until it is read."""
 
@@ -69,10 +62,12 @@ class LiveRows:
         *,
         removals: Removals | None = None,
     ) -> None:
-        if len(mask) > n_rows:
-            raise ValueError("the mask does not match the number of rows")
+        if removals is None:
+            if len(mask) > n_rows:
+                raise ValueError("the mask does not match the number of rows")
+            removals = read_only(mask), (), 0
         self.n_rows = n_rows
-        self._removals = removals or Removals(read_only(mask))
+        self._removals = removals
         self._count = count
 
     @property
@@ -87,9 +82,10 @@ class LiveRows:
         while recent:
             rows, recent = recent
             mask[rows] = False
+        mask = read_only(mask)
         # This record means the same as the old one, so other threads may see either.
-        self._removals = Removals(read_only(mask))
-        return self._removals.mask
+        self._removals = mask, (), 0
+        return mask
 
     @property
     def count(self) -> int:
@@ -107,8 +103,8 @@ class LiveRows:
         """With these rows removed too. There must be at least one."""
         mask, recent, n_recent = self._removals
         if n_recent >= MAX_RECENT_REMOVALS:
-            mask, recent, n_recent = Removals(self.mask)
-        return LiveRows(self.n_rows, removals=Removals(mask, (rows, recent), n_recent + 1))
+            mask, recent, n_recent = self.mask, (), 0
+        return LiveRows(self.n_rows, removals=(mask, (rows, recent), n_recent + 1))
 
     def extended(self, n_new: int) -> "LiveRows":
         """With more rows, which are live."""

@@ -138,8 +138,7 @@ def _inverse_cholesky(gram: np.ndarray, drift: np.ndarray) -> np.ndarray | None:
 
 def _polar(point: np.ndarray, tangent: np.ndarray) -> np.ndarray:
     """The nearest orthonormal matrix to ``X + Z``."""
-    left, _, right = np.linalg.svd(point + tangent, full_matrices=False)
-    return left @ right
+    return linalg.polar(point + tangent)[0]
 
 
 def _cayley(point: np.ndarray, tangent: np.ndarray) -> np.ndarray:

@@ -87,6 +87,7 @@ def _leading_eigenvectors(
         tie_break = rng.standard_normal((m, m)) * (0.1 * RANK_TOLERANCE * norm / m**0.5)
         return linalg.eigh(inner + tie_break, subset_by_index=(max(m - count, 0), m - 1))
 
+    # `eigsh` misses most copies of a repeated eigenvalue, and `lobpcg` warns on ordinary graphs.
     operator = _negative_gram_operator(F, drift.astype(F.dtype))
     stiefel = Geometry(m, count, balance=False)
     start = stiefel.random_point(rng, F.dtype)
@@ -127,19 +128,14 @@ def itq_rotation(points: np.ndarray, rotation: np.ndarray, n_steps: int) -> np.n
 
     for _ in range(n_steps):
         (total,) = sum_blocks(correlation, row_blocks(len(points)))
-        rotation = nearest_orthogonal(total.astype(rotation.dtype))
+        rotation, _ = linalg.polar(total.astype(rotation.dtype))
     return rotation
-
-
-def nearest_orthogonal(matrix: np.ndarray) -> np.ndarray:
-    """The polar factor. Of ``A'B``, it is the rotation that brings A nearest to B."""
-    left, _, right = linalg.svd(matrix, full_matrices=False, check_finite=False)
-    return left @ right
 
 
 def rotated_onto(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
     """Orthogonal Procrustes: (n, d) values, rotated to be nearest to (n, r) targets."""
-    return values @ nearest_orthogonal(values.T @ targets).astype(np.float32)
+    rotation, _ = linalg.polar(values.T @ targets)
+    return values @ rotation.astype(np.float32)
 
 
 def add_noise(x: np.ndarray, manifold: Geometry, rng: np.random.Generator) -> np.ndarray:

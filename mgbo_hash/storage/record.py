@@ -6,14 +6,14 @@ stored format. The classes' own names and modules are not.
 """
 
 import inspect
-from collections.abc import Mapping
+from collections.abc import Callable
 from functools import cache
 from typing import Any
 
 import numpy as np
 
 from mgbo_hash._support.alignment import RowLabels
-from mgbo_hash._support.fitted import FORMAT_VERSION, FittedModel
+from mgbo_hash._support.fitted import FORMAT_VERSION, FittedModel, is_fitted_name
 from mgbo_hash.codes.groups import Groups
 from mgbo_hash.features.frame import Frame
 from mgbo_hash.features.landmarks import Landmarks
@@ -89,20 +89,20 @@ PARTS: dict[str, type] = {
 }
 KINDS: dict[type, str] = {part: kind for kind, part in PARTS.items()}
 # Reading a signature afresh would be a fifth of the time to open a file.
-_signature = cache(inspect.signature)
+_signature: Callable[[type], inspect.Signature] = cache(inspect.signature)
 
 
 def to_record(model: FittedModel) -> Record:
     """The record of a model. It shares the model's arrays, and any estimators that those hold."""
     attributes = vars(model).copy()
-    names = _arguments(type(model))
+    names = _signature(type(model)).parameters
     return {
         "kind": type(model).__name__,
         # Under this name, releases before 2.0.0 find it too, and ask for an upgrade.
         "format_version_": attributes.pop("format_version_", FORMAT_VERSION),
         "params": {name: attributes.pop(name) for name in names if name in attributes},
         "attributes": {
-            name: _taken_apart(value) if name.endswith("_") else value
+            name: _taken_apart(value) if is_fitted_name(name) else value
             for name, value in attributes.items()
         },
     }
@@ -111,13 +111,13 @@ def to_record(model: FittedModel) -> Record:
 def restore(model: FittedModel, record: Record) -> None:
     """Fill a blank model from its record. A parameter that the record lacks gets its default."""
     check_version(record["format_version_"])
-    parameters = _arguments(type(model)).values()
+    parameters = _signature(type(model)).parameters.values()
     defaults = {one.name: one.default for one in parameters if one.default is not one.empty}
     attributes = {
-        name: assembled(value) if name.endswith("_") else value
+        name: assembled(value) if is_fitted_name(name) else value
         for name, value in record["attributes"].items()
     }
-    if any(name.endswith("_") for name in attributes):
+    if any(is_fitted_name(name) for name in attributes):
         attributes["format_version_"] = FORMAT_VERSION
     model.__dict__.update(defaults | record["params"] | attributes)
 
@@ -133,9 +133,10 @@ def check_version(version: int) -> None:
 
 def _taken_apart(value: Any) -> Any:
     if type(value) in KINDS:
-        kind = KINDS[type(value)]
-        fields = {name: _taken_apart(getattr(value, name)) for name in _field_names(kind)}
-        return {"kind": kind, **fields}
+        arguments = _signature(type(value)).parameters.values()
+        names = [one.name for one in arguments if one.kind != one.KEYWORD_ONLY]
+        fields = {name: _taken_apart(getattr(value, name)) for name in names}
+        return {"kind": KINDS[type(value)], **fields}
     if type(value) in (list, tuple):
         return type(value)(map(_taken_apart, value))
     if type(value) is dict:
@@ -159,12 +160,3 @@ def assembled(value: Any) -> Any:
         bits = np.unpackbits(fields["packed"], axis=1)[:, : fields["width"]]
         return bits.view(np.int8) * 2 - 1
     return fields if kind is None else PARTS[kind](**fields)
-
-
-def _field_names(kind: str) -> list[str]:
-    arguments = _arguments(PARTS[kind]).values()
-    return [argument.name for argument in arguments if argument.kind != argument.KEYWORD_ONLY]
-
-
-def _arguments(constructor: type) -> Mapping[str, inspect.Parameter]:
-    return _signature(constructor).parameters

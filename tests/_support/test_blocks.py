@@ -53,3 +53,9 @@ def test_an_error_reaches_the_caller_and_restores_the_limit():
         with pytest.raises(ZeroDivisionError):
             map_blocks(lambda item: 1 / (item - 40), range(100))
         assert blas_limits() == {2}
+
+
+def test_work_may_itself_use_blocks():
+    with threadpool_limits(2):
+        sums = map_blocks(lambda n: sum(map_blocks(abs, range(n))), range(20))
+    assert sums == [sum(range(n)) for n in range(20)]

@@ -13,9 +13,8 @@ from types import SimpleNamespace
 import joblib
 import numpy as np
 import pytest
-import sklearn
 from sklearn.linear_model import Ridge
-from threadpoolctl import threadpool_limits
+from threadpoolctl import threadpool_info, threadpool_limits
 
 from mgbo_hash import HammingNeighbors, SpectralHashing, SupervisedDiscreteHashing
 from mgbo_hash._support import blas
@@ -99,13 +98,13 @@ def test_a_fit_on_a_worker_thread_under_the_main_threads_limit(digits):
     assert set(limits) <= {1}
 
 
-def test_helper_threads_see_the_callers_configuration():
+def test_helper_threads_see_the_callers_numpy_settings():
     def setting(_):
         time.sleep(0.001)  # So that a helper gets its turn.
-        return sklearn.get_config()["working_memory"]
+        return np.geterr()["under"]
 
-    with sklearn.config_context(working_memory=77), threadpool_limits(2):
-        assert set(map_blocks(setting, range(50))) == {77}
+    with np.errstate(under="raise"), threadpool_limits(2):
+        assert set(map_blocks(setting, range(50))) == {"raise"}
 
 
 def test_a_cpu_quota_is_respected(monkeypatch):
@@ -152,3 +151,22 @@ def test_blas_gets_its_threads_back_wherever_an_interrupt_lands():
             assert blas.thread_pools("blas").info() == before
             count += 1
     assert count > 40
+
+
+@pytest.mark.parametrize("limit", [1, 2])
+@pytest.mark.parametrize("estimator", [SpectralHashing, SupervisedDiscreteHashing])
+def test_a_users_hash_function_is_fitted_on_the_threads_that_the_user_allows(
+    estimator, limit, digits
+):
+    def blas_limits():
+        return {pool["num_threads"] for pool in threadpool_info() if pool["user_api"] == "blas"}
+
+    class Watched(Ridge):
+        def fit(self, X, y):
+            seen.append(blas_limits())
+            return super().fit(X, y)
+
+    seen = []
+    with threadpool_limits(limit):
+        estimator(8, hash_function=Watched()).fit(digits[0][:200], digits[1][:200])
+        assert seen == [{limit}] and blas_limits() == {limit}

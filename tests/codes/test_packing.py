@@ -6,7 +6,6 @@ from hypothesis import strategies as st
 from numpy.testing import assert_array_equal
 
 from mgbo_hash import hamming_distances, pack_codes, unpack_codes
-from mgbo_hash.codes import distances
 
 pytestmark = pytest.mark.usefixtures("backend")
 
@@ -42,9 +41,8 @@ def test_long_distances_do_not_wrap(n_bits):
     assert hamming_distances(np.ones((1, n_bits)), -np.ones((1, n_bits))) == n_bits
 
 
-def test_distances_across_tiles(monkeypatch):
-    monkeypatch.setattr(distances, "TILE_WORDS", 16)
-    a, b = np.random.default_rng(0).random((2, 300, 70)) < 0.5
+def test_distances_across_tiles():
+    a, b = np.split(np.random.default_rng(0).random((1500, 70)) < 0.5, [300])
     for items in (b, b[:5]):
         assert_array_equal(hamming_distances(a, items), (a[:, None] != items).sum(axis=2))
 

@@ -8,8 +8,8 @@ from benchmarks.data import small_classes
 from mgbo_hash.hashers.anchors.fit import build_graph
 from mgbo_hash.hashers.anchors.graph import AnchorGraph, hubness_offsets
 from mgbo_hash.hashers.graph.affinity import neighbor_graph
-from mgbo_hash.hashers.graph.embedding import WIDTH, neighbor_embedding
-from mgbo_hash.hashers.graph.smoothing import attraction_for, smooth_codes
+from mgbo_hash.hashers.graph.embedding import WIDTH, neighbor_embedding, suitable_attraction
+from mgbo_hash.hashers.graph.smoothing import smooth_codes
 
 
 def test_anchor_graph_against_its_dense_definition():
@@ -52,7 +52,7 @@ def test_the_offsets_are_csls_and_thin_out_the_hubs():
 def test_large_clusters_get_strong_attraction_and_small_ones_weak(points, least, most):
     rng = np.random.default_rng(0)
     graph = build_graph(points.astype(np.float32), rng).sharp_affinity()
-    assert least < attraction_for(graph, rng) < most
+    assert least < suitable_attraction(graph, rng) < most
 
 
 def test_the_embedding_lowers_t_snes_loss_and_parts_the_clusters():

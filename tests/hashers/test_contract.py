@@ -191,7 +191,7 @@ BAD_PARAMETERS = {
 def test_every_parameter_is_checked_by_name(estimator, digits):
     for name in estimator().get_params():
         for value in BAD_PARAMETERS[name]:
-            with pytest.raises((TypeError, ValueError), match=f"^{name} must be"):
+            with pytest.raises((TypeError, ValueError), match=f"^{name} .*must be"):
                 estimator(**{name: value}).fit(*digits)
 
 

@@ -183,7 +183,7 @@ def test_balanced_is_the_inverse_of_the_class_sizes(digits):
     X, y = digits[0][:130], np.repeat(["a", "b", "c"], [64, 64, 2])
     expected = supervised(8, class_weight={"c": 32}).fit_transform(X, y)
     assert_array_equal(supervised(8, class_weight="balanced").fit_transform(X, y), expected)
-    for weights, message in [({"d": 2}, "'d', which is no class"), ({"a": -1}, "at least 0")]:
+    for weights, message in [({"d": 2}, "'d', which is no class"), ({"a": -1}, ">= 0")]:
         with pytest.raises(ValueError, match=message):
             supervised(class_weight=weights).fit(X, y)
 

@@ -21,7 +21,7 @@ from sklearn.linear_model import Ridge
 from sklearn.neighbors import kneighbors_graph
 
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
-from mgbo_hash.hashers.labels.warm import new_prototypes
+from mgbo_hash.codes.placement import distant_codes
 from mgbo_hash.metrics import mean_average_precision
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -93,7 +93,7 @@ def test_known_classes_keep_their_codes_and_the_columns_may_change():
 def test_a_new_code_is_as_far_as_any_from_the_kept_ones():
     rng = np.random.default_rng(0)
     kept, every = rng.normal(size=(6, 12)), np.array(list(product([-1, 1], repeat=12)))
-    new = np.sign(new_prototypes(kept, 1, rng)[-1])
+    new = np.sign(distant_codes(kept, 1, rng)[-1])
     assert (np.sign(kept) @ new).max() == (every @ np.sign(kept).T).max(axis=1).min()
 
 

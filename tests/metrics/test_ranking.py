@@ -21,7 +21,6 @@ from mgbo_hash.metrics import (
     precision_recall_curve,
     precision_within_radius,
     recall_at_k,
-    retrieval,
 )
 
 pytestmark = pytest.mark.usefixtures("backend")
@@ -168,7 +167,7 @@ def test_constraint_violation():
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        ({"k": 0}, "k must be an integer"),
+        ({"k": 0}, "k == 0, must be >= 1"),
         ({"ties": "random"}, "ties must be one of"),
         ({"denominator": "hits"}, "ties='stable'"),
         ({"query_codes": [[1, 1, 1]]}, "3 bits.*2 bits"),
@@ -206,15 +205,13 @@ def test_many_queries_of_long_codes_take_little_memory():
     assert peak < 30e6
 
 
-def test_grouped_codes_and_rare_tags_change_no_score(monkeypatch):
+def test_common_and_rare_tags_count_alike():
     rng = np.random.default_rng(0)
     codes, tags = rng.random((900, 5)) < 0.5, rng.random((900, 4)) < [0.5, 0.2, 0.01, 0.005]
     task = codes[:300], codes, tags[:300], tags
     distances, hits = (codes[:300, None] != codes).sum(axis=2), tags[:300] @ tags.T
     expected = np.mean((hits & (distances <= 1)).sum(axis=1) / (distances <= 1).sum(axis=1))
-    for least in (1, 10**6):
-        monkeypatch.setattr(retrieval, "GROUPING_QUERIES", least)
-        assert precision_within_radius(*task, radius=1) == pytest.approx(expected)
+    assert precision_within_radius(*task, radius=1) == pytest.approx(expected)
 
 
 def test_the_violation_of_very_long_codes():

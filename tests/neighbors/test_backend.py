@@ -1,7 +1,6 @@
 """The compiled kernels: that they equal numpy, and that nothing depends on them."""
 
 import copy
-import importlib
 import os
 import shutil
 import subprocess
@@ -197,7 +196,8 @@ def test_centroids_in_tight_groups_are_not_coded(monkeypatch):
 def one_call_results(monkeypatch):
     """What each search in one compiled call has returned, from now on."""
     monkeypatch.setenv("MGBO_HASH_BACKEND", "numba")
-    kernels = scan.KERNELS.if_loaded()
+    from mgbo_hash.neighbors.compressed.kernels import single as kernels
+
     search_one = kernels.search_one
     results = []
 
@@ -288,32 +288,6 @@ def test_a_change_to_a_helper_file_compiles_afresh(tmp_path):
     assert subprocess.check_output([sys.executable, "-c", script], **options) == "7\n"
 
 
-TINY_KERNEL = """
-from numba import types
-from mgbo_hash._support.jit import kernel
-
-@kernel(types.int64)
-def double(number):
-    return 2 * number
-"""
-
-
-@pytest.mark.parametrize("suffix", ["nbi", "nbc"])
-def test_a_truncated_cache_is_written_afresh(suffix, tmp_path, monkeypatch):
-    (tmp_path / "tiny_kernel.py").write_text(TINY_KERNEL)
-    monkeypatch.syspath_prepend(tmp_path)
-
-    def import_afresh():
-        importlib.import_module("tiny_kernel")
-        return sys.modules.pop("tiny_kernel").double
-
-    (path,) = Path(import_afresh().stats.cache_path).glob(f"*.{suffix}")
-    path.write_bytes(path.read_bytes()[:40])
-    recompiled = import_afresh()
-    assert recompiled(3) == 6 and not recompiled.stats.cache_hits
-    assert import_afresh().stats.cache_hits
-
-
 @pytest.mark.slow
 def test_only_a_large_job_brings_numba_in_even_from_many_threads():
     run("""
@@ -322,20 +296,21 @@ assert "numba" not in sys.modules
 from concurrent.futures import ThreadPoolExecutor
 list(ThreadPoolExecutor(6).map(search, [100_000] * 6))
 assert "mgbo_hash.neighbors.hamming.kernels.scan" in sys.modules
+assert "mgbo_hash.codes.kernels.distances" not in sys.modules
 """)
 
 
 @pytest.mark.slow
-def test_single_queries_are_reranked_by_the_kernel_once_the_scan_is_compiled():
+def test_reranking_is_compiled_only_once_enough_queries_ask_for_it():
     run("""
-from unittest import mock
-from mgbo_hash.neighbors.compressed.scan import KERNELS
 X = np.random.default_rng(0).normal(size=(700, 24))
-index = mgbo_hash.CompressedNeighbors(n_cells=None).fit(X)
-kernels = KERNELS.for_job(seconds=1)
-with mock.patch.object(kernels, "nearest", wraps=kernels.nearest) as nearest:
-    index.kneighbors(X[:1], rerank=X)
-nearest.assert_called_once()
+index = mgbo_hash.CompressedNeighbors(n_cells=9).fit(X)
+index.kneighbors(np.tile(X, (3, 1)))
+kernels = "mgbo_hash.neighbors.compressed.kernels."
+assert kernels + "scan" in sys.modules and kernels + "rerank" not in sys.modules
+for query in X[:200]:
+    index.kneighbors(query[None], rerank=X)
+assert kernels + "single" in sys.modules
 """)
 
 

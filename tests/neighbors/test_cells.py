@@ -167,7 +167,7 @@ def test_what_cells_cannot_do_is_refused_with_the_way_out(fitted_cells):
     with pytest.raises(ValueError, match="sparse columns.*TruncatedSVD"):
         cells().fit(sparse.eye_array(50, 10**5))
     for options in ({"n_cells": 0}, {"n_cells": "many"}, {"n_probes": 0}, {"random_state": "x"}):
-        with pytest.raises((TypeError, ValueError), match=f"^{next(iter(options))} must be"):
+        with pytest.raises((TypeError, ValueError), match=f"^{next(iter(options))} .*must be"):
             CompressedNeighbors(**options).fit(X)
 
 

@@ -213,7 +213,7 @@ def test_the_graph_holds_the_neighbors(embeddings, index):
         ({"where": np.arange(2000)}, "boolean mask"),
         ({"rerank": np.ones((1999, 64))}, r"rerank must .* \(2000, 64\)"),
         ({"rerank": np.full((2000, 64), np.nan)}, "rerank contains NaN"),
-        ({"rerank": np.ones((2000, 64)), "n_candidates": 4}, "n_candidates must .* at least 5"),
+        ({"rerank": np.ones((2000, 64)), "n_candidates": 4}, "n_candidates == 4, must be >= 5"),
         ({"rerank": True}, "rerank must be the original rows"),
         ({"rerank": "vectors.npy"}, "mmap_mode"),
         ({"n_candidates": 40}, "pass rerank"),
@@ -228,7 +228,7 @@ def test_bad_indexes(embeddings):
     with pytest.raises(NotFittedError):
         CompressedNeighbors().kneighbors(embeddings)
     for options in ({"metric": "l1"}, {"hasher": "itq"}, {"n_neighbors": 0}):
-        with pytest.raises((TypeError, ValueError), match=f"^{next(iter(options))} must be"):
+        with pytest.raises((TypeError, ValueError), match=f"^{next(iter(options))} .*must be"):
             CompressedNeighbors(**options).fit(embeddings)
     with pytest.raises(ValueError, match="hasher's transform must hold only"):
         CompressedNeighbors(StandardScaler()).fit(embeddings)

@@ -95,7 +95,7 @@ def test_bad_searches():
         index.kneighbors([[1, 1]], 10)
     with pytest.raises(ValueError, match="3 bits.*2 bits"):
         index.radius_neighbors([[1, 1, 1]])
-    with pytest.raises(ValueError, match="radius must"):
+    with pytest.raises(ValueError, match="radius == -1, must"):
         index.radius_neighbors([[1, 1]], -1)
     with pytest.raises(NotFittedError):
         HammingNeighbors().kneighbors([[1, 1]])

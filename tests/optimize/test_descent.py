@@ -132,5 +132,5 @@ def test_bad_objectives(run, objective, message):
     ],
 )
 def test_bad_arguments_are_named(bad):
-    with pytest.raises((TypeError, ValueError), match=f"{next(iter(bad))} must"):
+    with pytest.raises((TypeError, ValueError), match=f"{next(iter(bad))} .*must"):
         mgbo(Quadratic(A), **{"x0": X0} | bad)

@@ -71,7 +71,7 @@ def test_envelope_and_prox_equal_a_numerical_minimisation(gamma):
         (lambda: LowRank(F[0]), "F must be a non-empty 2-D"),
         (lambda: LowRank(F * 1j), "F must hold real numbers"),
         (lambda: LowRank(F)(X[:5]), "F must have one row for each of the 5"),
-        (lambda: box_prox(X, 1, 0), "gamma must be a finite number above 0"),
+        (lambda: box_prox(X, 1, 0), "gamma == 0, must be > 0"),
     ],
 )
 def test_bad_arguments(make, message):

@@ -23,6 +23,8 @@ SMALL = 100_000
 N_CELLS = 1024
 N_PROCESSES = 4
 N_QUERIES = 300
+# Each thread keeps a megabyte or two of working memory, once it has had the largest block.
+WARM_UP_SEARCHES = 20
 # faiss's recipe, and its width, for a file with as many bytes a row as ours at 64 bits.
 RECIPES = {"one cell": ("SQ8", 12), "cells": (f"IVF{N_CELLS},PQ8np", 64)}
 KINDS = ("Hamming", *RECIPES)
@@ -68,8 +70,9 @@ def warm_up(kind: str, path: Path) -> None:
     """Load the kernels, and let numpy and the threads take their working memory."""
     mgbo_hash.search_backend()
     index = mgbo_hash.load(path, mmap=True)
-    index.kneighbors(rows_for(kind, N_QUERIES))
-    index.kneighbors(rows_for(kind, 1))
+    for _ in range(WARM_UP_SEARCHES):
+        index.kneighbors(rows_for(kind, N_QUERIES))
+        index.kneighbors(rows_for(kind, 1))
 
 
 def first_answer(kind: str, path: Path) -> float:

@@ -17,6 +17,12 @@ from mgbo_hash.optimize.result import signs
 
 # More anchors than this cost much more time than they add quality.
 MAX_AUTO_ANCHORS = 4000
+# The fewest and the most anchors that a row is linked to, unless told.
+AUTO_NEIGHBORS = (3, 10)
+# With 4,000 anchors, this factor gives the most at any number of rows.
+NEIGHBOR_FACTOR = 0.6
+# An anchor that stands for more rows than this is no coarser: it only has them more densely.
+COARSE_ANCHOR_ROWS = 16
 # A warm start asks the old model for the codes of this many rows for each anchor.
 WARM_ROWS_PER_ANCHOR = 8
 
@@ -73,9 +79,10 @@ def build_graph(
 
 
 def _neighbor_count(n_anchors: int, n_rows: float) -> int:
-    """From 3 to 10. Among few or coarse anchors, the tenth nearest would lie in another cluster."""
-    rows_per_anchor = min(n_rows / n_anchors, 16)
-    count = int(np.clip(round(0.6 * (n_anchors / rows_per_anchor) ** 0.5), 3, 10))
+    """Among few or coarse anchors, the tenth nearest would lie in another cluster."""
+    rows_per_anchor = min(n_rows / n_anchors, COARSE_ANCHOR_ROWS)
+    count = round(NEIGHBOR_FACTOR * (n_anchors / rows_per_anchor) ** 0.5)
+    count = int(np.clip(count, *AUTO_NEIGHBORS))
     return min(count, max(n_anchors // 2, 1))
 
 

@@ -94,3 +94,14 @@ def normalized(graph: sparse.csr_array) -> sparse.csr_array:
     """``D^-1/2 A D^-1/2``, whose largest eigenvalue is 1. An isolated row stays zero."""
     scaling = sparse.diags_array(inverse_root_degrees(graph))
     return sparse.csr_array(scaling @ graph @ scaling, dtype=np.float32)
+
+
+def diffuse(graph: sparse.csr_array, values: np.ndarray, n_steps: int) -> np.ndarray:
+    """Smooth the (m, r) values by a random walk on the graph. Isolated nodes fade to zero."""
+    degrees = graph.sum(axis=1).astype(np.float64)
+    walk = sparse.csr_array(graph / np.maximum(degrees, 1e-300)[:, None])
+    for _ in range(n_steps):
+        # The walk keeps a constant whole while all else fades, so the mean must go first.
+        values = walk @ (values - degrees @ values / degrees.sum())
+        values /= np.abs(values).max() or 1.0
+    return np.ascontiguousarray(values, np.float32)

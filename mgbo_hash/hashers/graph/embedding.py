@@ -9,6 +9,7 @@ from mgbo_hash.features.exact import row_lengths
 from mgbo_hash.features.rows import unit_rows
 from mgbo_hash.features.sampling import random_rows
 from mgbo_hash.features.weights import without_loops
+from mgbo_hash.hashers.graph.affinity import diffuse
 from mgbo_hash.metrics.counts import ratio
 
 # Steps of gradient descent. Three times as many gain under 0.005 of MAP.
@@ -28,6 +29,10 @@ STRONG_ATTRACTION = 2.2
 WEAK_ATTRACTION = 0.4
 # This is enough to gather a noisy cluster, and too little to gather a large one.
 TRIAL_ATTRACTION = 0.6
+# The trial embedding starts from noise, after this many steps of diffusion.
+TRIAL_DIFFUSION = 8
+# It has this many dimensions at any code length, so that its cosines always mean the same.
+TRIAL_DIMENSIONS = 32
 # The `clumping` of images stays under the first bound. That of small, distinct classes passes the
 # second.
 CLUMPING_BOUNDS = (0.33, 0.62)
@@ -37,13 +42,13 @@ CLUMP_COSINES = (0.97, 0.85)
 SAMPLE_NODES = 512
 
 
-def suitable_attraction(
-    graph: sparse.csr_array, start: np.ndarray, rng: np.random.Generator
-) -> float:
-    """The attraction for a graph, by a short trial embedding from an (m, d) start.
+def suitable_attraction(graph: sparse.csr_array, rng: np.random.Generator) -> float:
+    """The attraction for a graph, by a short trial embedding that depends on no codes.
 
     Under weak attraction, small clusters shrink to clumps, but a large cluster spreads out.
     """
+    noise = rng.standard_normal((graph.shape[0], TRIAL_DIMENSIONS), np.float32)
+    start = diffuse(graph, noise, TRIAL_DIFFUSION)
     points = neighbor_embedding(graph, start, TRIAL_ATTRACTION, rng, n_steps=STEPS // 2)
     logs = np.log([STRONG_ATTRACTION, WEAK_ATTRACTION])
     return float(np.exp(np.interp(clumping(points, rng), CLUMPING_BOUNDS, logs)))

@@ -5,11 +5,10 @@ from scipy import sparse
 from scipy.special import gammaln
 
 from mgbo_hash._support.progress import stage
-from mgbo_hash.features.sampling import random_rows
-from mgbo_hash.hashers.graph.affinity import normalized
+from mgbo_hash.codes.placement import distant_codes
+from mgbo_hash.features.sampling import random_rows, weighted_permutation
+from mgbo_hash.hashers.graph.affinity import diffuse, normalized
 from mgbo_hash.hashers.graph.links import LinkHash
-from mgbo_hash.hashers.graph.smoothing import diffuse
-from mgbo_hash.hashers.labels.warm import new_prototypes
 from mgbo_hash.hashers.records import Solution, Steps
 from mgbo_hash.metrics.links import count_candidates
 from mgbo_hash.optimize import Quadratic, solve
@@ -55,7 +54,7 @@ def learn_nodes(
             diffusion = _best_smoothing(linked, steps.n_bits, rng)
         smoothed = _smoothed(linked, solution.training_codes_, diffusion)
     others = smoothed[random_rows(len(smoothed), SAMPLE_NODES, rng)]
-    unlinked_code = signs(new_prototypes(others, 1, rng)[0])
+    unlinked_code = signs(distant_codes(others, 1, rng)[0])
 
     def for_all_nodes(codes: np.ndarray) -> np.ndarray:
         filled = np.tile(unlinked_code.astype(codes.dtype), (len(is_linked), 1))
@@ -80,18 +79,10 @@ def _best_smoothing(graph: sparse.csr_array, n_bits: int, rng: np.random.Generat
 
     Bits that outnumber the communities must split them, and smoothing joins them again.
     """
-    links = sparse.triu(graph, format="coo")
-    n_held_out = min(links.nnz // 10, MAX_HELD_OUT)
-    if n_held_out < MIN_HELD_OUT:
+    hidden = _held_out_links(graph, rng)
+    if hidden.nnz < 2 * MIN_HELD_OUT:
         return 0
-    # Heavy links are the likeliest to be drawn, by the keys of Efraimidis and Spirakis.
-    keys = np.log(rng.exponential(size=links.nnz)) - np.log(links.data)
-    drawn = np.argpartition(keys, n_held_out)[:n_held_out]
-    ends = links.row[drawn], links.col[drawn]
-    hidden = sparse.csr_array((links.data[drawn], ends), graph.shape)
-    hidden += hidden.T
     known = graph - hidden
-
     n_nodes = graph.shape[0]
     codes = solve(
         Quadratic(-normalized(known)),
@@ -108,6 +99,15 @@ def _best_smoothing(graph: sparse.csr_array, n_bits: int, rng: np.random.Generat
         if losses[-1] > losses[0]:
             break
     return TRIAL_STEPS[int(np.argmin(losses))] if min(losses) < losses[0] - MIN_GAIN else 0
+
+
+def _held_out_links(graph: sparse.csr_array, rng: np.random.Generator) -> sparse.csr_array:
+    """A symmetric part of the graph. Heavy links are the likeliest to be in it."""
+    links = sparse.triu(graph, format="coo")
+    drawn = weighted_permutation(links.data, rng)[: min(links.nnz // 10, MAX_HELD_OUT)]
+    ends = links.row[drawn], links.col[drawn]
+    hidden = sparse.csr_array((links.data[drawn], ends), graph.shape)
+    return hidden + hidden.T
 
 
 def _mean_log_rank(codes: np.ndarray, known: sparse.csr_array, hidden: sparse.csr_array) -> float:

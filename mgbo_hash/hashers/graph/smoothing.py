@@ -4,17 +4,14 @@ import numpy as np
 from scipy import linalg, sparse
 
 from mgbo_hash.features.rows import unit_rows
+from mgbo_hash.hashers.graph.affinity import diffuse
 from mgbo_hash.hashers.graph.embedding import neighbor_embedding, suitable_attraction
-from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal, rotated_onto
+from mgbo_hash.optimize.start import itq_rotation, rotated_onto
 
 # The embedding has a dimension for each bit. Fewer than this would leave clusters no room to part.
 MIN_DIMENSIONS = 8
 # More than this cost time, and add nothing.
 MAX_DIMENSIONS = 64
-# The trial embedding starts from noise, after this many steps of diffusion.
-TRIAL_DIFFUSION = 8
-# It has this many dimensions at any code length, so that its cosines always mean the same.
-TRIAL_DIMENSIONS = 32
 # Enough steps of ITQ to settle.
 ROTATION_STEPS = 30
 
@@ -43,30 +40,13 @@ def smooth_codes(
         values = diffuse(graph, codes, diffusion)
         return values if old_codes is None else rotated_onto(values, old_codes)
 
-    attraction = attraction_for(graph, rng)
+    attraction = suitable_attraction(graph, rng)
     if old_codes is not None:
         points = neighbor_embedding(graph, old_codes, attraction, rng)
         return rotated_onto(points, old_codes)
     if n_start_steps:
         codes = diffuse(graph, codes, n_start_steps)
     return _embedded_codes(graph, codes, attraction, rng)
-
-
-def attraction_for(graph: sparse.csr_array, rng: np.random.Generator) -> float:
-    """The `suitable_attraction`, from a start that does not depend on any codes."""
-    noise = rng.standard_normal((graph.shape[0], TRIAL_DIMENSIONS), np.float32)
-    return suitable_attraction(graph, diffuse(graph, noise, TRIAL_DIFFUSION), rng)
-
-
-def diffuse(graph: sparse.csr_array, values: np.ndarray, n_steps: int) -> np.ndarray:
-    """Smooth the (m, r) values by a random walk on the graph. Isolated nodes fade to zero."""
-    degrees = graph.sum(axis=1).astype(np.float64)
-    walk = sparse.csr_array(graph / np.maximum(degrees, 1e-300)[:, None])
-    for _ in range(n_steps):
-        # The walk keeps a constant whole while all else fades, so the mean must go first.
-        values = walk @ (values - degrees @ values / degrees.sum())
-        values /= np.abs(values).max() or 1.0
-    return np.ascontiguousarray(values, np.float32)
 
 
 def _embedded_codes(
@@ -85,5 +65,5 @@ def _embedded_codes(
     points = neighbor_embedding(graph, np.hstack([start, padding]), attraction, rng)
     points -= np.average(points, axis=0, weights=graph.sum(axis=1))
     points = unit_rows(points)
-    rotation = nearest_orthogonal(rng.standard_normal((points.shape[1], n_bits), np.float32))
+    rotation, _ = linalg.polar(rng.standard_normal((points.shape[1], n_bits), np.float32))
     return points @ itq_rotation(points, rotation, ROTATION_STEPS)

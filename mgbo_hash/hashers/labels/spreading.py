@@ -18,8 +18,7 @@ from mgbo_hash.features.sampling import MAX_BLOCK_ROWS, random_rows
 from mgbo_hash.hashers.anchors.fit import build_graph
 from mgbo_hash.hashers.anchors.graph import AnchorGraph
 from mgbo_hash.hashers.graph.affinity import neighbor_graph, normalized
-from mgbo_hash.hashers.graph.embedding import neighbor_embedding
-from mgbo_hash.hashers.graph.smoothing import attraction_for
+from mgbo_hash.hashers.graph.embedding import neighbor_embedding, suitable_attraction
 from mgbo_hash.hashers.linear.ridge import blockwise_ridge
 from mgbo_hash.hashers.rbf import rbf_bandwidth, rbf_features
 
@@ -104,7 +103,7 @@ class _Learner:
         graph = build_graph(points, rng, n_anchors=n_anchors, n_neighbors=GRAPH_NEIGHBORS)
         links = graph.sharp_affinity()
         start = graph.anchors[:, :EMBEDDED_DIMENSIONS]  # Principal components, the largest first.
-        embedded = neighbor_embedding(links, start, attraction_for(links, rng), rng)
+        embedded = neighbor_embedding(links, start, suitable_attraction(links, rng), rng)
         graphs = [graph.affinity(), neighbor_graph(embedded, EMBEDDED_NEIGHBORS)]
         return cls(
             points=points,

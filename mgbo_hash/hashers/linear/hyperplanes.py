@@ -1,13 +1,14 @@
 """Hyperplanes for the linear affinity: fitted to the solver's codes, then tuned for recall."""
 
 import numpy as np
+from scipy import linalg
 from scipy.special import ndtri
 
 from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.hashers.linear.contrastive import tune_on_hard_negatives, tune_on_pairs
 from mgbo_hash.hashers.linear.ridge import LinearHash, plain_ridge
 from mgbo_hash.metrics import neighbor_recall
-from mgbo_hash.optimize.start import itq_rotation, nearest_orthogonal, rotated_onto
+from mgbo_hash.optimize.start import itq_rotation, rotated_onto
 
 # Hard negatives are sought among this many rows, so that neighbours are about as near as in use.
 SAMPLE_ROWS = 65_536
@@ -79,7 +80,7 @@ def planes_from_codes(
     points = points[:PART_ROWS]
     codes = codes[:PART_ROWS]
     # Least squares would magnify the weakest directions, and with them the noise.
-    planes = nearest_orthogonal(points.T @ codes.astype(np.float32))
+    planes, _ = linalg.polar(points.T @ codes.astype(np.float32))
     width, n_bits = planes.shape
     if n_bits <= width:
         planes = itq_rotation(points, planes.astype(float), PROCRUSTES_STEPS).astype(np.float32)

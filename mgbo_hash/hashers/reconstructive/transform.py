@@ -18,7 +18,6 @@ from mgbo_hash.hashers.linear.ridge import LinearHash
 from mgbo_hash.hashers.reconstructive.alternation import pursuit_codes
 from mgbo_hash.hashers.reconstructive.pursuit import PursuitHash
 from mgbo_hash.optimize.result import signs
-from mgbo_hash.optimize.start import nearest_orthogonal
 
 # The error of the best uniform quantizer of a Gaussian (Max, 1960) is this fraction of the variance
 # with one bit. Each further bit leaves about the second fraction of the error.
@@ -88,7 +87,7 @@ def fit_transform_code(
     for depth in np.unique(depths[depths > 0])[::-1]:
         members = np.flatnonzero(depths == depth)
         # A random rotation makes the components of one depth alike, and nearly Gaussian.
-        rotation = nearest_orthogonal(rng.standard_normal((len(members), len(members))))
+        rotation, _ = linalg.polar(rng.standard_normal((len(members), len(members))))
         groups.append(axes[:, members] @ rotation)
         weight = _first_weight(components[:, members] @ rotation, depth)
         first_weights += [weight] * len(members)

@@ -215,7 +215,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
                 batch = self._read(part, min_rows=0)
                 if batch.X.shape[0]:
                     state = state.append(batch, row_labels(part), self.verbose)
-            self._publish(state)
+            self._state_ = state
         return self
 
     def kneighbors(

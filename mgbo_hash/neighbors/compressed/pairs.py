@@ -14,6 +14,9 @@ from mgbo_hash._support.containers import widen
 from mgbo_hash.features.rows import as_canonical_csr, half_difference
 
 METRICS = ("euclidean", "cosine", "inner_product")
+# A kernel takes the metric as a number.
+EUCLIDEAN = METRICS.index("euclidean")
+COSINE = METRICS.index("cosine")
 # Values of rows that are compared at a time, so that they stay in cache.
 BLOCK_VALUES = 2**16
 # Each sum is split into this many lanes, which a kernel can hold in vector registers.

@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support import lazy
+from mgbo_hash._support.backend import Kernels
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.containers import (
     as_floats,
@@ -25,6 +26,9 @@ from mgbo_hash.neighbors.filters import WRONG_LENGTH, RowFilter
 
 # About what numpy takes for each value of a candidate row.
 SECONDS_PER_VALUE = 4e-9
+
+RERANK_KERNELS = Kernels("mgbo_hash.neighbors.compressed.kernels.rerank")
+SINGLE_QUERY_KERNELS = Kernels("mgbo_hash.neighbors.compressed.kernels.single")
 
 
 @dataclass(frozen=True)
@@ -81,7 +85,8 @@ def rerank_by_originals(
     """With its first two arguments given, a `driver.Rerank`."""
     keys, rows = candidates
     if originals.suit_kernels(queries):
-        kernels = KERNELS.for_job(rows.size * queries.shape[1] * SECONDS_PER_VALUE)
+        seconds = rows.size * queries.shape[1] * SECONDS_PER_VALUE
+        kernels = RERANK_KERNELS.for_job(seconds, after=KERNELS)
         if kernels is not None:
             found = kernels.nearest(widen(queries), originals.source, candidates, k, metric)
             if found is not None:
@@ -142,7 +147,8 @@ def search_and_rerank(
     # One query would spend half of its time in Python, so a single compiled call does it all. In
     # one cell the driver is quicker, since it shares the rows among threads.
     is_one_job = queries.shape[0] == 1 and len(scanner.lists.segments) == 1 and not scanner.is_flat
-    kernels = KERNELS.if_loaded() if is_one_job and originals.suit_kernels(queries) else None
+    is_one_job = is_one_job and originals.suit_kernels(queries)
+    kernels = SINGLE_QUERY_KERNELS.for_job(0, after=KERNELS) if is_one_job else None
     if kernels is not None:
         found = kernels.search_one(scanner, queries, k, row_filter, n_candidates, originals.source)
         if found is not None:

@@ -33,7 +33,7 @@ PRODUCT_COST = 0.15
 # The (8, 256) bits of each byte, as -1 and +1.
 BYTE_BITS = np.unpackbits(np.arange(256, dtype=np.uint8)[None], axis=0) * np.float32(2) - 1
 
-KERNELS = Kernels("mgbo_hash.neighbors.compressed.kernels")
+KERNELS = Kernels("mgbo_hash.neighbors.compressed.kernels.scan")
 
 
 class AsymmetricScanner(NamedTuple):

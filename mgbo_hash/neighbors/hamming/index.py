@@ -89,7 +89,7 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         check_integer("The number of bits in X", codes.max_bits, 1, MAX_BITS)
         _whole_bits(self.radius, codes.max_bits)
         with self._write_lock():
-            self._publish(HammingState.of(codes, row_labels(X)))
+            self._replace_fitted(_state_=HammingState.of(codes, row_labels(X)))
         return self
 
     def partial_fit(self, X: ArrayLike, y: Any = None) -> Self:
@@ -108,7 +108,7 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
             state = self._state_
             if state is None:
                 return self.fit(X)
-            self._publish(state.append(state.read(X), row_labels(X)))
+            self._state_ = state.append(state.read(X), row_labels(X))
         return self
 
     def kneighbors(

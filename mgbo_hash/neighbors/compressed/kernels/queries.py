@@ -14,7 +14,6 @@ from mgbo_hash.features.frame import MAX_VALUE
 from mgbo_hash.neighbors.compressed.cells import MAX_LENGTH
 from mgbo_hash.neighbors.compressed.centroids import MAX_GAP, CellRanking
 from mgbo_hash.neighbors.compressed.distance import MIN_UNIT, Queries
-from mgbo_hash.neighbors.compressed.kernels.rerank import COSINE, EUCLIDEAN
 from mgbo_hash.neighbors.compressed.kernels.selection import (
     least_of,
     move_least_to_front,
@@ -27,7 +26,7 @@ from mgbo_hash.neighbors.compressed.kernels.shuffle import (
     sum_blocks,
 )
 from mgbo_hash.neighbors.compressed.model import Model
-from mgbo_hash.neighbors.compressed.pairs import METRICS
+from mgbo_hash.neighbors.compressed.pairs import COSINE, EUCLIDEAN, METRICS
 
 # A frame's power of two must itself be a float.
 MAX_EXPONENT = 1000

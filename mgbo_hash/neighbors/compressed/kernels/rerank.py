@@ -21,14 +21,18 @@ from mgbo_hash._support.jit import (
 )
 from mgbo_hash.neighbors.best import NO_ROW
 from mgbo_hash.neighbors.compressed.kernels.shuffle import IS_X86
-from mgbo_hash.neighbors.compressed.pairs import LANES, MAX_SAFE_SQUARE, METRICS, MIN_SAFE_SQUARE
+from mgbo_hash.neighbors.compressed.pairs import (
+    COSINE,
+    EUCLIDEAN,
+    LANES,
+    MAX_SAFE_SQUARE,
+    METRICS,
+    MIN_SAFE_SQUARE,
+)
 from mgbo_hash.neighbors.heap import push, sort_heap
 
 # Rows are fetched from memory this many candidates ahead.
 AHEAD = 2
-# A kernel takes the metric as a number.
-EUCLIDEAN = METRICS.index("euclidean")
-COSINE = METRICS.index("cosine")
 
 # The floats that this processor can load, by their bytes.
 FLOATS = {4: ir.FloatType(), 8: ir.DoubleType()}

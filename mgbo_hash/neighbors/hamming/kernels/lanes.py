@@ -23,7 +23,7 @@ from mgbo_hash._support.jit import (
     kernel,
     vector_at,
 )
-from mgbo_hash.codes.kernels import WORDS
+from mgbo_hash.codes.kernels.tiles import WORDS
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.heap import BEST, distance_bound, may_get, push
 

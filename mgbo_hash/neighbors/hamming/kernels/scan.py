@@ -8,7 +8,7 @@ import numpy as np
 from numba import njit, types
 
 from mgbo_hash._support.jit import address, borrowed, count_bits, has_feature, kernel, prefetch
-from mgbo_hash.codes.kernels import FAR, TILE, WORDS, tile_distances, transpose_tile
+from mgbo_hash.codes.kernels.tiles import FAR, TILE, WORDS, tile_distances, transpose_tile
 from mgbo_hash.neighbors.best import Best
 from mgbo_hash.neighbors.hamming.kernels import lanes
 from mgbo_hash.neighbors.heap import BEST, distance_bound, may_get, push

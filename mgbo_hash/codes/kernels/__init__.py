@@ -1,0 +1,1 @@
+"""The compiled distances between codes. Importing `distances` compiles them."""
