@@ -18,7 +18,7 @@ from mgbo_hash.storage.files import load, save
 from mgbo_hash.storage.onnx import to_onnx
 from mgbo_hash.storage.record import MODELS as _MODELS
 
-__version__ = "1.3.0"
+__version__ = "2.0.0"
 
 __all__ = [
     "BinaryOrthogonalHashing",

@@ -10,8 +10,7 @@ ROOT = Path(__file__).parents[1]
 ORDERS = {
     "mgbo_hash": ("_support optimize features codes metrics hashers neighbors storage plotting"),
     "mgbo_hash.features": (
-        "exact rows least_squares nearest sampling reading weights links survey scaling frame "
-        "reduction landmarks"
+        "exact rows least_squares nearest sampling reading links scaling frame reduction landmarks"
     ),
     "benchmarks": "data harness baselines experiments",
 }

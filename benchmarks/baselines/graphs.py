@@ -10,7 +10,7 @@ from benchmarks.baselines.relaxed import (
     itq_rotation,
     leading_eigenvectors,
 )
-from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.manifold import Geometry
 from mgbo_hash.optimize.objectives import Objective, Quadratic
 from mgbo_hash.optimize.rounding.repair import repair_codes
 

@@ -1,60 +1,56 @@
-"""What single mechanisms buy: the same work with each one, and with it patched out."""
+"""What single mechanisms buy: the same work with each one, and without it."""
 
 import copy
-from collections.abc import Callable, Iterator
-from contextlib import nullcontext
+from collections.abc import Iterator
 from pathlib import Path
-from unittest import mock
 
 import numpy as np
 import pandas as pd
+from sklearn.decomposition import PCA
+from sklearn.frozen import FrozenEstimator
+from sklearn.preprocessing import FunctionTransformer
 
 from benchmarks.baselines.quantizers import exact_neighbors, recall
 from benchmarks.experiments.refit import WARM_HASHERS
 from benchmarks.harness import Options, Row, cells, pivot, with_spread
 from benchmarks.harness.scoring import fit_and_score
-from mgbo_hash import CompressedNeighbors, ReconstructiveHashing, SpectralHashing
-from mgbo_hash.hashers.linear import hyperplanes
-from mgbo_hash.hashers.reconstructive import decoder
+from mgbo_hash import CompressedNeighbors, ReconstructiveHashing
+from mgbo_hash.hashers.linear.contrastive import tune_on_hard_negatives, tune_on_pairs
+from mgbo_hash.hashers.linear.hyperplanes import PART_ROWS, planes_from_codes
 from mgbo_hash.metrics import neighbor_recall
-
-SIDES = ("with", "without")
-# The module, name and value that take each mechanism out.
-PATCHES = {
-    "tilted decoder": (decoder, "TILT", 0),
-    "hard negatives": (hyperplanes, "MIN_HARD_NEGATIVE_ROWS", np.inf),
-}
+from mgbo_hash.optimize import LowRank, solve
 
 
-def decoded_recall(options: Options, name: str, seed: int) -> float:
-    data = options.split(name, seed, max_rows=41_000)
-    training, database = np.array_split(data.X, 2)
-    index = CompressedNeighbors(ReconstructiveHashing(128, random_state=seed), n_cells=None)
-    index.fit(training).clear().partial_fit(database)
-    found = index.kneighbors(data.X_query, 10, return_distance=False)
-    return recall(found, exact_neighbors(data.X_query, database, 10))
+def tilted_decoder(options: Options, mechanism: str, data: str, seed: int) -> Iterator[Row]:
+    """Behind a bare function, a hasher gets a plain least-squares decoder from the index."""
+    split = options.split(data, seed, max_rows=41_000)
+    training, database = np.array_split(split.X, 2)
+    truth = exact_neighbors(split.X_query, database, 10)
+    hasher = ReconstructiveHashing(128, random_state=seed).fit(training)
+    sides = {"with": FrozenEstimator(hasher), "without": FunctionTransformer(hasher.transform)}
+    for side, encoder in sides.items():
+        index = CompressedNeighbors(encoder).fit(training).clear().partial_fit(database)
+        found = index.kneighbors(split.X_query, 10, return_distance=False)
+        yield {"side": side, "figure": "recall@10", "value": recall(found, truth)}
 
 
-def hamming_recall(options: Options, name: str, seed: int) -> float:
-    data = options.split(name, seed)
-    training, database = np.array_split(data.X, 2)
-    hasher = SpectralHashing(128, affinity="linear", random_state=seed).fit(training)
-    truth = exact_neighbors(data.X_query, database, 10)
-    return neighbor_recall(hasher.transform(data.X_query), hasher.transform(database), truth, k=10)
-
-
-# The recall that shows each mechanism, and its data sets.
-TRIALS: dict[str, tuple[Callable[[Options, str, int], float], list[str]]] = {
-    "tilted decoder": (decoded_recall, ["WordNet", "BANKING77"]),
-    "hard negatives": (hamming_recall, ["WordNet", "both intent sets"]),
-}
-
-
-def patched(options: Options, mechanism: str, data: str, side: str, seed: int) -> Iterator[Row]:
-    work, _ = TRIALS[mechanism]
-    with nullcontext() if side == "with" else mock.patch.object(*PATCHES[mechanism]):
-        value = work(options, data, seed)
-    yield {"figure": "recall@10", "value": value}
+def hard_negatives(options: Options, mechanism: str, data: str, seed: int) -> Iterator[Row]:
+    """Both sides tune the planes that the solver's codes give."""
+    split = options.split(data, seed)
+    training, database = np.array_split(split.X, 2)
+    truth = exact_neighbors(split.X_query, database, 10)
+    rng = np.random.default_rng(seed)
+    pca = PCA(256, random_state=seed).fit(training)
+    points = pca.transform(training)
+    codes = solve(LowRank(points), len(points), 128, random_state=seed).codes
+    start = planes_from_codes(points, codes, rng)
+    sides = {
+        "with": tune_on_hard_negatives(points, start, rng),
+        "without": tune_on_pairs(points[:PART_ROWS], start, rng),
+    }
+    for side, planes in sides.items():
+        bits = [planes(pca.transform(X)) >= 0 for X in (split.X_query, database)]
+        yield {"side": side, "figure": "recall@10", "value": neighbor_recall(*bits, truth, k=10)}
 
 
 def warm_solver(options: Options, mechanism: str, hasher: str, seed: int) -> Iterator[Row]:
@@ -74,10 +70,11 @@ def warm_solver(options: Options, mechanism: str, hasher: str, seed: int) -> Ite
 
 
 def measure(options: Options) -> Iterator[Row]:
-    grid = []
-    for mechanism, (_, names) in TRIALS.items():
-        grid += cells(mechanism=[mechanism], data=names, side=SIDES, seed=options.seeds)
-    yield from options.in_parallel(patched, grid)
+    grid = cells(mechanism=["tilted decoder"], data=["WordNet", "BANKING77"], seed=options.seeds)
+    yield from options.in_parallel(tilted_decoder, grid)
+    names = ["WordNet", "both intent sets"]
+    grid = cells(mechanism=["hard negatives"], data=names, seed=options.seeds)
+    yield from options.in_parallel(hard_negatives, grid)
     grid = cells(mechanism=["solver in a warm fit"], hasher=WARM_HASHERS, seed=options.seeds)
     yield from options.in_parallel(warm_solver, grid)
 

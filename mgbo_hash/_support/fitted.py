@@ -1,11 +1,11 @@
 """The base of all estimators and indexes: a fit changes all or nothing, and pickles are records."""
 
+from collections.abc import Iterable
+from types import FunctionType, ModuleType
 from typing import Any, Self
 
 import numpy as np
 from sklearn.base import BaseEstimator
-
-from mgbo_hash._support.sizes import array_bytes
 
 FORMAT_VERSION = 5
 
@@ -43,7 +43,7 @@ class FittedModel(BaseEstimator):
 
     def __sizeof__(self) -> int:
         """With the arrays that it holds, so that ``sys.getsizeof`` and Dask see its real size."""
-        return super().__sizeof__() + array_bytes(self)
+        return super().__sizeof__() + _array_bytes(self)
 
     # The record knows the parts of every model, so it can be imported only after all of them.
 
@@ -56,3 +56,32 @@ class FittedModel(BaseEstimator):
         from mgbo_hash.storage.record import restore
 
         restore(self, record)
+
+
+def _array_bytes(root: Any) -> int:
+    """The bytes of all arrays that an object holds, however deeply. Shared memory counts once."""
+    total = 0
+    seen = set()
+    waiting = [root]
+    while waiting:
+        value = waiting.pop()
+        if id(value) in seen:
+            continue
+        seen.add(id(value))
+        if not isinstance(value, np.ndarray):
+            waiting.extend(_parts(value))
+        elif isinstance(value.base, np.ndarray):
+            waiting.append(value.base)
+        else:
+            total += value.nbytes
+    return total
+
+
+def _parts(value: Any) -> Iterable[Any]:
+    if isinstance(value, list | tuple):
+        return value
+    if isinstance(value, dict):
+        return list(value.values())
+    if isinstance(value, type | FunctionType | ModuleType):
+        return ()
+    return list(getattr(value, "__dict__", {}).values())

@@ -42,7 +42,7 @@ class Groups:
         ``keys`` and ``found`` are the same for its nearest distinct codes, nearest first. None
         means that so many large groups tie that a plain scan is quicker.
         """
-        counts = _rows_within_reach(keys, np.diff(self.starts)[found], k)
+        counts = _candidate_counts(keys, np.diff(self.starts)[found], k)
         totals = counts.sum(axis=1)
         if totals.mean() > max(len(self.members) / SORTING_COST, 4 * k):
             return None
@@ -56,7 +56,7 @@ class Groups:
         return row_keys[kept], rows[kept].astype(np.int64)
 
 
-def _rows_within_reach(keys: np.ndarray, sizes: np.ndarray, k: int) -> np.ndarray:
+def _candidate_counts(keys: np.ndarray, sizes: np.ndarray, k: int) -> np.ndarray:
     """How many rows of each group may be among the k nearest. All arrays are (n_queries, m).
 
     Ahead of a group are all nearer rows, and at least the first row of each earlier tied group.

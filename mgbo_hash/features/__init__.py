@@ -1,3 +1,3 @@
-"""X in, clean float32 rows out. X passes once through `reading`, `survey`, `scaling` and
+"""X in, clean float32 rows out. X passes once through `reading`, `scaling` and
 `reduction`, in that order; `rows`, `nearest` and `sampling` are their tools.
 """

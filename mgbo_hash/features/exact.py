@@ -35,13 +35,13 @@ def rounded_rows(rows: np.ndarray, bits: int) -> np.ndarray:
     return np.rint(rows / steps) * steps
 
 
-def grid_steps(matrix: np.ndarray, reach: float = 1.0) -> np.ndarray:
+def grid_steps(matrix: np.ndarray, max_operand: float = 1.0) -> np.ndarray:
     """The step of each column under `on_exact_grid`: a power of two."""
-    room = EXACT_SUM / reach - len(matrix) / 2  # Rounding can add half a step to each entry.
+    room = EXACT_SUM / max_operand - len(matrix) / 2  # Rounding can add half a step to each entry.
     return _next_power_of_two(np.abs(matrix).sum(axis=0, dtype=np.float64) / room)
 
 
-def on_exact_grid(matrix: np.ndarray, reach: float = 1.0) -> np.ndarray:
-    """The matrix, rounded so that its float32 product with integers up to ``reach`` is exact."""
-    steps = grid_steps(matrix, reach)
+def on_exact_grid(matrix: np.ndarray, max_operand: float = 1.0) -> np.ndarray:
+    """The matrix, rounded so that float32 products with integers up to that size are exact."""
+    steps = grid_steps(matrix, max_operand)
     return np.ascontiguousarray(np.rint(matrix / steps) * steps, np.float32)

@@ -35,6 +35,11 @@ class Dimensions:
     fraction: float = 1.0
 
 
+# Text spreads its variance over far more directions than pixels or embeddings do.
+DENSE_DIMENSIONS = Dimensions(least=32, most=128, fraction=0.85)
+SPARSE_DIMENSIONS = Dimensions(least=32, most=256, fraction=0.85)
+
+
 @dataclass(frozen=True, eq=False)
 class Reduction:
     """Computes ``rows @ components - offset`` for scaled rows, at unit length if ``normalize``."""

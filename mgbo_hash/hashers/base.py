@@ -32,13 +32,11 @@ from mgbo_hash._support.progress import stage
 from mgbo_hash.features.reading import check_all_finite, read_rows
 from mgbo_hash.features.reduction import Dimensions, Reduced, fit_reduction, reduce_all
 from mgbo_hash.features.sampling import random_rows
-from mgbo_hash.features.scaling import ScaledRows, Scaler, scale
-from mgbo_hash.features.survey import survey
+from mgbo_hash.features.scaling import ScaledRows, Scaler, scale, survey
 from mgbo_hash.hashers.encoding import HashFunction, encode
 from mgbo_hash.hashers.known_links import KnownLinks
 from mgbo_hash.hashers.rbf import RBF_DIMENSIONS
-from mgbo_hash.hashers.records import Inputs, Learned, Solution
-from mgbo_hash.hashers.training import TrainingRows
+from mgbo_hash.hashers.records import Inputs, Learned, Solution, TrainingRows
 from mgbo_hash.metrics import map_scorer
 from mgbo_hash.metrics.constraints import Violation
 from mgbo_hash.optimize import solve

@@ -9,11 +9,14 @@ from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.checks import check_flag, check_real
 from mgbo_hash._support.progress import stage
 from mgbo_hash.hashers.base import BaseHashing
-from mgbo_hash.hashers.extension import fit_hash_function
+from mgbo_hash.hashers.extension import (
+    check_anchors,
+    check_hash_function,
+    fit_hash_function,
+    rbf_anchor_count,
+)
 from mgbo_hash.hashers.graph.affinity import neighbor_laplacian
-from mgbo_hash.hashers.parameters import check_anchors, check_hash_function, rbf_anchor_count
-from mgbo_hash.hashers.records import Inputs, Learned
-from mgbo_hash.hashers.training import TrainingRows
+from mgbo_hash.hashers.records import Inputs, Learned, TrainingRows
 from mgbo_hash.optimize import LowRank, Quadratic
 from mgbo_hash.optimize.objectives import Objective
 

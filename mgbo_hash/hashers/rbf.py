@@ -11,9 +11,8 @@ from mgbo_hash.features.nearest import negative_distances
 from mgbo_hash.features.reduction import Dimensions, Reduction
 from mgbo_hash.features.sampling import distinct_rows, random_rows
 from mgbo_hash.hashers.anchors.placement import find_anchors, typical
-from mgbo_hash.hashers.linear.regression import fit_linear
-from mgbo_hash.hashers.linear.ridge import LinearHash, blockwise_ridge
-from mgbo_hash.hashers.training import TrainingRows
+from mgbo_hash.hashers.linear.ridge import LinearHash, blockwise_ridge, fit_linear
+from mgbo_hash.hashers.records import TrainingRows
 
 # The principal components in which the similarities are measured.
 RBF_DIMENSIONS = Dimensions(least=64, most=256, fraction=0.9)

@@ -14,19 +14,15 @@ from mgbo_hash._support.checks import as_generator, check_flag, check_integer
 from mgbo_hash._support.progress import stage
 from mgbo_hash.features.landmarks import fit_landmarks
 from mgbo_hash.features.links import read_graph, read_links
-from mgbo_hash.hashers.anchors.fit import learn_anchor_graph
+from mgbo_hash.hashers.anchors.graph import learn_anchor_graph
 from mgbo_hash.hashers.base import BaseHashing
 from mgbo_hash.hashers.continuity import check_code_space, check_rows_are_covered
 from mgbo_hash.hashers.encoding import encode
 from mgbo_hash.hashers.estimator import fit_estimator
-from mgbo_hash.hashers.graph.fit import learn_given_graph
-from mgbo_hash.hashers.graph.links import LinkHash
-from mgbo_hash.hashers.graph.nodes import learn_nodes
-from mgbo_hash.hashers.linear.fit import learn_hyperplanes
-from mgbo_hash.hashers.parameters import (
-    check_anchors,
-    check_hash_function,
-)
+from mgbo_hash.hashers.extension import check_anchors, check_hash_function
+from mgbo_hash.hashers.graph.given import learn_given_graph
+from mgbo_hash.hashers.graph.nodes import LinkHash, learn_nodes
+from mgbo_hash.hashers.linear.hyperplanes import learn_hyperplanes
 from mgbo_hash.hashers.records import Inputs, Learned, Steps
 from mgbo_hash.metrics import link_scorer
 from mgbo_hash.optimize.result import signs
@@ -89,7 +85,7 @@ class SpectralHashing(BaseHashing):
         Algorithm 1 as published. The paper's rho is ours times the objective's norm.
     repair : bool or "exact", default=True
         Flip cheap bits of the rounded codes until they are balanced and nearly orthogonal; exactly
-        so up to 32 bits from 1,000 rows. "exact" tries that at any size, and warns if it fails.
+        so where that costs little. "exact" tries that at any size, and warns if it fails.
     n_anchors : int or "auto", default="auto"
         At most 20,000, and capped by the distinct rows. "auto" is 2/3 of the rows, up to 4,000.
     n_components : int or "auto", default="auto"

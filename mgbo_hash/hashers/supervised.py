@@ -16,19 +16,27 @@ from mgbo_hash.features.sampling import rows_of_every_class
 from mgbo_hash.hashers.base import BaseHashing
 from mgbo_hash.hashers.continuity import check_rows_are_covered
 from mgbo_hash.hashers.encoding import HashFunction
-from mgbo_hash.hashers.extension import fit_hash_function
-from mgbo_hash.hashers.factors import label_factor, linear_factor
+from mgbo_hash.hashers.extension import (
+    check_anchors,
+    check_hash_function,
+    fit_hash_function,
+    rbf_anchor_count,
+)
 from mgbo_hash.hashers.labels.centers import start_from_centers
 from mgbo_hash.hashers.labels.detail import Description
 from mgbo_hash.hashers.labels.prototypes import label_prototypes
 from mgbo_hash.hashers.labels.rbf import fit_class_hash
 from mgbo_hash.hashers.labels.spreading import predicted_labels, spread_labels
-from mgbo_hash.hashers.labels.training import Codebook, TrainingSet
+from mgbo_hash.hashers.labels.training import (
+    Codebook,
+    TrainingSet,
+    check_class_weight,
+    label_factor,
+    sample_weights,
+)
 from mgbo_hash.hashers.labels.warm import continued_codebook, match_classes
-from mgbo_hash.hashers.labels.weights import check_class_weight, sample_weights
-from mgbo_hash.hashers.linear.regression import match_bit_rates
-from mgbo_hash.hashers.linear.ridge import LinearHash
-from mgbo_hash.hashers.parameters import check_anchors, check_hash_function, rbf_anchor_count
+from mgbo_hash.hashers.linear.hyperplanes import linear_factor
+from mgbo_hash.hashers.linear.ridge import LinearHash, match_bit_rates
 from mgbo_hash.hashers.rbf import RBFHash
 from mgbo_hash.hashers.records import Inputs, Learned, Solution
 from mgbo_hash.optimize import LowRank
@@ -76,23 +84,11 @@ class SupervisedDiscreteHashing(BaseHashing):
         equally. A dict's keys are classes or, for multilabel y, columns; one left out weighs 1.
     rho : float, default=10.0
         The weight of the penalty that pulls the relaxed codes to -1 and +1, relative to the
-        objective. A lower one favours the objective, and leaves more to the repair.
+        objective.
     gamma : float, default=0.2
-        The smoothing of that penalty. Above about ``1 / sqrt(n_samples)``, only ``rho / gamma``
-        matters.
-    max_iter : int, default=500
-        The most iterations of the solver.
-    tol : float or None, default=None
-        The gradient norm that ends a stage of the solver that has not settled first. None
-        means ``1e-5 * sqrt(n_samples)``.
-    init : {"relaxed", "random"}, default="relaxed"
-        The solver's start: the optimum without the binary constraint, or a random point.
-    continuation : bool, default=True
-        Raise rho in stages. With False, ``init="random"`` and ``repair=False``, the solver is
-        Algorithm 1 as published. The paper's rho is ours times the objective's norm.
-    repair : bool or "exact", default=True
-        Flip cheap bits of the rounded codes until they are balanced and nearly orthogonal; exactly
-        so up to 32 bits from 1,000 rows. "exact" tries that at any size, and warns if it fails.
+        The smoothing of that penalty.
+    max_iter, tol, init, continuation, repair
+        The solver's other settings, as in `SpectralHashing`.
     n_anchors : int or "auto", default="auto"
         At most 20,000, and capped by the distinct rows. "auto" is half the rows, up to 2,000.
     n_components : int or "auto", default="auto"
@@ -119,17 +115,8 @@ class SupervisedDiscreteHashing(BaseHashing):
     class_codes_ : int8 ndarray of shape (n_classes, n_bits)
         The code of each of ``classes_``, unless ``targets="codes"``. With ``detail``, it is only
         the class's part of a row's code.
-    training_codes_ : int8 ndarray of shape (n_training_rows, n_bits)
-        The solver's B. The constraints apply to these. They do not hold for `transform`.
-    training_indices_ : ndarray of shape (n_training_rows,), or None
-        The rows that ``max_samples`` chose, or None if all were used.
-    violation_ : named tuple
-        ``balance`` and ``orthogonality`` of ``training_codes_``.
-    objective_ : float
-        ``1 + f / n_bits``, for their objective f at unit norm. Random codes get nearly 1.
-    n_iter_ : int
-    history_ : dict of ndarrays of shape (n_iter_,)
-        As in `mgbo_hash.optimize.Result`; its "objective" is f at the iterate, before rounding.
+    training_codes_, training_indices_, violation_, objective_, n_iter_, history_
+        The solver's codes, their rows and its run, as in `SpectralHashing`.
     scaler_, hash_function_, prototypes_, detail_, landmarks_ : objects
         The stored encoder. What is in them is not part of the interface.
     n_features_in_ : int

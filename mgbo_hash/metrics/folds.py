@@ -1,11 +1,13 @@
-"""The fold protocol: which rows of a held-out fold are queries, and which are relevant to each."""
+"""What the scorers share: a held-out fold's queries, their weights, and their relevant rows."""
 
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 from scipy import sparse
+from sklearn import get_config
 from sklearn.utils import check_array
+from sklearn.utils.metadata_routing import MetadataRequest
 
 from mgbo_hash._support.containers import as_matrix, check_unmasked, widen
 from mgbo_hash._support.labels import Labels, labels_per_row
@@ -188,3 +190,32 @@ def true_neighbors(
         keys = -products
     places = other_places(found, queries)
     return np.take_along_axis(found, places, axis=1), np.take_along_axis(keys, places, axis=1)
+
+
+class WeightedScorer:
+    """A scorer that takes ``sample_weight``, and gets it routed once it has asked."""
+
+    request: bool | str | None = False
+
+    def set_score_request(self, *, sample_weight: bool | str | None) -> Self:
+        """Ask for ``sample_weight``, or an alias of it, under scikit-learn's metadata routing.
+
+        Like scikit-learn's own, this changes the scorer in place. The ready-made scorers are shared
+        by the whole process, so call it on a ``copy.copy`` of one, or on a `retrieval_scorer`.
+        """
+        if not get_config()["enable_metadata_routing"]:
+            raise RuntimeError(
+                "set_score_request needs sklearn.set_config(enable_metadata_routing=True)."
+            )
+        self._routing(sample_weight)  # Refuses a bad value.
+        self.request = sample_weight
+        return self
+
+    def get_metadata_routing(self) -> MetadataRequest:
+        """What `set_score_request` has asked for."""
+        return self._routing(self.request)
+
+    def _routing(self, alias: bool | str | None) -> MetadataRequest:
+        request = MetadataRequest(repr(self))
+        request.score.add_request(param="sample_weight", alias=alias)
+        return request

@@ -11,11 +11,9 @@ from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash.codes.distances import queries_per_block, word_distances
 from mgbo_hash.codes.packing import Codes
-from mgbo_hash.features.links import read_links
-from mgbo_hash.features.weights import without_loops
+from mgbo_hash.features.links import read_links, without_loops
 from mgbo_hash.metrics.counts import DistanceCounts
-from mgbo_hash.metrics.folds import read_weights, sample_queries
-from mgbo_hash.metrics.routing import WeightedScorer
+from mgbo_hash.metrics.folds import WeightedScorer, read_weights, sample_queries
 
 
 class LinkScorer(WeightedScorer):

@@ -11,10 +11,9 @@ from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.checks import check_integer, check_option, check_radius
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.metrics.counts import DistanceCounts
-from mgbo_hash.metrics.folds import Fold, last_step, read_labels, read_weights
+from mgbo_hash.metrics.folds import Fold, WeightedScorer, last_step, read_labels, read_weights
 from mgbo_hash.metrics.ndcg import ndcg_of_queries
 from mgbo_hash.metrics.retrieval import Retrieval
-from mgbo_hash.metrics.routing import WeightedScorer
 
 # The depth and the radius that papers on hashing mostly report.
 DEFAULT_K = 100

@@ -12,8 +12,7 @@ from mgbo_hash._support.checks import check_integer, check_memory
 from mgbo_hash._support.containers import unmasked
 from mgbo_hash._support.fitted import FittedModel
 from mgbo_hash.neighbors.filters import RowFilter
-from mgbo_hash.neighbors.rows import LiveRows
-from mgbo_hash.neighbors.state import IndexState
+from mgbo_hash.neighbors.state import IndexState, LiveRows
 
 State = TypeVar("State", bound=IndexState)
 

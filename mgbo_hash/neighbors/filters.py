@@ -7,7 +7,7 @@ from scipy import sparse
 
 from mgbo_hash._support.alignment import RowLabels
 from mgbo_hash._support.containers import is_pandas, is_real, read_only, unmasked
-from mgbo_hash.neighbors.rows import ALL_ROWS, LiveRows
+from mgbo_hash.neighbors.state import ALL_ROWS, LiveRows
 
 # A pair of a query and a row is kept as one number, ``query * PAIR_STRIDE + row``.
 PAIR_STRIDE = 2**36

@@ -10,19 +10,25 @@ from sklearn.utils.validation import check_is_fitted
 from mgbo_hash._support.checks import check_flag, check_integer, check_option
 from mgbo_hash._support.fitted import FittedModel
 from mgbo_hash.features.reading import read_rows
+from mgbo_hash.features.sampling import random_rows
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
-from mgbo_hash.neighbors.compressed.effort import enough_effort
+from mgbo_hash.neighbors.compressed.centroids import automatic_probes
 from mgbo_hash.neighbors.compressed.index import (
     CompressedNeighbors,
     default_bits,
     default_candidates,
 )
 from mgbo_hash.neighbors.compressed.training import suits_cells
-from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self
+from mgbo_hash.neighbors.driver import MODES, as_graph, without_self
 from mgbo_hash.neighbors.hamming.index import HammingNeighbors
 
 # The default index is searched once for each row, so it trains on no more than this many.
 TRAINING_ROWS = 8192
+
+# A search is thorough if it finds this fraction of what one with four times the effort finds.
+MIN_RECALL = 0.995
+# Enough queries to measure that.
+TRIAL_QUERIES = 256
 
 
 class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel):
@@ -194,3 +200,30 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fi
         tags = super().__sklearn_tags__()
         tags.input_tags.sparse = not isinstance(self.index, HammingNeighbors)
         return tags
+
+
+def enough_effort(index: CompressedNeighbors, X: Any, k: int) -> dict[str, int]:
+    """The ``n_candidates`` and ``n_probes`` for the k nearest, given the checked, indexed rows X.
+
+    Codes cannot tell apart the rows of a tight cluster, so all of those must be re-ranked.
+    """
+    state = index._fitted_state()
+    n_rows = state.n_rows
+    k = min(k, n_rows)
+    queries = X[random_rows(n_rows, TRIAL_QUERIES, np.random.default_rng(0))]
+    effort = {"n_candidates": default_candidates(k)}
+    limits = {"n_candidates": n_rows}
+    if state.model.n_cells > 1 and index.n_probes == "auto":
+        effort["n_probes"] = automatic_probes(state.model.probe_curve, k, n_rows, n_rows)
+        limits["n_probes"] = state.model.n_cells
+
+    def distances(options: dict[str, int]) -> np.ndarray:
+        return index._search(state, queries, k, rerank=X, **options)[0]
+
+    for name, limit in limits.items():
+        while effort[name] < limit:
+            kth_distances = distances(effort | {name: 4 * effort[name]})[:, -1:]
+            if np.mean(distances(effort) <= kth_distances) >= MIN_RECALL:
+                break
+            effort[name] *= 2
+    return effort

@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.manifold import Geometry
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate
 
 # Enough steps of power iteration to find the norm within a small factor.

@@ -11,7 +11,7 @@ from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.checks import check_integer, check_option, check_real
 from mgbo_hash._support.containers import as_matrix, widen
 from mgbo_hash.optimize.conditioning import check_gradient
-from mgbo_hash.optimize.geometry import RETRACTIONS, Geometry
+from mgbo_hash.optimize.manifold import RETRACTIONS, Geometry
 from mgbo_hash.optimize.objectives import Objective, working_dtype
 from mgbo_hash.optimize.problem import PenalizedProblem
 from mgbo_hash.optimize.result import Result, StopReason, signs, summarize

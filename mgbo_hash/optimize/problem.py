@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
-from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.manifold import Geometry
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate
 from mgbo_hash.optimize.penalty import envelope_and_pull
 
@@ -66,12 +66,12 @@ class PenalizedProblem:
             np.add(pull, objective_gradient[rows], out=gradient[rows])
             return envelope, *self.manifold.moments(x[rows], gradient[rows], rows)
 
-        envelope, overlap, drift = sum_blocks(add_penalty, blocks)
+        envelope, overlap, along_v = sum_blocks(add_penalty, blocks)
         check_finite("gradient", overlap)
 
         def project(rows: slice) -> tuple[float, float, float]:
             block = gradient[rows]
-            block -= self.manifold.normal_part(x[rows], overlap, drift, rows)
+            block -= self.manifold.normal_part(x[rows], overlap, along_v, rows)
             if origin is None:
                 return np.vdot(block, block), 0.0, 0.0
             move = x[rows] - origin.x[rows]

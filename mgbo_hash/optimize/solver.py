@@ -18,7 +18,7 @@ from mgbo_hash._support.progress import stage
 from mgbo_hash.optimize.conditioning import check_gradient, condition
 from mgbo_hash.optimize.continuation import descend_in_stages
 from mgbo_hash.optimize.descent import check_settings, copy_start, descend, tolerance
-from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.manifold import Geometry
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic
 from mgbo_hash.optimize.problem import PenalizedProblem
 from mgbo_hash.optimize.result import Result, signs, summarize
@@ -79,9 +79,9 @@ def solve(
         False runs `mgbo` once, at the full rho and under its own stopping rule. With
         ``init="random"`` and ``repair=False``, that is Algorithm 1 as published.
     repair : bool or "exact", default=True
-        True balances the codes, and makes them exactly orthogonal where that costs little: up to 32
-        bits from 1,000 rows. "exact" tries at any length and cost, and warns if it fails. False
-        leaves the plain signs of ``x``, as in the paper.
+        True balances the codes, and makes them exactly orthogonal where that costs little. "exact"
+        tries at any length and cost, and warns if it fails. False leaves the plain signs of ``x``,
+        as in the paper.
     random_state : int, RandomState, Generator or None, default=None
     tol : float or None, default=None
         A stage ends at this gradient norm, in the same units as rho, if it has not settled

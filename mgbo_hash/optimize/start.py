@@ -8,7 +8,7 @@ from scipy.sparse.linalg import LinearOperator
 
 from mgbo_hash._support.blocks import BLOCK_ROWS, gram, row_blocks, stack_blocks, sum_blocks
 from mgbo_hash.optimize.descent import Callback, descend
-from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.manifold import Geometry
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic
 from mgbo_hash.optimize.problem import PenalizedProblem
 from mgbo_hash.optimize.stopping import StartHasEnded
@@ -62,33 +62,33 @@ def _leading_directions(
         return (F[rows].T @ manifold.normal[rows],)
 
     # In float32 these long sums would be too rough to tell that v is in F's range.
-    (drift,) = sum_blocks(along_normal, row_blocks(n, max(BLOCK_ROWS, m)))
-    values, vectors = _leading_eigenvectors(F, drift, manifold.r, norm, rng)
+    (along_v,) = sum_blocks(along_normal, row_blocks(n, max(BLOCK_ROWS, m)))
+    values, vectors = _leading_eigenvectors(F, along_v, manifold.r, norm, rng)
     is_kept = values > RANK_TOLERANCE * norm
     weights = (vectors[:, is_kept] / np.sqrt(values[is_kept])).astype(F.dtype)
     rank = weights.shape[1]
 
     x = np.empty((n, manifold.r), F.dtype)
     normal = manifold.normal.astype(F.dtype)
-    x[:, :rank] = F @ weights - np.outer(normal, (drift @ weights).astype(F.dtype))
+    x[:, :rank] = F @ weights - np.outer(normal, (along_v @ weights).astype(F.dtype))
     x[:, rank:] = rng.standard_normal((n, manifold.r - rank), dtype=F.dtype) * n**-0.5
     return manifold.orthonormalize(x)
 
 
 def _leading_eigenvectors(
-    F: Any, drift: np.ndarray, count: int, norm: float, rng: np.random.Generator
+    F: Any, along_v: np.ndarray, count: int, norm: float, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The largest eigenvalues of the (m, m) ``F'F - drift drift'``, and their vectors."""
+    """The largest eigenvalues of the (m, m) ``F'(I - vv')F``, and their vectors."""
     m = F.shape[1]
     if m <= max(MAX_DENSE_EIGEN, count):
         inner = (F.T.astype(np.float64) @ F).toarray() if sparse.issparse(F) else gram(F)
-        inner -= np.outer(drift, drift)
+        inner -= np.outer(along_v, along_v)
         # Among equal eigenvalues LAPACK would pick unit vectors: one bit for each single class.
         tie_break = rng.standard_normal((m, m)) * (0.1 * RANK_TOLERANCE * norm / m**0.5)
         return linalg.eigh(inner + tie_break, subset_by_index=(max(m - count, 0), m - 1))
 
     # `eigsh` misses most copies of a repeated eigenvalue, and `lobpcg` warns on ordinary graphs.
-    operator = _negative_gram_operator(F, drift.astype(F.dtype))
+    operator = _negative_gram_operator(F, along_v.astype(F.dtype))
     stiefel = Geometry(m, count, balance=False)
     start = stiefel.random_point(rng, F.dtype)
     subspace = _descend_without_penalty(Quadratic(operator), stiefel, start, norm)
@@ -96,14 +96,14 @@ def _leading_eigenvectors(
     return values, subspace @ rotation
 
 
-def _negative_gram_operator(F: Any, drift: np.ndarray) -> LinearOperator:
-    """``drift drift' - F'F``, whose least eigenvectors are the wanted ones."""
+def _negative_gram_operator(F: Any, along_v: np.ndarray) -> LinearOperator:
+    """``-F'(I - vv')F``, whose least eigenvectors are the wanted ones."""
     is_thin = sparse.issparse(F) and np.diff(F.indptr).max() <= MAX_THIN_ENTRIES
     inner = (F.T.astype(np.float64) @ F).astype(F.dtype) if is_thin else None
 
     def multiply(x: np.ndarray) -> np.ndarray:
         product = F.T @ (F @ x) if inner is None else inner @ x
-        return np.multiply.outer(drift, drift @ x) - product
+        return np.multiply.outer(along_v, along_v @ x) - product
 
     return LinearOperator((F.shape[1],) * 2, matvec=multiply, matmat=multiply, dtype=F.dtype)
 

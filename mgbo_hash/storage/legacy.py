@@ -25,15 +25,14 @@ from mgbo_hash.metrics.constraints import Violation
 from mgbo_hash.metrics.links import link_scorer
 from mgbo_hash.metrics.scorers import RetrievalScorer, violation_scorer
 from mgbo_hash.neighbors.compressed.cells import Cells, Residuals
-from mgbo_hash.neighbors.compressed.centroids import NOT_CODED, code_centroids
+from mgbo_hash.neighbors.compressed.centroids import NOT_CODED, ProbeCurve, code_centroids
 from mgbo_hash.neighbors.compressed.distance import Quantizer
 from mgbo_hash.neighbors.compressed.drift import WINDOWS, error_limits
 from mgbo_hash.neighbors.compressed.model import Baseline, Model, packed_codes
-from mgbo_hash.neighbors.compressed.probes import ProbeCurve
 from mgbo_hash.neighbors.compressed.state import CompressedState
 from mgbo_hash.neighbors.compressed.training import private_copy
 from mgbo_hash.neighbors.hamming.state import HammingState
-from mgbo_hash.neighbors.rows import ALL_ROWS, AppendOnlyArray, LiveRows
+from mgbo_hash.neighbors.state import ALL_ROWS, AppendOnlyArray, LiveRows
 from mgbo_hash.storage.record import MODELS, Record, assembled, restore
 
 Fields = dict[str, Any]

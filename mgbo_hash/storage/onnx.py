@@ -15,7 +15,7 @@ from mgbo_hash.features.scaling import Scaler
 from mgbo_hash.hashers.anchors.graph import AnchorHash
 from mgbo_hash.hashers.base import BaseHashing
 from mgbo_hash.hashers.estimator import EstimatorHash
-from mgbo_hash.hashers.graph.links import LinkHash
+from mgbo_hash.hashers.graph.nodes import LinkHash
 from mgbo_hash.hashers.linear.ridge import LinearHash
 from mgbo_hash.hashers.rbf import NEAREST_CENTERS, NO_KNOWN_WORD, RBFHash
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing

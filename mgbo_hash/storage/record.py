@@ -21,7 +21,7 @@ from mgbo_hash.features.reduction import Reduction
 from mgbo_hash.features.scaling import Scaler
 from mgbo_hash.hashers.anchors.graph import AnchorHash
 from mgbo_hash.hashers.estimator import EstimatorHash
-from mgbo_hash.hashers.graph.links import LinkHash
+from mgbo_hash.hashers.graph.nodes import LinkHash
 from mgbo_hash.hashers.linear.ridge import LinearHash
 from mgbo_hash.hashers.orthogonal import BinaryOrthogonalHashing
 from mgbo_hash.hashers.rbf import RBFHash
@@ -42,7 +42,7 @@ from mgbo_hash.neighbors.compressed.state import CompressedState
 from mgbo_hash.neighbors.hamming.index import HammingNeighbors
 from mgbo_hash.neighbors.hamming.state import HammingState
 from mgbo_hash.neighbors.neighbors_transformer import NeighborsTransformer
-from mgbo_hash.neighbors.rows import AppendOnlyArray, LiveRows
+from mgbo_hash.neighbors.state import AppendOnlyArray, LiveRows
 
 Record = dict[str, Any]
 

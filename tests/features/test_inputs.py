@@ -17,8 +17,7 @@ from sklearn.pipeline import make_pipeline
 from threadpoolctl import threadpool_limits
 
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
-from mgbo_hash.features.scaling import scale
-from mgbo_hash.features.survey import survey
+from mgbo_hash.features.scaling import scale, survey
 
 few_examples = settings(max_examples=4, suppress_health_check=[HealthCheck.function_scoped_fixture])
 

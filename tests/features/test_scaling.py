@@ -6,8 +6,7 @@ from scipy import sparse
 from scipy.spatial.distance import cdist
 from sklearn.datasets import load_digits, load_wine
 
-from mgbo_hash.features.scaling import scale
-from mgbo_hash.features.survey import purity, survey
+from mgbo_hash.features.scaling import purity, scale, survey
 
 
 @pytest.mark.parametrize("form", [np.asarray, sparse.csr_array])

@@ -5,11 +5,14 @@ from scipy.spatial.distance import cdist
 from sklearn.datasets import make_blobs
 
 from benchmarks.data import small_classes
-from mgbo_hash.hashers.anchors.fit import build_graph
-from mgbo_hash.hashers.anchors.graph import AnchorGraph, hubness_offsets
+from mgbo_hash.hashers.anchors.graph import AnchorGraph, build_graph, hubness_offsets
 from mgbo_hash.hashers.graph.affinity import neighbor_graph
-from mgbo_hash.hashers.graph.embedding import WIDTH, neighbor_embedding, suitable_attraction
-from mgbo_hash.hashers.graph.smoothing import smooth_codes
+from mgbo_hash.hashers.graph.smoothing import (
+    WIDTH,
+    neighbor_embedding,
+    smooth_codes,
+    suitable_attraction,
+)
 
 
 def test_anchor_graph_against_its_dense_definition():

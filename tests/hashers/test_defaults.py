@@ -3,6 +3,8 @@
 import numpy as np
 import pytest
 from scipy.spatial.distance import cdist
+from sklearn.base import clone
+from sklearn.neighbors import kneighbors_graph
 
 from benchmarks.data import split
 from mgbo_hash import (
@@ -13,7 +15,10 @@ from mgbo_hash import (
     SpectralHashing,
     SupervisedDiscreteHashing,
 )
-from mgbo_hash.metrics import mean_average_precision, neighbor_recall
+from mgbo_hash.metrics import link_scorer, mean_average_precision, neighbor_recall
+
+# Under these settings the solver gives the signs of its random start.
+NOISE = {"init": "random", "continuation": False, "repair": False, "max_iter": 1}
 
 
 @pytest.fixture(scope="module")
@@ -62,3 +67,30 @@ def test_the_compressed_index_finds_true_neighbors(n_cells, data, truth):
 def test_the_transformer_finds_true_neighbors(data, truth):
     graph = NeighborsTransformer(n_neighbors=10, mode="connectivity").fit(data.X)
     assert recall(graph.transform(data.X_query).indices.reshape(-1, 10), truth) > 0.97
+
+
+@pytest.mark.parametrize(
+    ("hasher", "most"),
+    [
+        (SpectralHashing(), 0.48),
+        (SpectralHashing(affinity="linear"), 0.87),
+        (SupervisedDiscreteHashing(), 0.8),
+        (BinaryOrthogonalHashing(), 0.25),
+        (ReconstructiveHashing(), 0.87),
+    ],
+    ids=repr,
+)
+def test_the_solver_reaches_an_objective_that_noise_does_not(hasher, most, data):
+    X, y = data.X[:500], data.y[:500]
+    solved = clone(hasher).set_params(random_state=0).fit(X, y)
+    noise = clone(solved).set_params(**NOISE).fit(X, y)
+    assert solved.objective_ < most < noise.objective_
+
+
+def test_the_solver_predicts_links_that_noise_does_not(digits):
+    graph = kneighbors_graph(digits[0], 10)
+    graph = graph + graph.T
+    known, new = graph[:500, :500], graph[500:, :500]
+    solved = SpectralHashing(affinity="precomputed", random_state=0).fit(known)
+    noise = clone(solved).set_params(diffusion=0, **NOISE).fit(known)
+    assert link_scorer(solved, new) > 0.25 > 5 * link_scorer(noise, new)

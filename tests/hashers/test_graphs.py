@@ -18,7 +18,6 @@ from sklearn.utils.estimator_checks import parametrize_with_checks
 
 from benchmarks.data.graphs import adjacency, community_links, hub_links
 from mgbo_hash import HammingNeighbors, NeighborsTransformer, SpectralHashing
-from mgbo_hash.hashers.graph import links as link_hash
 from mgbo_hash.metrics import constraint_violation, link_scorer, mean_average_precision
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -94,11 +93,11 @@ def test_every_form_of_one_graph_gives_the_same_codes(form, directed, model):
 
 
 @pytest.mark.parametrize("scale", [2.0**-1060, 2.0**1020])
-def test_a_code_depends_on_neither_its_batch_nor_its_unit(model, graph, scale, monkeypatch):
+def test_a_code_depends_on_neither_its_batch_nor_its_unit(model, graph, scale):
     codes = model.transform(graph)
     assert_array_equal(model.transform(graph[[7]].toarray()), codes[[7]])
-    monkeypatch.setattr(link_hash, "BLOCK_LINKS", 100)
-    assert_array_equal(model.transform(graph * scale), codes)
+    many = sparse.vstack([graph * scale] * 10, format="csr")
+    assert_array_equal(model.transform(many), np.tile(codes, (10, 1)))
 
 
 def test_isolated_nodes_and_many_components():

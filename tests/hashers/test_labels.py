@@ -14,7 +14,6 @@ from sklearn.preprocessing import StandardScaler
 
 from benchmarks.data import small_classes, split, tagged, topics
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
-from mgbo_hash.hashers.labels import rbf
 from mgbo_hash.metrics import map_scorer, mean_average_precision
 
 
@@ -123,9 +122,8 @@ def test_no_cliff_where_classes_pass_the_bits_or_the_anchors(counts):
 
 @pytest.mark.slow
 @pytest.mark.parametrize("counts", [(20, 21), (39, 40)], ids=str)
-def test_no_cliff_in_sparse_classes(counts, monkeypatch):
-    monkeypatch.setattr(rbf, "MAX_SPARSE_CLASSES", 40)
-    low, high = (held_out_map(supervised(), *topics(n)) for n in counts)
+def test_no_cliff_in_sparse_classes(counts):
+    low, high = (held_out_map(supervised(n_anchors=40), *topics(n)) for n in counts)
     assert abs(low - high) < 0.04 and high > 0.9
 
 

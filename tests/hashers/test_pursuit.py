@@ -3,7 +3,7 @@ from itertools import product
 import numpy as np
 from numpy.testing import assert_allclose, assert_array_equal
 
-from mgbo_hash.hashers.reconstructive.pursuit import REACH, PursuitHash
+from mgbo_hash.hashers.reconstructive.pursuit import MAX_OPERAND, PursuitHash
 
 rng = np.random.default_rng(0)
 WEIGHTS, INTERCEPT = rng.normal(size=(10, 14)) / np.arange(2, 16), rng.normal(size=14)
@@ -29,5 +29,5 @@ def test_values_are_half_of_what_each_flip_would_cost():
 
 def test_the_product_in_the_loop_is_exact_at_its_worst():
     feedback = PursuitHash.for_decoder(rng.normal(size=(500, 90)), np.zeros(90)).feedback
-    worst = (REACH - rng.integers(2, size=(500, 500))) * np.sign(feedback.T)
+    worst = (MAX_OPERAND - rng.integers(2, size=(500, 500))) * np.sign(feedback.T)
     assert_array_equal(worst.astype(np.float32) @ feedback, worst @ feedback.astype(np.float64))

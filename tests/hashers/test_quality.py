@@ -1,7 +1,5 @@
 """The codes retrieve well, and do so because of the solver."""
 
-import dataclasses
-
 import numpy as np
 import pandas as pd
 import pytest
@@ -19,7 +17,6 @@ from sklearn.svm import SVC, SVR
 from benchmarks.baselines.projections import itq
 from benchmarks.data import noisy_clusters, split, tagged
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
-from mgbo_hash.hashers import base
 from mgbo_hash.metrics import mean_average_precision, neighbor_recall
 
 pytestmark = pytest.mark.slow
@@ -38,17 +35,12 @@ def held_out_map(hasher, X, y):
         (SupervisedDiscreteHashing(16, targets="codes"), 0.65, 0.65),
     ],
 )
-def test_quality_comes_from_the_solver(hasher, least_map, most_objective, digits, monkeypatch):
+def test_quality_comes_from_the_solver(hasher, least_map, most_objective, digits):
     hasher = clone(hasher).set_params(random_state=0)
     assert held_out_map(hasher, *digits) > least_map
     assert hasher.objective_ < most_objective
-
-    def shuffled(*arguments, solve=base.solve, **options):
-        result = solve(*arguments, **options)
-        return dataclasses.replace(result, codes=np.random.default_rng(0).permutation(result.codes))
-
-    monkeypatch.setattr(base, "solve", shuffled)
-    assert held_out_map(hasher, *digits) < 0.5
+    hasher.set_params(init="random", continuation=False, repair=False, max_iter=1)  # Noise.
+    assert held_out_map(hasher, *digits) < least_map - 0.15
 
 
 @pytest.mark.parametrize("change", [{"rho": 0.1}, {"gamma": 0.002}])

@@ -1,6 +1,5 @@
 """ReconstructiveHashing: what it decodes to, and what it withstands."""
 
-import dataclasses
 import pickle
 
 import numpy as np
@@ -16,8 +15,6 @@ from sklearn.preprocessing import StandardScaler
 from threadpoolctl import threadpool_limits
 
 from mgbo_hash import CompressedNeighbors, ReconstructiveHashing, load, pack_codes, save
-from mgbo_hash.hashers import base
-from mgbo_hash.hashers.reconstructive import hasher as reconstructive
 from mgbo_hash.hashers.reconstructive import transform
 
 
@@ -36,15 +33,10 @@ def recall(X, moved=None, extra=(), **options):
     return (found[:, :, None] == truth[:, None]).sum() / truth.size
 
 
-def test_the_solver_gives_the_decoder_its_start(embeddings, monkeypatch):
+def test_the_solver_gives_the_decoder_its_start(embeddings):
     hasher = ReconstructiveHashing(48, random_state=0)
     solved = unexplained(hasher.fit(embeddings), embeddings)
-
-    def shuffled(*arguments, solve=base.solve, **options):
-        result = solve(*arguments, **options)
-        return dataclasses.replace(result, codes=np.random.default_rng(0).permutation(result.codes))
-
-    monkeypatch.setattr(base, "solve", shuffled)
+    hasher.set_params(init="random", continuation=False, repair=False, max_iter=1)  # Noise.
     assert solved < 0.95 * unexplained(hasher.fit(embeddings), embeddings)
 
 
@@ -133,12 +125,11 @@ def test_a_grid_search_needs_no_labels(digits):
     assert search.best_score_ > 0.6 and len(set(search.cv_results_["mean_test_score"])) > 2
 
 
-def test_the_solver_gets_some_of_the_sampled_rows(digits, monkeypatch):
-    monkeypatch.setattr(reconstructive, "DECODER_ROWS", 500)
-    monkeypatch.setattr(reconstructive, "SOLVER_ROWS", 300)
-    hasher = ReconstructiveHashing(16, random_state=0).fit(digits[0])
-    rows, codes = digits[0][hasher.training_indices_], hasher.training_codes_
-    assert len(rows) == len(codes) == 300
+def test_the_solver_gets_some_of_the_sampled_rows():
+    X = np.random.default_rng(0).normal(size=(70_000, 4))
+    hasher = ReconstructiveHashing(4, random_state=0).fit(X)
+    rows, codes = X[hasher.training_indices_], hasher.training_codes_
+    assert len(rows) == len(codes) == 8192
     assert np.mean(hasher.transform(rows) == codes) > 0.8
 
 

@@ -13,7 +13,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import StandardScaler
 
 from mgbo_hash import HammingNeighbors, SpectralHashing
-from mgbo_hash.metrics import folds, link_scorer
+from mgbo_hash.metrics import link_scorer
 
 
 @pytest.fixture(scope="module")
@@ -69,10 +69,10 @@ def test_the_score_is_a_weighted_mean_over_nodes_with_two_links(model, graph):
     assert model.score(links, sample_weight=weights) == pytest.approx(expected)
 
 
-def test_a_large_fold_uses_fixed_nodes(model, graph, monkeypatch):
+def test_a_large_fold_uses_fixed_nodes(model, graph):
     exact = link_scorer(model, graph[:, :500])
-    monkeypatch.setattr(folds, "MAX_QUERIES", 300)
-    first, second = (link_scorer(model, graph[:, :500]) for _ in range(2))
+    many = sparse.vstack([graph[:, :500]] * 5, format="csr")
+    first, second = (link_scorer(model, many) for _ in range(2))
     assert first == second != exact
     assert first == pytest.approx(exact, abs=0.03)
 

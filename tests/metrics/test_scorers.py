@@ -9,7 +9,7 @@ from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer
 
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing, metrics
-from mgbo_hash.metrics import folds, map_scorer, precision_scorer, retrieval_scorer
+from mgbo_hash.metrics import map_scorer, precision_scorer, retrieval_scorer
 
 SIGNS = FunctionTransformer(np.sign)
 rng = np.random.default_rng(0)
@@ -60,10 +60,14 @@ def test_without_labels_the_euclidean_neighbors_are_relevant():
     assert retrieval_scorer("recall", k=10)(SIGNS, X) == pytest.approx(np.mean(scores))
 
 
-def test_a_large_fold_uses_fixed_queries(monkeypatch):
-    exact = map_scorer(SIGNS, X, LABELS["classes"])
-    monkeypatch.setattr(folds, "MAX_QUERIES", 50)
-    first, second = (map_scorer(SIGNS, X, LABELS["classes"]) for _ in range(2))
+LARGE_X = np.tile(X, (25, 1))
+LARGE_Y = np.tile(LABELS["classes"], 25)
+
+
+def test_a_large_fold_uses_fixed_queries():
+    is_early = np.arange(3000) < 1500
+    exact = np.mean([map_scorer(SIGNS, LARGE_X, LARGE_Y, half) for half in (is_early, ~is_early)])
+    first, second = (map_scorer(SIGNS, LARGE_X, LARGE_Y) for _ in range(2))
     assert first == second != exact
     assert first == pytest.approx(exact, abs=0.02)
 
@@ -101,11 +105,11 @@ def test_a_fold_that_cannot_tell_codes_apart_is_refused(scorer, y, message):
         scorer(SIGNS, X, y)
 
 
-def test_heavy_rows_are_always_among_the_queries(monkeypatch):
-    y, weights = LABELS["classes"], np.where(np.arange(120) < 5, 1e9, 1)
-    exact = map_scorer(SIGNS, X, y, weights)
-    monkeypatch.setattr(folds, "MAX_QUERIES", 20)
-    assert map_scorer(SIGNS, X, y, weights) == pytest.approx(exact, abs=1e-6)
+def test_heavy_rows_are_always_among_the_queries():
+    is_heavy = np.arange(3000) < 5
+    exact = map_scorer(SIGNS, LARGE_X, LARGE_Y, is_heavy)
+    sampled = map_scorer(SIGNS, LARGE_X, LARGE_Y, np.where(is_heavy, 1e9, 1))
+    assert sampled == pytest.approx(exact, abs=1e-6)
 
 
 @pytest.mark.parametrize(

@@ -17,7 +17,7 @@ from sklearn.preprocessing import Binarizer
 
 from mgbo_hash import CompressedNeighbors, HammingNeighbors, ReconstructiveHashing
 from mgbo_hash.neighbors.hamming import state
-from mgbo_hash.neighbors.rows import MAX_RECENT_REMOVALS
+from mgbo_hash.neighbors.state import MAX_RECENT_REMOVALS
 
 X = np.random.default_rng(0).normal(size=(400, 12))
 SMALL = ReconstructiveHashing(12, random_state=0)

@@ -10,7 +10,7 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks.experiments.paper.problems import paper_matrix
 from mgbo_hash.metrics import constraint_violation
 from mgbo_hash.optimize import LowRank, Quadratic, RestrictedStiefel, mgbo, solve
-from mgbo_hash.optimize.rounding import birthday, exact, repair
+from mgbo_hash.optimize.rounding import birthday, exact
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 A = paper_matrix(200, 0)[0]
@@ -52,12 +52,11 @@ def test_without_balance_bits_choose_their_parity(n, nonzero):
     assert np.abs(B.T @ B - n * np.eye(20)).sum() == 2 * nonzero
 
 
-def test_exactness_costs_little(monkeypatch):
+def test_exactness_costs_little():
     exactly = solve(low_rank(5000), 5000, 32, random_state=0)
-    monkeypatch.setattr(repair, "MAX_CHEAP_BITS", 0)
-    nearly = solve(low_rank(5000), 5000, 32, random_state=0)
+    nearly = solve(low_rank(5000), 5000, 32, repair=False, random_state=0)
     assert constraint_violation(exactly.codes) == (0, 0) != constraint_violation(nearly.codes)
-    assert exactly.objective < 0.997 * nearly.objective < 0
+    assert exactly.objective < 0.99 * nearly.objective < 0
 
 
 def test_exact_goes_on_where_the_default_stops():

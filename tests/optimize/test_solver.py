@@ -62,11 +62,14 @@ def test_repair_changes_few_of_the_solvers_own_bits():
     assert after.orthogonality < before.orthogonality / 5
 
 
-def test_repair_prefers_cheap_flips(monkeypatch):
+def test_repair_prefers_cheap_flips():
     objective = LowRank(features(2000, 40))
-    thrifty = solve(objective, 2000, 32, random_state=0).objective
-    monkeypatch.setattr(flips.Flips, "_costs", lambda self, bit: np.zeros(len(self.pool)))
-    assert thrifty < solve(objective, 2000, 32, random_state=0).objective
+    rounded, repaired = (
+        solve(objective, 2000, 32, repair=repair, random_state=0) for repair in (False, True)
+    )
+    flips = np.random.default_rng(0).permuted(rounded.codes * repaired.codes, axis=0)
+    at_random, _ = objective(rounded.codes * flips / 2000**0.5)
+    assert repaired.objective - rounded.objective < (at_random - rounded.objective) / 2
 
 
 def test_repair_does_not_stall_on_bits_that_follow_classes():
@@ -177,24 +180,30 @@ def test_bad_sizes():
 
 
 @pytest.mark.parametrize(("rho", "gamma"), [(10, 0.2), (0.1, 0.2), (0.1, 0.002)])
-def test_momentum_does_as_well_as_algorithm_1(rho, gamma, monkeypatch):
+def test_momentum_does_as_well_as_algorithm_1(rho, gamma):
     F = np.random.default_rng(0).standard_t(5, size=(momentum.MIN_ROWS, 24)) / np.arange(4, 28)
     settings = {"rho": rho, "gamma": gamma, "random_state": 0}
     quick = solve(LowRank(F), len(F), 16, **settings)
-    monkeypatch.setattr(momentum, "MIN_ROWS", len(F) + 1)
-    plain = solve(LowRank(F), len(F), 16, **settings)
+    plain = solve(LowRank(F), len(F), 16, retraction="polar", **settings)  # It has no momentum.
     assert quick.objective < 0.98 * plain.objective < 0
     assert quick.n_iter < plain.n_iter and len(set(quick.history["rho"])) == 5
     assert np.allclose(quick.x.T @ quick.x, np.eye(16)) and np.allclose(quick.x.sum(axis=0), 0)
 
 
-def test_hubs_do_not_draw_the_iterate_onto_a_few_nodes(monkeypatch):
+def test_hubs_do_not_draw_the_iterate_onto_a_few_nodes():
     objective = Quadratic(-normalized_adjacency(adjacency(hub_links(3000))))
     rival = box_method(objective, 3000, 16, np.random.default_rng(0))
     best = objective(rival / 3000**0.5)[0]
     assert solve(objective, 3000, 16, random_state=0).objective < 0.95 * best
-    monkeypatch.setattr(stopping, "MIN_MAGNITUDE", 0)
-    assert solve(objective, 3000, 16, random_state=0).objective > 0.9 * best
+
+
+def test_the_start_finds_every_copy_of_a_repeated_eigenvalue():
+    """Sixty components of 20 columns each. Lanczos iteration would find only a few of them."""
+    rng = np.random.default_rng(0)
+    blocks = [rng.dirichlet(np.full(20, 0.2), size=40) for _ in range(60)]
+    F = sparse.block_diag([Z / np.sqrt(Z.sum(axis=0)) for Z in blocks], format="csr")
+    settings = {"rho": 0, "continuation": False, "repair": False, "max_iter": 1}
+    assert solve(LowRank(F), 2400, 32, random_state=0, **settings).value < -0.98 * 32
 
 
 @pytest.mark.parametrize("max_iter", range(1, 14, 2))

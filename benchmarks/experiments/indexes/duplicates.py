@@ -1,4 +1,4 @@
-"""All pairs within a Hamming radius, beside faiss's multi-index hashing and our own scan."""
+"""All pairs within a Hamming radius, beside faiss's multi-index hashing and all distances."""
 
 import sys
 import tracemalloc
@@ -6,7 +6,6 @@ from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import faiss
 import numpy as np
@@ -14,11 +13,18 @@ import pandas as pd
 
 from benchmarks.harness import Options, Row, listing, median_seconds, progress
 from benchmarks.harness.timing import race, ratio_table
-from mgbo_hash import HammingNeighbors, SpectralHashing, pack_codes, search_backend
-from mgbo_hash.neighbors.hamming.radius import search
+from mgbo_hash import (
+    HammingNeighbors,
+    SpectralHashing,
+    hamming_distances,
+    pack_codes,
+    search_backend,
+)
 
 # faiss's settings that are tried: the tables, their bits, and the bits that are flipped in a key.
 FAISS_SETTINGS = {64: [(4, 16, 0), (2, 32, 1)], 256: [(16, 16, 0), (8, 32, 1)]}
+# Enough queries at a time for two threads, and few enough that their distances stay in cache.
+SCAN_QUERIES = 80
 
 
 def planted(n_rows: int, n_bits: int, radius: int, chances: Any = 0.5) -> np.ndarray:
@@ -35,9 +41,10 @@ def all_pairs(codes: np.ndarray, radius: int) -> Any:
     return HammingNeighbors().fit(codes).radius_neighbors_graph(radius=radius)
 
 
-def by_scan(codes: np.ndarray, radius: int) -> Any:
-    with mock.patch.object(search, "PLANNING_RATIO", np.inf):
-        return all_pairs(codes, radius)
+def by_scan(codes: np.ndarray, radius: int) -> list[np.ndarray]:
+    """The places of the pairs, in blocks of all distances."""
+    blocks = np.array_split(codes, len(codes) // SCAN_QUERIES)
+    return [np.flatnonzero(hamming_distances(block, codes) <= radius) for block in blocks]
 
 
 def by_faiss(codes: np.ndarray, radius: int, setting: tuple[int, int, int]) -> int:
@@ -75,7 +82,9 @@ def beside_the_scan(options: Options) -> Iterator[Row]:
         "learned from MNIST, radius 10": (learned, 10),
     }
     for name, case in progress(cases.items()):
-        yield race(name, "our scan", partial(all_pairs, *case), partial(by_scan, *case), rounds=2)
+        yield race(
+            name, "all distances", partial(all_pairs, *case), partial(by_scan, *case), rounds=2
+        )
 
 
 def growth(n_rows: int) -> Iterator[Row]:

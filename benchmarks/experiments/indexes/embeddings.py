@@ -1,17 +1,13 @@
 """Recall of true neighbours at a given number of bytes, beside faiss; and what the solver buys."""
 
 from collections.abc import Iterator
-from dataclasses import replace
-from functools import partial
 from pathlib import Path
 from typing import Any
-from unittest import mock
 
 import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.baselines.common import sign
 from benchmarks.baselines.quantizers import (
     Decoded,
     FaissITQ,
@@ -21,18 +17,18 @@ from benchmarks.baselines.quantizers import (
     exact_neighbors,
     recall,
 )
-from benchmarks.baselines.relaxed import itq_rotation
 from benchmarks.harness import Options, Row, listing, pivot, timed, with_spread
 from benchmarks.harness.scoring import style, violations
 from mgbo_hash import ReconstructiveHashing, SpectralHashing
-from mgbo_hash.hashers import base
-from mgbo_hash.optimize import LowRank, Result, solve
 
 OURS = "cells"
 FLAT = "one cell"
 LINEAR = "SpectralHashing, linear"
 NOISE = "from noise"
 ITQ = "from ITQ"
+# Under these settings the solver only rounds its start. The relaxed one is PCA, turned by ITQ.
+NO_DESCENT = {"continuation": False, "repair": False, "max_iter": 1}
+STARTS = {NOISE: NO_DESCENT | {"init": "random"}, ITQ: NO_DESCENT}
 # The bits of code that each method runs at. Ours and faiss's IVF leave room for their side data.
 EMBEDDINGS = {
     OURS: (64, 192, 768, 1536),
@@ -66,18 +62,9 @@ CANDIDATES = 50
 CLOSEST_RIVAL = ("WordNet", "faiss RQ", 128)
 
 
-def stand_in(kind: str, objective: LowRank, n: int, r: int, **settings: Any) -> Result:
-    """Training codes from noise or from ITQ, in place of the solver's."""
-    rng = settings["random_state"]
-    V = objective.F[:, :r]  # F's columns are principal components, the largest first.
-    codes = sign(rng.standard_normal((n, r)) if kind == NOISE else V @ itq_rotation(V, rng))
-    result = solve(objective, n, r, **settings | {"repair": False, "tol": 1e9})
-    return replace(result, codes=codes.astype(np.int8), objective=objective(codes / n**0.5)[0])
-
-
 def make(method: str, bits: int, seed: int) -> Any:
     if method in (OURS, FLAT, NOISE, ITQ):
-        hasher = ReconstructiveHashing(bits, random_state=seed)
+        hasher = ReconstructiveHashing(bits, random_state=seed, **STARTS.get(method, {}))
         return Decoded(hasher, n_cells=None if method == FLAT else "auto", seed=seed)
     if method == LINEAR:
         return Hamming(SpectralHashing(bits, affinity="linear", random_state=seed))
@@ -95,9 +82,7 @@ def run_cell(options: Options, data: str, method: str, bits: int, seed: int) -> 
     n_training = min(int(TRAINING_FRACTION * len(split.X)), TRAINING_ROWS)
     training, unseen = np.split(split.X, [n_training])
     model = make(method, bits, seed)
-    solver = partial(stand_in, method) if method in (NOISE, ITQ) else solve
-    with mock.patch.object(base, "solve", solver):
-        model.fit(training)
+    model.fit(training)
     model.encode(unseen)
 
     truth = exact_neighbors(split.X_query, unseen, K)

@@ -3,7 +3,6 @@
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
-from unittest import mock
 
 import faiss
 import numpy as np
@@ -12,7 +11,7 @@ from scipy import sparse
 
 from benchmarks.baselines.quantizers import exact_neighbors, recall
 from benchmarks.harness import Options, Row, listing, progress
-from benchmarks.harness.timing import Work, numpy_seconds, race, ratio_table
+from benchmarks.harness.timing import numpy_seconds, race, ratio_table
 from mgbo_hash import (
     CompressedNeighbors,
     HammingNeighbors,
@@ -62,17 +61,19 @@ def hamming(options: Options) -> Iterator[Row]:
             their_one = partial(theirs.search, queries[:1], K)
             row = race(f"{name}, one query", FLAT, one, their_one, rounds=11, repeats=50)
             yield row | numpy_seconds(one, 50)
-            plain_batch = partial(without_tables, batch)
-            yield race(f"{name}, a batch", "our scan without its tables", batch, plain_batch)
+            plain_batch = partial(in_small_batches, ours, queries)
+            yield race(
+                f"{name}, a batch", "ours in batches too small for its tables", batch, plain_batch
+            )
         their_fit = partial(add, n_bits, database)
         yield race(
             f"{name}, indexing", "its add", partial(ours.fit, database), their_fit, repeats=7
         )
 
 
-def without_tables(work: Work) -> None:
-    with mock.patch("mgbo_hash.neighbors.hamming.kernels.scan.MAX_LANE_WORDS", 0):
-        work()
+def in_small_batches(index: HammingNeighbors, queries: np.ndarray) -> None:
+    for batch in np.array_split(queries, len(queries) // 20):
+        index.kneighbors(batch)
 
 
 def add(bits: int, database: np.ndarray) -> None:

@@ -1,9 +1,7 @@
-"""Exact feasibility: where the birthday search reaches it, and what it costs."""
+"""Exact feasibility: where the repair reaches it, and what the repair costs."""
 
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
-from unittest import mock
 
 import pandas as pd
 
@@ -26,14 +24,14 @@ MNIST_SIZES = [
 REPAIRS = {"True": True, "exact": "exact"}
 
 
-def attempt(options: Options, problem: str, n: int, r: int, seed: int, mode: Any) -> Row:
+def attempt(options: Options, problem: str, n: int, r: int, seed: int, repair: bool | str) -> Row:
     """The violations, and the objective for each bit at unit norm."""
     if problem == PAPER:
         A, _ = paper_matrix(n, seed)
-        result = solve(Quadratic(A), n, r, repair=mode, random_state=seed)
+        result = solve(Quadratic(A), n, r, repair=repair, random_state=seed)
         return violations(result.codes) | {"objective": result.objective / r}
     data = options.split("MNIST", seed)
-    hasher = HASHERS[problem](r, repair=mode, random_state=seed).fit(data.X[:n], data.y[:n])
+    hasher = HASHERS[problem](r, repair=repair, random_state=seed).fit(data.X[:n], data.y[:n])
     return violations(hasher.training_codes_) | {"objective": hasher.objective_ - 1}
 
 
@@ -41,8 +39,7 @@ def run_cell(
     options: Options, problem: str, n: int, r: int, repair: str, seed: int
 ) -> Iterator[Row]:
     row = attempt(options, problem, n, r, seed, REPAIRS[repair])
-    with mock.patch("mgbo_hash.optimize.rounding.repair.MAX_CHEAP_BITS", 0):
-        without = attempt(options, problem, n, r, seed, True)
+    without = attempt(options, problem, n, r, seed, repair=False)
     yield row | {f"{key}_without": value for key, value in without.items()}
 
 

@@ -24,8 +24,7 @@ from benchmarks.harness.scoring import (
 )
 from mgbo_hash import SpectralHashing
 from mgbo_hash.features.nearest import nearest_rows
-from mgbo_hash.hashers.anchors.fit import build_graph
-from mgbo_hash.hashers.anchors.graph import anchor_weights
+from mgbo_hash.hashers.anchors.graph import anchor_weights, build_graph
 from mgbo_hash.hashers.graph.smoothing import smooth_codes
 from mgbo_hash.metrics import neighbor_recall
 from mgbo_hash.optimize import LowRank, solve

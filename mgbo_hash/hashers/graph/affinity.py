@@ -1,4 +1,4 @@
-"""Graphs on the training rows themselves: a user's affinity, or that of the nearest neighbours."""
+"""Graphs as matrices: that of the nearest neighbours, their normalisation, and random walks."""
 
 from typing import Any
 
@@ -6,56 +6,9 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import LinearOperator
 
-from mgbo_hash._support.alignment import check_square_aligned
-from mgbo_hash._support.containers import is_real, unmasked
 from mgbo_hash._support.ranges import csr_from_rows
 from mgbo_hash.features.nearest import nearest_rows
 from mgbo_hash.features.sampling import equal_rows
-from mgbo_hash.features.weights import check_weights, without_loops
-from mgbo_hash.hashers.graph.links import inverse_root_degrees
-
-# The two halves of a matrix may differ by this fraction of its largest entry, through rounding.
-SYMMETRY_TOLERANCE = 1e-5
-# Links that hold less than this fraction of a row's weight are lost beside its diagonal entry.
-NEGLIGIBLE_LINKS = 1e-3
-# Up to this fraction of the rows may be linked only because they are duplicates.
-MIN_LINKED_ROWS = 0.1
-
-
-def read_affinity(matrix: Any, n_rows: int) -> sparse.csr_array:
-    """A checked float64 copy of what an ``affinity`` callable returned, with entries up to 1."""
-    name = "The matrix that affinity returned"
-    check_square_aligned(matrix, "the affinity")
-    matrix = matrix if sparse.issparse(matrix) else np.asarray(unmasked(matrix))
-    if matrix.shape != (n_rows, n_rows):
-        raise ValueError(
-            f"{name} must have shape {(n_rows, n_rows)}, for the rows that it was given; "
-            f"got shape {matrix.shape}."
-        )
-    if not is_real(matrix.dtype):
-        raise ValueError(f"{name} must hold real numbers, none missing; got dtype {matrix.dtype}.")
-    graph = sparse.csr_array(matrix.astype(np.float64))
-    if not np.isfinite(graph.data).all():
-        raise ValueError(f"{name} must be finite; it contains NaN or infinity.")
-    if graph.min() < 0:
-        raise ValueError(f"{name} must be non-negative; it has the negative entry {graph.min()}.")
-    if graph.max() == 0:
-        raise ValueError(f"{name} is all zeros, so it links no rows.")
-    graph.data /= graph.max()
-    if abs(graph - graph.T).max() > SYMMETRY_TOLERANCE:
-        raise ValueError(f"{name} is not symmetric. Return A + A.T, or A.maximum(A.T).")
-    graph = sparse.csr_array((graph + graph.T) / 2)
-
-    links = without_loops(graph)
-    degrees = graph.sum(axis=1)
-    is_linked = links.sum(axis=1) > NEGLIGIBLE_LINKS * degrees
-    if np.count_nonzero(is_linked) < MIN_LINKED_ROWS * np.count_nonzero(degrees):
-        raise ValueError(
-            f"{name} has nearly all of its weight on the diagonal, so it links no rows. If it "
-            "comes from a kernel, widen that."
-        )
-    check_weights(graph, links, "the matrix that affinity returned")
-    return graph
 
 
 def neighbor_graph(points: np.ndarray, n_neighbors: int) -> sparse.csr_array:
@@ -105,3 +58,9 @@ def diffuse(graph: sparse.csr_array, values: np.ndarray, n_steps: int) -> np.nda
         values = walk @ (values - degrees @ values / degrees.sum())
         values /= np.abs(values).max() or 1.0
     return np.ascontiguousarray(values, np.float32)
+
+
+def inverse_root_degrees(graph: sparse.csr_array) -> np.ndarray:
+    """The diagonal of ``D^-1/2`` in float64, with 0 for an isolated node."""
+    roots = np.sqrt(graph.astype(np.float64).sum(axis=1))
+    return np.divide(1, roots, out=np.zeros_like(roots), where=roots > 0)

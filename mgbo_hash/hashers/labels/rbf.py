@@ -52,18 +52,24 @@ def fit_class_hash(
     # A square silences the unlikely classes. But guessed labels are rightly spread over several.
     is_guessed = labels_per_row(data.probabilities) > labels_per_row(data.labels)
     power = 2 - float(is_guessed.mean())
+    ceiling = np.inf
     if codebook.own is not None:
-        scorer = replace(scorer, ceiling=1.0, power=1)
+        ceiling = 1.0
+        power = 1.0
     elif data.labels.nnz > MULTILABEL_EXCESS * len(data.rows):
-        scorer = replace(scorer, ceiling=CERTAIN_SCORE, power=power)
+        ceiling = CERTAIN_SCORE
     else:
-        scorer = replace(_calibrated(scorer, data, rng), power=power)
-
-    if center_share > 0:
-        centers = center_scores(data.rows.scaled, data.points, data.labels)
-        scorer = replace(scorer, centers=centers, center_share=center_share)
+        scorer = _calibrated(scorer, data, rng)
+    centers = center_scores(data.rows.scaled, data.points, data.labels) if center_share else None
     return replace(
-        scorer, class_codes=codebook.class_codes, own=codebook.own, own_planes=codebook.own_planes
+        scorer,
+        class_codes=codebook.class_codes,
+        ceiling=ceiling,
+        power=power,
+        centers=centers,
+        center_share=center_share,
+        own=codebook.own,
+        own_planes=codebook.own_planes,
     )
 
 

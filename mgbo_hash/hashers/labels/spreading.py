@@ -15,10 +15,9 @@ from scipy import linalg, sparse
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash._support.labels import labels_per_row
 from mgbo_hash.features.sampling import MAX_BLOCK_ROWS, random_rows
-from mgbo_hash.hashers.anchors.fit import build_graph
-from mgbo_hash.hashers.anchors.graph import AnchorGraph
+from mgbo_hash.hashers.anchors.graph import AnchorGraph, build_graph
 from mgbo_hash.hashers.graph.affinity import neighbor_graph, normalized
-from mgbo_hash.hashers.graph.embedding import neighbor_embedding, suitable_attraction
+from mgbo_hash.hashers.graph.smoothing import neighbor_embedding, suitable_attraction
 from mgbo_hash.hashers.linear.ridge import blockwise_ridge
 from mgbo_hash.hashers.rbf import rbf_bandwidth, rbf_features
 

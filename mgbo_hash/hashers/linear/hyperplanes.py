@@ -1,14 +1,27 @@
-"""Hyperplanes for the linear affinity: fitted to the solver's codes, then tuned for recall."""
+"""The linear affinity: solve on the rows' inner products, fit a plane to each bit, and tune it."""
 
 import numpy as np
 from scipy import linalg
 from scipy.special import ndtri
 
+from mgbo_hash._support.blocks import gram
+from mgbo_hash._support.progress import stage
 from mgbo_hash.features.nearest import nearest_rows
+from mgbo_hash.features.reduction import DENSE_DIMENSIONS, SPARSE_DIMENSIONS, Dimensions
+from mgbo_hash.features.sampling import distinct_rows
+from mgbo_hash.hashers.encoding import HashFunction
 from mgbo_hash.hashers.linear.contrastive import tune_on_hard_negatives, tune_on_pairs
 from mgbo_hash.hashers.linear.ridge import LinearHash, plain_ridge
+from mgbo_hash.hashers.records import Inputs, Solution, Steps
 from mgbo_hash.metrics import neighbor_recall
+from mgbo_hash.optimize import LowRank
+from mgbo_hash.optimize.result import signs
 from mgbo_hash.optimize.start import itq_rotation, rotated_onto
+
+# The linear affinity keeps two directions for each bit, up to this many.
+MAX_LINEAR_DIMENSIONS = 512
+# Of those, the solver is given this many beyond one for each bit.
+SPARE_DIMENSIONS = 32
 
 # Hard negatives are sought among this many rows, so that neighbours are about as near as in use.
 SAMPLE_ROWS = 65_536
@@ -28,6 +41,40 @@ VALIDATION_ROWS = 1000
 VALIDATION_FRACTION = 0.1
 # Random negatives that raise the validation score by less than this factor were too easy.
 CLEAR_GAIN = 1.03
+
+
+def learn_hyperplanes(inputs: Inputs, steps: Steps) -> tuple[Solution, HashFunction]:
+    """The solver's run on the training rows, and their hash function."""
+    rng = steps.rng
+    usual_width = (SPARSE_DIMENSIONS if inputs.scaled.is_sparse else DENSE_DIMENSIONS).most
+    width = min(max(2 * steps.n_bits, usual_width), MAX_LINEAR_DIMENSIONS)
+    reduction, points = steps.reduce(inputs.scaled, Dimensions(width, width), for_anchors=False)
+    distinct, copies = distinct_rows(points, rng)
+    rows = rng.permutation(distinct)[:SAMPLE_ROWS]
+    sample = points[rows]
+
+    planes = None
+    start = None
+    if inputs.previous is not None:
+        planes = warm_hyperplanes(sample[:PART_ROWS], inputs.old_values(rows[:PART_ROWS]), rng)
+        start = signs(planes(points))
+    leading = np.ascontiguousarray(points[:, : steps.n_bits + SPARE_DIMENSIONS])
+    solution = steps.solve(LowRank(linear_factor(leading, copies)), len(points), start=start)
+
+    if planes is None:
+        with stage("hash function", steps.verbose):
+            planes = fit_hyperplanes(sample, solution.training_codes_[rows], rng)
+    return solution, planes.after(reduction)
+
+
+def linear_factor(points: np.ndarray, copies: np.ndarray) -> np.ndarray:
+    """The solver's F, at unit spectral norm: centred (n, d) points, which are scaled in place.
+
+    The (n,) copies of each point count as one.
+    """
+    points /= np.sqrt(copies, dtype=np.float32)[:, None]
+    points /= np.sqrt(linalg.eigvalsh(gram(points))[-1]) or 1.0
+    return points
 
 
 def fit_hyperplanes(points: np.ndarray, codes: np.ndarray, rng: np.random.Generator) -> LinearHash:

@@ -19,10 +19,9 @@ from mgbo_hash.features.sampling import block_rows, distinct_rows, duplicate_wei
 from mgbo_hash.features.scaling import ScaledRows
 from mgbo_hash.hashers.base import BaseHashing
 from mgbo_hash.hashers.encoding import HashFunction
-from mgbo_hash.hashers.factors import linear_factor
-from mgbo_hash.hashers.reconstructive.alternation import refine
+from mgbo_hash.hashers.linear.hyperplanes import linear_factor
 from mgbo_hash.hashers.reconstructive.decoder import Decoder, fit_decoder
-from mgbo_hash.hashers.reconstructive.pursuit import PursuitHash
+from mgbo_hash.hashers.reconstructive.pursuit import PursuitHash, refine
 from mgbo_hash.hashers.reconstructive.score import decoded_map
 from mgbo_hash.hashers.reconstructive.transform import fit_transform_code
 from mgbo_hash.hashers.records import Inputs, Learned

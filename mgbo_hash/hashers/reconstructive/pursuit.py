@@ -3,7 +3,9 @@
 It alternates between that least-squares problem and the box ``[-1, 1]^r`` by Douglas-Rachford
 splitting, with a growing push toward the corners. Then it rounds, and flips single bits while the
 error falls. Iterating would magnify any rounding that depends on the batch, so every product in
-the loop is exact, and all else is elementwise. What this module computes is a stored format.
+the loop is exact, and all else is elementwise. What it computes is a stored format.
+
+`refine` trains the encoder and its decoder, by alternating minimisation.
 """
 
 from dataclasses import dataclass
@@ -12,13 +14,18 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash.features.exact import on_exact_grid
+from mgbo_hash.features.least_squares import LinearFit
+from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.hashers.linear.ridge import LinearHash
+from mgbo_hash.hashers.reconstructive.decoder import least_squares
+from mgbo_hash.optimize.result import signs
 
 # The box reaches this many whole units from zero, so that rounding to whole units loses little.
 UNIT = 256
 # No operand of a product goes further from zero than this, which keeps the product exact.
-REACH = 1024
+MAX_OPERAND = 1024
 # The pull of the box's point on the least-squares point, beside a bit's own squared length.
 COUPLING = 0.6
 # The over-relaxation of each step, which must be under 2.
@@ -28,6 +35,18 @@ FIRST_PUSH = 1.4
 LAST_PUSH = 2.6
 # Half as many steps again would gain 0.1% of the error on embeddings, and 1% in few dimensions.
 STEPS = 16
+
+# The rounds of encoding and least squares are this many times rows / bits^2. Short codes on many
+# rows have the most to gain by them, and cost the least.
+ROUNDS = 5
+# The least and the most rounds.
+ROUND_BOUNDS = (3, 24)
+# In a round, the encoder gets by with this many steps.
+TRAINING_STEPS = 12
+# Alternation creeps, so the weights move this many times as far as least squares says.
+OVERSHOOT = 1.5
+# This fraction of a round's move carries over to the next.
+MOMENTUM = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -53,7 +72,7 @@ class PursuitHash:
         step = np.ldexp(1.0, np.frexp(ties.max())[1] - 22)  # One grid for all keeps it symmetric.
         return cls(
             start=LinearHash(planes, (-intercept @ planes).astype(np.float32)),
-            feedback=on_exact_grid(ties[:, None] * inverse, REACH),
+            feedback=on_exact_grid(ties[:, None] * inverse, MAX_OPERAND),
             gram=(np.rint(gram / step) * step).astype(np.float32),
             ties=ties.astype(np.float32),
             pushes=np.geomspace(FIRST_PUSH, LAST_PUSH, n_steps, dtype=np.float32),
@@ -78,7 +97,7 @@ class PursuitHash:
             np.multiply(point, push, out=boxed).clip(-UNIT, UNIT, out=boxed)
             np.subtract(boxed, point, out=mirrored)
             mirrored += boxed
-            np.rint(mirrored, out=mirrored).clip(-REACH, REACH, out=mirrored)
+            np.rint(mirrored, out=mirrored).clip(-MAX_OPERAND, MAX_OPERAND, out=mirrored)
             # Move by how far the least-squares point that is tied to the mirror is from the box's.
             np.matmul(mirrored, self.feedback, out=move)
             move += start
@@ -102,3 +121,31 @@ class PursuitHash:
             pulls[rows] += 2 * codes[rows, bits, None] * self.gram[bits]
             codes[rows, bits] *= -1
         return codes * pulls + squares
+
+
+def refine(
+    rows: Any, sample_weight: np.ndarray, solved: np.ndarray, codes: np.ndarray
+) -> tuple[LinearFit, np.ndarray]:
+    """A linear decoder and the codes that it is fitted to, from the solver's codes of some rows.
+
+    ``rows`` are (n, d), with (n,) weights. ``solved`` numbers those that have ``codes``.
+
+    The constraints make the solver's codes a good start, but no encoder gives just those. So the
+    weights are fitted again, to the codes that they lead to.
+    """
+    fit = least_squares(rows[solved], codes, sample_weight[solved])
+    weights = fit.weights
+    move = np.zeros_like(fit.weights)
+    n_rounds = int(np.clip(ROUNDS * sample_weight.sum() / len(weights) ** 2, *ROUND_BOUNDS))
+    for _ in range(n_rounds):
+        codes = pursuit_codes(rows, PursuitHash.for_decoder(weights, fit.intercept, TRAINING_STEPS))
+        fit = least_squares(rows, codes, sample_weight)
+        move = MOMENTUM * move + OVERSHOOT * (fit.weights - weights)
+        weights = weights + move
+    return fit, codes
+
+
+def pursuit_codes(rows: Any, encoder: PursuitHash) -> np.ndarray:
+    """The int8 codes of float32 rows, for training. `encode` takes more care of the rounding."""
+    shape = rows.shape[0], len(encoder.gram)
+    return stack_blocks(lambda part: signs(encoder(rows[part])), shape, np.int8, block_rows(rows))

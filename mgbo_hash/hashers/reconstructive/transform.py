@@ -15,8 +15,7 @@ from mgbo_hash._support.blocks import gram
 from mgbo_hash.features.least_squares import LinearFit
 from mgbo_hash.features.sampling import random_rows
 from mgbo_hash.hashers.linear.ridge import LinearHash
-from mgbo_hash.hashers.reconstructive.alternation import pursuit_codes
-from mgbo_hash.hashers.reconstructive.pursuit import PursuitHash
+from mgbo_hash.hashers.reconstructive.pursuit import PursuitHash, pursuit_codes
 from mgbo_hash.optimize.result import signs
 
 # The error of the best uniform quantizer of a Gaussian (Max, 1960) is this fraction of the variance

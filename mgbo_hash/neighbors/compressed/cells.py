@@ -14,8 +14,7 @@ from mgbo_hash.features.frame import MAX_VALUE, Frame
 from mgbo_hash.features.nearest import kmeans
 from mgbo_hash.features.rows import as_canonical_csr, unit_rows
 from mgbo_hash.features.sampling import block_rows
-from mgbo_hash.features.scaling import fit_scaler
-from mgbo_hash.features.survey import Geometry
+from mgbo_hash.features.scaling import Geometry, fit_scaler
 from mgbo_hash.hashers.anchors.placement import find_anchors
 
 # Longer rows and queries than this, in the frame's units, would overflow float32.

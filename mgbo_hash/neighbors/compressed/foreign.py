@@ -10,8 +10,7 @@ from mgbo_hash._support.containers import as_dense
 from mgbo_hash.codes.packing import Codes, pack_codes, unpack_codes
 from mgbo_hash.features.exact import on_exact_grid
 from mgbo_hash.features.frame import Frame
-from mgbo_hash.features.scaling import scale
-from mgbo_hash.features.survey import survey
+from mgbo_hash.features.scaling import scale, survey
 from mgbo_hash.hashers.reconstructive.decoder import Decoder, least_squares
 from mgbo_hash.neighbors.compressed.drift import ROWS_PER_BIT
 from mgbo_hash.neighbors.compressed.model import LENGTH_TOLERANCE, lengths_of

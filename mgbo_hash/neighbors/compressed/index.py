@@ -23,10 +23,10 @@ from mgbo_hash.features.sampling import block_rows
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
 from mgbo_hash.metrics.folds import read_weights, sample_queries
 from mgbo_hash.neighbors.base import BaseNeighbors, read_indices
+from mgbo_hash.neighbors.compressed.centroids import automatic_probes
 from mgbo_hash.neighbors.compressed.drift import hit_fractions
 from mgbo_hash.neighbors.compressed.model import Batch
 from mgbo_hash.neighbors.compressed.pairs import METRICS
-from mgbo_hash.neighbors.compressed.probes import automatic_probes
 from mgbo_hash.neighbors.compressed.rerank import (
     OriginalRows,
     search_and_rerank,
@@ -34,9 +34,8 @@ from mgbo_hash.neighbors.compressed.rerank import (
 from mgbo_hash.neighbors.compressed.scan import AsymmetricScanner
 from mgbo_hash.neighbors.compressed.state import CompressedState
 from mgbo_hash.neighbors.compressed.training import fit_model, is_frozen
-from mgbo_hash.neighbors.driver import Neighbors, search
+from mgbo_hash.neighbors.driver import MODES, Neighbors, as_graph, search, without_self
 from mgbo_hash.neighbors.filters import RowFilter
-from mgbo_hash.neighbors.graphs import MODES, as_graph, without_self
 
 # The default hasher has a bit for each feature, in whole bytes and within these bounds.
 MIN_DEFAULT_BITS = 32

@@ -12,10 +12,9 @@ from mgbo_hash._support.containers import take_rows, widen
 from mgbo_hash._support.progress import stage
 from mgbo_hash.codes.packing import Codes, bytes_for
 from mgbo_hash.features.rows import as_canonical_csr, polar_form
-from mgbo_hash.neighbors.compressed.centroids import NOT_CODED, CodedCentroids
+from mgbo_hash.neighbors.compressed.centroids import NOT_CODED, CodedCentroids, ProbeCurve
 from mgbo_hash.neighbors.compressed.distance import Quantizer, Rows
 from mgbo_hash.neighbors.compressed.lists import InvertedLists
-from mgbo_hash.neighbors.compressed.probes import ProbeCurve
 
 # Rows that a hasher is given at a time.
 CHUNK_ROWS = 16_384

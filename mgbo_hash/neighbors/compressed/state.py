@@ -13,8 +13,7 @@ from mgbo_hash.neighbors.compressed.drift import RecentRows
 from mgbo_hash.neighbors.compressed.lists import InvertedLists, first_allowed
 from mgbo_hash.neighbors.compressed.model import Batch, Model
 from mgbo_hash.neighbors.compressed.scan import KERNELS
-from mgbo_hash.neighbors.rows import LiveRows
-from mgbo_hash.neighbors.state import IndexState
+from mgbo_hash.neighbors.state import IndexState, LiveRows
 
 
 @dataclass(eq=False)

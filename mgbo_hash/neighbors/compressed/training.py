@@ -14,13 +14,17 @@ from mgbo_hash._support.containers import take_rows
 from mgbo_hash._support.progress import stage
 from mgbo_hash.features.rows import unit_rows
 from mgbo_hash.features.sampling import random_rows
-from mgbo_hash.features.survey import SURVEY_ROWS
+from mgbo_hash.features.scaling import SURVEY_ROWS
 from mgbo_hash.hashers.base import BaseHashing
 from mgbo_hash.hashers.reconstructive.decoder import Decoder
 from mgbo_hash.hashers.reconstructive.hasher import ReconstructiveHashing
-from mgbo_hash.neighbors.compressed import probes
 from mgbo_hash.neighbors.compressed.cells import Cells, fit_cells, fit_frame, float32_points
-from mgbo_hash.neighbors.compressed.centroids import code_centroids
+from mgbo_hash.neighbors.compressed.centroids import (
+    ProbeCurve,
+    code_centroids,
+    every_cell,
+    measured_curve,
+)
 from mgbo_hash.neighbors.compressed.distance import Quantizer
 from mgbo_hash.neighbors.compressed.drift import WINDOWS, measure_baseline
 from mgbo_hash.neighbors.compressed.foreign import decoder_of, own_decoder
@@ -111,7 +115,7 @@ def _fit_cells(
     metric: str,
     n_cells: int | str,
     rng: np.random.Generator,
-) -> tuple[Cells, probes.ProbeCurve]:
+) -> tuple[Cells, ProbeCurve]:
     """The cells of some rows of X, and the probes that its held-out rows need in them."""
     if isinstance(n_cells, str):
         n_cells = int(np.clip(len(rows) // ROWS_PER_CELL, 1, MAX_AUTO_CELLS))
@@ -119,9 +123,9 @@ def _fit_cells(
     points = float32_points(X, rows, frame, metric)
     cells, owners = fit_cells(points, frame, metric, n_cells, rng)
     if not len(held_out) or len(cells) == 1:
-        return cells, probes.every_cell(len(cells))
+        return cells, every_cell(len(cells))
     queries = float32_points(X, held_out, frame, metric)
-    return cells, probes.measured_curve(cells, queries, points, owners)
+    return cells, measured_curve(cells, queries, points, owners)
 
 
 def _fit_to_rows(hasher: Any, batch: Batch, y: Any, metric: str, rng: np.random.Generator) -> Model:
@@ -140,7 +144,7 @@ def _fit_to_rows(hasher: Any, batch: Batch, y: Any, metric: str, rng: np.random.
         hasher,
         quantizer,
         codes_residuals=False,
-        probe_curve=probes.every_cell(1),
+        probe_curve=every_cell(1),
         row_length=row_length,
         n_decoder_rows=n_regressed,
     )

@@ -9,9 +9,15 @@ from mgbo_hash._support.alignment import check_aligned, row_labels
 from mgbo_hash._support.checks import check_flag, check_integer, check_option, check_real
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.neighbors.base import BaseNeighbors
-from mgbo_hash.neighbors.driver import Neighbors, search
+from mgbo_hash.neighbors.driver import (
+    MODES,
+    Neighbors,
+    as_graph,
+    ragged_graph,
+    search,
+    without_self,
+)
 from mgbo_hash.neighbors.filters import RowFilter
-from mgbo_hash.neighbors.graphs import MODES, as_graph, ragged_graph, without_self
 from mgbo_hash.neighbors.hamming.radius.matches import Matches
 from mgbo_hash.neighbors.hamming.radius.search import search_own_rows, search_queries
 from mgbo_hash.neighbors.hamming.scan import HammingScanner, search_groups

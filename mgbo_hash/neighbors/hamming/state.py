@@ -9,8 +9,7 @@ from mgbo_hash._support.alignment import RowLabels, joined_labels
 from mgbo_hash.codes.groups import Groups
 from mgbo_hash.codes.packing import Codes, check_bit_order, common_width
 from mgbo_hash.neighbors.hamming.radius.search import TableCache
-from mgbo_hash.neighbors.rows import AppendOnlyArray, LiveRows
-from mgbo_hash.neighbors.state import IndexState
+from mgbo_hash.neighbors.state import AppendOnlyArray, IndexState, LiveRows
 
 # Grouping equal codes costs about as much as scanning them for this many queries.
 GROUPING_QUERIES = 256

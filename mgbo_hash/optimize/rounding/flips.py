@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
-from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.manifold import Geometry
 from mgbo_hash.optimize.objectives import Objective, check_finite, evaluate
 
 # Moves look at a random pool of this many rows, so their cost does not grow with n.
@@ -23,6 +23,11 @@ MAX_RUN = 512
 THRIFT = 2.0
 # Once the codes are balanced, v gets this squared weight per bit, so that swaps keep them so.
 BALANCE_WEIGHT = 16
+
+# A flip stays fixed for up to this many steps.
+TENURE = 12
+# The chance that a step which raises the energy is taken.
+UPHILL_CHANCE = 0.1
 
 
 def balance_weight(n_bits: int) -> float:
@@ -180,3 +185,24 @@ def _best_prefix(error: np.ndarray, terms: np.ndarray) -> int:
     """How many of the terms, taken in order, leave the least energy."""
     left = error - 2 * np.cumsum(terms, axis=0)
     return int(np.append(error @ error, _squared_norms(left)).argmin())
+
+
+def tabu_search(flips: Flips, n_steps: int, is_fixed: np.ndarray | None = None) -> bool:
+    """Wander by swaps, never undoing a recent one, and say whether that reached zero.
+
+    ``is_fixed`` marks the entries of the pool that must stay as they are.
+    """
+    rng = flips.rng
+    fixed_until = np.zeros(flips.pool.shape, dtype=int)
+    if is_fixed is not None:
+        fixed_until[is_fixed] = n_steps
+    for step in range(n_steps):
+        energies = flips.energies().cumsum()
+        if energies[-1] == 0:
+            return True
+        bit = int(energies.searchsorted(rng.random() * energies[-1], side="right"))
+        rows, change = flips.best_swap(bit, allowed=fixed_until[:, bit] <= step)
+        if len(rows) and (change <= 0 or rng.random() < UPHILL_CHANCE):
+            flips.flip(rows, bit)
+            fixed_until[rows[rng.integers(len(rows))], bit] = step + 2 + rng.integers(TENURE)
+    return False

@@ -2,11 +2,10 @@
 
 import numpy as np
 
-from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.manifold import Geometry
 from mgbo_hash.optimize.objectives import Objective, evaluate
 from mgbo_hash.optimize.result import unit_scale
-from mgbo_hash.optimize.rounding.flips import Flips, balance_weight, tangent_gradient
-from mgbo_hash.optimize.rounding.tabu import tabu_search
+from mgbo_hash.optimize.rounding.flips import Flips, balance_weight, tabu_search, tangent_gradient
 
 # Perturbations of the iterated local search, which take some hundredths of a second in all.
 N_PERTURBATIONS = 40

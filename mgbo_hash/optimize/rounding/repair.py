@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from mgbo_hash._support.checks import warn
-from mgbo_hash.optimize.geometry import Geometry
+from mgbo_hash.optimize.manifold import Geometry
 from mgbo_hash.optimize.objectives import Objective
 from mgbo_hash.optimize.result import unit_scale
 from mgbo_hash.optimize.rounding.exact import orthogonalize
@@ -14,10 +14,10 @@ from mgbo_hash.optimize.rounding.flips import (
     THRIFT,
     Flips,
     balance_weight,
+    tabu_search,
     tangent_gradient,
 )
 from mgbo_hash.optimize.rounding.polish import polish
-from mgbo_hash.optimize.rounding.tabu import tabu_search
 
 # Sweeps over the bits: runs get this many for each pool's worth of rows, swaps this many in all.
 MAX_SWEEPS = 60
