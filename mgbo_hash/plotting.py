@@ -1,11 +1,13 @@
 """Displays in scikit-learn's manner. They need matplotlib, which is imported only to draw."""
 
-from typing import Any, Self
+from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from mgbo_hash._support.aliases import MatrixLike
 from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.checks import check_option
 from mgbo_hash._support.labels import Labels
@@ -13,6 +15,9 @@ from mgbo_hash.metrics import precision_at_k, precision_recall_curve
 from mgbo_hash.metrics.constraints import bit_moments
 from mgbo_hash.metrics.folds import hasher_attribute, last_step
 from mgbo_hash.optimize import Result
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
 
 __all__ = ["BitCorrelationDisplay", "ConvergenceDisplay", "PrecisionDisplay"]
 
@@ -50,11 +55,11 @@ class PrecisionDisplay:
     @classmethod
     def from_estimator(
         cls,
-        estimator: Any,
-        X_query: Any,
-        X_database: Any,
-        query_labels: Any,
-        database_labels: Any,
+        estimator: BaseEstimator,
+        X_query: MatrixLike,
+        X_database: MatrixLike,
+        query_labels: MatrixLike,
+        database_labels: MatrixLike,
         **kwargs: Any,
     ) -> Self:
         """Encode with ``estimator.transform``, and go on as `from_codes` does.
@@ -81,12 +86,12 @@ class PrecisionDisplay:
         cls,
         query_codes: ArrayLike,
         database_codes: ArrayLike,
-        query_labels: Any,
-        database_labels: Any,
+        query_labels: MatrixLike,
+        database_labels: MatrixLike,
         *,
         against: str = "k",
         name: str | None = None,
-        ax: Any = None,
+        ax: "Axes | None" = None,
         **kwargs: Any,
     ) -> Self:
         """Compute the curve and draw it.
@@ -114,7 +119,7 @@ class PrecisionDisplay:
             precision, x, _ = precision_recall_curve(*task)
         return cls(x, precision, against=against, name=name).plot(ax=ax, **kwargs)
 
-    def plot(self, ax: Any = None, **kwargs: Any) -> Self:
+    def plot(self, ax: "Axes | None" = None, **kwargs: Any) -> Self:
         """Draw on ``ax``, or in a new figure. ``kwargs`` go to ``Axes.plot``. Returns self."""
         self.ax_, self.figure_ = _axes(ax)
         self.line_ = _line(self.ax_, self.x, self.precision, {"label": self.name} | kwargs)
@@ -143,7 +148,9 @@ class BitCorrelationDisplay:
         self.correlation = np.asarray(correlation)
 
     @classmethod
-    def from_estimator(cls, estimator: Any, X: Any = None, **kwargs: Any) -> Self:
+    def from_estimator(
+        cls, estimator: BaseEstimator, X: MatrixLike | None = None, **kwargs: Any
+    ) -> Self:
         """Draw the correlations of ``estimator.transform(X)``, or of the training codes.
 
         Parameters
@@ -162,7 +169,7 @@ class BitCorrelationDisplay:
 
     @classmethod
     def from_codes(
-        cls, codes: ArrayLike, *, n_bits: int | None = None, ax: Any = None, **kwargs: Any
+        cls, codes: ArrayLike, *, n_bits: int | None = None, ax: "Axes | None" = None, **kwargs: Any
     ) -> Self:
         """Compute the correlations and draw them.
 
@@ -181,7 +188,7 @@ class BitCorrelationDisplay:
         n, _, gram = bit_moments(codes, n_bits)
         return cls(gram / n).plot(ax=ax, **kwargs)
 
-    def plot(self, ax: Any = None, **kwargs: Any) -> Self:
+    def plot(self, ax: "Axes | None" = None, **kwargs: Any) -> Self:
         """Draw on ``ax``, or in a new figure. ``kwargs`` go to ``Axes.imshow``. Returns self."""
         self.ax_, self.figure_ = _axes(ax)
         style = {"cmap": "RdBu_r", "vmin": -1, "vmax": 1} | kwargs
@@ -209,16 +216,18 @@ class ConvergenceDisplay:
         self.history = history
 
     @classmethod
-    def from_estimator(cls, estimator: Any, *, ax: Any = None, **kwargs: Any) -> Self:
+    def from_estimator(
+        cls, estimator: BaseEstimator, *, ax: "Axes | None" = None, **kwargs: Any
+    ) -> Self:
         """Draw the fit of a hasher, or of a pipeline or search that ends in one; see `plot`."""
         return cls(_hasher(estimator).history_).plot(ax=ax, **kwargs)
 
     @classmethod
-    def from_result(cls, result: Result, *, ax: Any = None, **kwargs: Any) -> Self:
+    def from_result(cls, result: Result, *, ax: "Axes | None" = None, **kwargs: Any) -> Self:
         """Draw a run of `mgbo` or `solve`; see `plot`."""
         return cls(result.history).plot(ax=ax, **kwargs)
 
-    def plot(self, ax: Any = None, **kwargs: Any) -> Self:
+    def plot(self, ax: "Axes | None" = None, **kwargs: Any) -> Self:
         """Draw on ``ax``, or in a new figure. ``kwargs`` go to ``Axes.plot``. Returns self."""
         self.ax_, self.figure_ = _axes(ax)
         rho = self.history["rho"]
@@ -238,7 +247,9 @@ class ConvergenceDisplay:
         return self
 
 
-def _labelled_codes(estimator: Any, X: Any, y: Any) -> tuple[Any, Any]:
+def _labelled_codes(
+    estimator: BaseEstimator, X: MatrixLike, y: MatrixLike | None
+) -> tuple[Any, Any]:
     check_aligned(X=X, labels=y)
     codes = estimator.transform(X)
     marker = hasher_attribute(estimator, "unlabeled")
@@ -274,7 +285,7 @@ def _line(ax: Any, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> Any:
     return ax.plot(x, y, **default | normalize_kwargs(style, Line2D))[0]
 
 
-def _hasher(estimator: Any) -> Any:
+def _hasher(estimator: BaseEstimator) -> Any:
     hasher = last_step(estimator)
     check_is_fitted(hasher, "history_")
     return hasher

@@ -9,7 +9,7 @@ from types import ModuleType
 from mgbo_hash._support.checks import check_option
 
 SETTING = "MGBO_HASH_BACKEND"
-# A job that takes numpy fewer seconds than this never waits for a compile.
+# A job that takes numpy fewer seconds than this brings no compile on by itself.
 SMALL_JOB = 1e-3
 # Larger jobs bring the compile on, once they add up to this many seconds.
 WORTH_COMPILING = 0.1
@@ -58,7 +58,7 @@ class Kernels:
             self.for_job(seconds)
 
     def if_loaded(self) -> ModuleType | None:
-        """The same for a part of a job that was announced before."""
+        """The same for a part of a job that was announced before. Only "numba" makes it compile."""
         return self.for_job(0)
 
     def _load(self) -> None:

@@ -6,15 +6,15 @@ order. The number of threads is BLAS's current limit, so joblib and Dask workers
 
 import os
 import threading
-from collections.abc import Callable, Iterable, Sequence
-from concurrent.futures import ThreadPoolExecutor
-from contextlib import suppress
-from contextvars import Context, copy_context
+from collections import deque
+from collections.abc import Callable, Sequence
+from concurrent.futures import Future, ThreadPoolExecutor, wait
+from contextvars import copy_context
 from functools import cache
-from itertools import repeat
 from typing import Any, TypeVar
 
 import numpy as np
+from numpy.typing import DTypeLike
 
 from mgbo_hash._support.blas import n_threads, serial_blas
 
@@ -37,17 +37,26 @@ def _run_in_order(
     work: Callable[[Item], Output], items: Sequence[Item], collect: Callable[[Output], None]
 ) -> None:
     """``collect(work(item))`` for each item: the work on threads, and the collecting in order."""
-    # A worker that waited for other workers could wait for ever, so nested work stays on its own.
-    is_nested = threading.current_thread().name.startswith(THREAD_NAME)
-    outputs: Iterable[Output] = map(work, items)
-    if len(items) > 1 and not is_nested and n_threads() > 1:
-        contexts = [copy_context() for _ in items]  # They hold numpy's settings.
-        with suppress(RuntimeError):  # Once the main thread has ended, a pool takes no more work.
-            outputs = _pool(n_threads()).map(
-                Context.run, contexts, repeat(serial_blas(work)), items
-            )
-    for output in outputs:
-        collect(output)
+    if len(items) < 2 or not _can_use_pool():
+        for item in items:
+            collect(work(item))
+        return
+    pool = _pool(n_threads())
+    held_work = serial_blas(work)
+    futures: deque[Future[Output]] = deque()
+    try:
+        for item in items:  # The context holds numpy's settings.
+            futures.append(pool.submit(copy_context().run, held_work, item))
+        while futures:
+            collect(futures.popleft().result())
+    finally:  # After an error or an interrupt, no work goes on behind the caller's back.
+        wait([future for future in futures if not future.cancel()])
+
+
+def _can_use_pool() -> bool:
+    """A worker must not wait for other workers. And pools close when the main thread ends."""
+    is_worker = threading.current_thread().name.startswith(THREAD_NAME)
+    return not is_worker and threading.main_thread().is_alive() and n_threads() > 1
 
 
 @cache
@@ -83,7 +92,10 @@ def sum_blocks(work: Callable[[Item], tuple[Any, ...]], items: Sequence[Item]) -
 
 
 def stack_blocks(
-    work: Callable[[slice], np.ndarray], shape: tuple[int, int], dtype: Any, size: int = BLOCK_ROWS
+    work: Callable[[slice], np.ndarray],
+    shape: tuple[int, int],
+    dtype: DTypeLike,
+    size: int = BLOCK_ROWS,
 ) -> np.ndarray:
     """The array whose rows are ``work(rows)``, block by block."""
     stacked = np.empty(shape, dtype)

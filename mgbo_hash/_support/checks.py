@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from sklearn.utils import check_random_state, check_scalar
 
+from mgbo_hash._support.aliases import Seed
+
 # Far above real use, and well below the 24 GB or so at which a workstation starts to swap.
 MAX_ARRAY_BYTES = 16 * 2**30
 # A warning points past these, at the user's own line.
@@ -29,7 +31,7 @@ def check_integer(
     check_scalar(value, name, Integral, min_val=low, max_val=high)
 
 
-def check_radius(name: str, value: Any) -> None:
+def check_radius(name: str, value: object) -> None:
     """Require a whole number of bits, where scikit-learn's Hamming metric would have a fraction."""
     try:
         check_integer(name, value, 0)
@@ -53,19 +55,19 @@ def _check_not_a_flag(name: str, value: object) -> None:
         raise TypeError(f"{name} must be a number; got {value!r}.")
 
 
-def check_option(name: str, value: Any, options: Collection[str]) -> None:
+def check_option(name: str, value: object, options: Collection[str]) -> None:
     """Require one of a few strings."""
     if not isinstance(value, str) or value not in options:
         raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}; got {value!r}.")
 
 
-def check_flag(name: str, value: Any) -> None:
+def check_flag(name: str, value: object) -> None:
     """Require True or False."""
     if not isinstance(value, (bool, np.bool_)):
         raise TypeError(f"{name} must be True or False; got {value!r}.")
 
 
-def check_verbose(value: Any) -> None:
+def check_verbose(value: object) -> None:
     """Require a flag, or an integer: scikit-learn's users also write ``verbose=1``."""
     if not isinstance(value, Integral):
         check_flag("verbose", value)
@@ -80,7 +82,7 @@ def check_memory(n_bytes: int, what: str, remedy: str) -> None:
         )
 
 
-def as_generator(random_state: Any) -> np.random.Generator:
+def as_generator(random_state: Seed) -> np.random.Generator:
     """A generator from scikit-learn's kinds of ``random_state``, or from a generator."""
     if isinstance(random_state, np.random.Generator):
         return random_state

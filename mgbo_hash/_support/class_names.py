@@ -29,7 +29,7 @@ def places_among(keys: list[Any], classes: Iterable[Any]) -> np.ndarray:
     return np.array([place_of.get(_comparable(key), -1) for key in keys], np.intp)
 
 
-def _comparable(label: Any) -> Any:
+def _comparable(label: object) -> Any:
     """A plain value; but a time as text, which equals itself beside labels of any type."""
     label = _plain(canonical(label))
     return str(label) if isinstance(label, TIMES) else label
@@ -40,7 +40,7 @@ def plain_values(labels: Iterable[Any]) -> list[Any]:
     return [_plain(label) for label in labels]
 
 
-def _plain(label: Any) -> Any:
+def _plain(label: object) -> Any:
     if isinstance(label, np.generic) and not isinstance(label, TIMES):
         label = label.item()
     if isinstance(label, Enum) and isinstance(label, int | str):
@@ -48,7 +48,7 @@ def _plain(label: Any) -> Any:
     return label if type(label) in (bool, int, float, str, bytes, *TIMES) else str(label)
 
 
-def canonical(label: Any) -> Any:
+def canonical(label: object) -> Any:
     """The form in which labels are compared: text without surrounding space, times in one unit."""
     if isinstance(label, str | bytes):
         return label.strip()
@@ -85,11 +85,11 @@ def near_match(labels: list[Any], others: list[Any]) -> tuple[Any, Any] | None:
     return None
 
 
-def _folded(label: Any) -> str:
+def _folded(label: object) -> str:
     return as_text(label).casefold()
 
 
-def as_text(label: Any) -> str:
+def as_text(label: object) -> str:
     """Beside strings, numpy turns -1 into "-1", and a text file may have "-1.0"."""
     text = label.decode("latin-1") if isinstance(label, bytes) else str(label)
     return text.strip().removesuffix(".0")

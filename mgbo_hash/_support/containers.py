@@ -51,7 +51,7 @@ def as_dense(X: Any) -> np.ndarray:
     return X.toarray() if sparse.issparse(X) else X
 
 
-def is_missing(value: Any) -> bool:
+def is_missing(value: object) -> bool:
     """Whether a single value is None, NaN or one of their kin."""
     if value is None:
         return True
@@ -184,7 +184,7 @@ def in_columns(X: Any, names: Any, name: str, other: str) -> Any:
     return _take_columns(X, column_order(own, list(names), name, other))
 
 
-def _is_vector(value: Any) -> bool:
+def _is_vector(value: object) -> bool:
     return isinstance(value, list | tuple) or getattr(value, "ndim", 0) > 0
 
 

@@ -77,7 +77,7 @@ def _array_bytes(root: Any) -> int:
     return total
 
 
-def _parts(value: Any) -> Iterable[Any]:
+def _parts(value: object) -> Iterable[Any]:
     if isinstance(value, list | tuple):
         return value
     if isinstance(value, dict):

@@ -1,7 +1,7 @@
 """What the kernels share: compiling, and a few machine operations. Importing this imports numba."""
 
 import hashlib
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -28,6 +28,8 @@ SOURCES = [
 SOURCE_DIGEST = hashlib.sha256(
     b"".join(path.read_bytes() for path in SOURCES if path.is_file())
 ).hexdigest()[:12]
+# What an intrinsic returns: its signature, and the function that writes its LLVM code.
+Intrinsic = tuple[object, Callable[..., object]]
 
 
 def has_feature(name: str) -> bool:
@@ -38,17 +40,17 @@ def has_feature(name: str) -> bool:
     return f"+{name}" in features.split(",")
 
 
-def array(dtype: Any, ndim: int, *, written: bool = False) -> Any:
+def array(dtype: types.Type, ndim: int, *, written: bool = False) -> Any:
     """The type of a contiguous array, which may be read-only unless it is written."""
     return types.Array(dtype, ndim, "C", readonly=not written)
 
 
-def bundle(cls: type, *fields: Any) -> Any:
+def bundle(cls: type, *fields: types.Type) -> types.Type:
     """The type of a named tuple. numba converts none of its fields, so they must match exactly."""
     return types.BaseTuple.from_types(fields, cls)
 
 
-def kernel(*arguments: Any) -> Callable[[Any], Any]:
+def kernel(*arguments: types.Type) -> Callable[[Any], Any]:
     """Compile now, for these types alone, a function that runs on our threads without the GIL."""
 
     def compiled(function: Any) -> Any:
@@ -69,7 +71,7 @@ def address(values: np.ndarray) -> np.intp:
 
 
 @intrinsic
-def borrowed(typing_context: Any, values: Any) -> Any:
+def borrowed(typing_context: object, values: types.Type) -> Intrinsic:
     """A view of an array that a loop can pass to other functions at no cost.
 
     For an ordinary array, numba counts a reference at each call, by two atomic operations. This
@@ -77,14 +79,18 @@ def borrowed(typing_context: Any, values: Any) -> Any:
     those alive.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, arguments: Any) -> Any:
+    def generate(
+        context: object, builder: ir.IRBuilder, signature: object, arguments: Sequence[ir.Value]
+    ) -> ir.Value:
         owner = builder.extract_value(arguments[0], 0)
         return builder.insert_value(arguments[0], owner.type(None), 0)
 
     return values(values), generate
 
 
-def vector_at(builder: Any, kind: Any, start: Any, place: Any = None) -> Any:
+def vector_at(
+    builder: ir.IRBuilder, kind: ir.Type, start: ir.Value, place: ir.Value | None = None
+) -> ir.Value:
     """In an intrinsic, load a value of an LLVM type: the one at an address, or a later one."""
     pointer = builder.inttoptr(start, kind.as_pointer())
     if place is not None:
@@ -92,7 +98,7 @@ def vector_at(builder: Any, kind: Any, start: Any, place: Any = None) -> Any:
     return builder.load(pointer, align=1)
 
 
-def splat(builder: Any, value: Any, count: int) -> Any:
+def splat(builder: ir.IRBuilder, value: ir.Value, count: int) -> ir.Value:
     """In an intrinsic, the vector that has one value in all of its lanes."""
     vector = ir.VectorType(value.type, count)(ir.Undefined)
     vector = builder.insert_element(vector, value, ir.IntType(32)(0))
@@ -100,26 +106,30 @@ def splat(builder: Any, value: Any, count: int) -> Any:
 
 
 @intrinsic
-def lowest_bit(typing_context: Any, word: Any) -> Any:
+def lowest_bit(typing_context: object, word: types.Type) -> Intrinsic:
     """The place of the lowest set bit in a word that is not zero."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: object, builder: ir.IRBuilder, signature: object, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.cttz(values[0], ir.IntType(1)(1))
 
     return types.int64(types.int64), generate
 
 
 @intrinsic
-def count_bits(typing_context: Any, word: Any) -> Any:
+def count_bits(typing_context: object, word: types.Type) -> Intrinsic:
     """The number of set bits in a word."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: object, builder: ir.IRBuilder, signature: object, values: Sequence[ir.Value]
+    ) -> ir.Value:
         return builder.ctpop(values[0])
 
     return types.int64(types.uint64), generate
 
 
-def prefetch_line(builder: Any, at_line: Any) -> None:
+def prefetch_line(builder: ir.IRBuilder, at_line: ir.Value) -> None:
     """In an intrinsic, ask for a cache line. That reads nothing, so any address is safe."""
     pointer = ir.IntType(8).as_pointer()
     number = ir.IntType(32)
@@ -130,10 +140,12 @@ def prefetch_line(builder: Any, at_line: Any) -> None:
 
 
 @intrinsic
-def prefetch(typing_context: Any, start: Any, n_bytes: Any) -> Any:
+def prefetch(typing_context: object, start: types.Type, n_bytes: types.Type) -> Intrinsic:
     """Ask for some bytes to be brought into cache, by `prefetch_line`."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(
+        context: object, builder: ir.IRBuilder, signature: object, values: Sequence[ir.Value]
+    ) -> None:
         start, n_bytes = values
         first = builder.and_(start, start.type(-CACHE_LINE))
         stop = builder.add(start, n_bytes)

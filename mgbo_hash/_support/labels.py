@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.aliases import MatrixLike
 from mgbo_hash._support.class_names import as_text, canonical, in_one_unit, near_match, plain_values
 from mgbo_hash._support.containers import (
     as_list,
@@ -36,7 +37,7 @@ class Labels:
     names: list[Any]
 
     @classmethod
-    def read(cls, y: Any, name: str, n_rows: int, marker: Any = None) -> "Labels":
+    def read(cls, y: Any, name: str, n_rows: int, marker: object = None) -> "Labels":
         """Take 1-D labels, a column of them, or an indicator matrix, for ``n_rows`` rows.
 
         Rows that hold the marker, if there is one, get no label.
@@ -150,17 +151,17 @@ def labels_per_row(indicator: sparse.csr_array) -> np.ndarray:
     return np.diff(indicator.indptr)
 
 
-def _kind(label: Any) -> type:
+def _kind(label: object) -> type:
     """Labels of different kinds are never equal."""
     return next((kind for kind in (Real, str) if isinstance(label, kind)), type(label))
 
 
-def _is_blank(label: Any) -> bool:
+def _is_blank(label: object) -> bool:
     """Whether a label is missing, or is the text of an empty cell."""
     return not label.strip() if isinstance(label, str | bytes) else is_missing(label)
 
 
-def _is_marker(label: Any, marker: Any) -> bool:
+def _is_marker(label: object, marker: object) -> bool:
     if marker is None:
         return False
     if _is_blank(marker) or _is_blank(label):
@@ -168,7 +169,7 @@ def _is_marker(label: Any, marker: Any) -> bool:
     return bool(label == marker) or as_text(label) == as_text(marker)
 
 
-def _as_array(y: Any, name: str) -> np.ndarray:
+def _as_array(y: MatrixLike, name: str) -> np.ndarray:
     y = unmasked(y)
     if has_nulls(y):
         y = as_list(y)  # Through numpy, Arrow's missing categories would be misread.
@@ -224,7 +225,7 @@ def _check_classes(classes: list[Any], name: str) -> None:
             )
 
 
-def _indicator(y: Any, name: str, marker: Any) -> sparse.csr_array:
+def _indicator(y: Any, name: str, marker: object) -> sparse.csr_array:
     allowed = f"A 2-D {name} must be a multilabel indicator matrix of 0 and 1"
     advice = " Make lists of labels into one with MultiLabelBinarizer."
     if y.dtype == object:

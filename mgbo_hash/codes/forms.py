@@ -7,6 +7,7 @@ from numbers import Integral, Real
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
 from mgbo_hash._support.checks import check_integer, check_option
 from mgbo_hash._support.containers import (
@@ -76,7 +77,7 @@ def import_codes(
     return packed
 
 
-def export_codes(codes: Any, form: str, *, bitorder: str = "big") -> Any:
+def export_codes(codes: ArrayLike, form: str, *, bitorder: str = "big") -> Any:
     """Write codes in another tool's form.
 
     Parameters
@@ -121,7 +122,7 @@ def export_codes(codes: Any, form: str, *, bitorder: str = "big") -> Any:
     return [row.tobytes().hex() if form == "hex" else row.tobytes() for row in packed]
 
 
-def _check_form(form: Any, bitorder: Any) -> None:
+def _check_form(form: object, bitorder: object) -> None:
     check_option("form", form, FORMS)
     check_option("bitorder", bitorder, ("big", "little"))
 

@@ -217,7 +217,7 @@ def _pack(bits: np.ndarray, name: str) -> np.ndarray:
     return packed
 
 
-def _is_number(value: Any) -> bool:
+def _is_number(value: object) -> bool:
     return isinstance(value, Real | np.bool_)
 
 

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.containers import as_dense
 from mgbo_hash._support.ranges import csr_from_rows
 from mgbo_hash.features.rows import as_canonical_csr, half_difference, select_columns
@@ -35,13 +36,13 @@ class Frame:
         """Where X's own zero lies."""
         return -np.ldexp(self.origin.astype(np.float64), self.exponent)
 
-    def select(self, X: Any) -> np.ndarray:
+    def select(self, X: Matrix) -> np.ndarray:
         """The frame's columns of some rows, dense."""
         if self.columns is not None:
             return select_columns(as_canonical_csr(X), self.columns).toarray()
         return as_dense(X)
 
-    def enter(self, X: Any) -> np.ndarray:
+    def enter(self, X: Matrix) -> np.ndarray:
         """Rows of X in these units, as float64. Unlike a scaler, it clips no row."""
         return self.enter_selected(self.select(X))
 
@@ -63,7 +64,7 @@ class Frame:
             rows.data = np.ldexp(rows.data, self.exponent + 1).clip(-MAX_VALUE, MAX_VALUE)
         return rows
 
-    def leave(self, rows: np.ndarray) -> Any:
+    def leave(self, rows: np.ndarray) -> Matrix:
         """Overwrite float64 rows with those of X's units; sparse if columns were left out."""
         with np.errstate(over="ignore"):
             rows *= 2.0 ** (-self.exponent // 2)  # In two halves, since one may be out of range.

@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
 
 # From a slice of the rows, their features or their targets.
@@ -59,7 +60,7 @@ def ridge_regression(
     return LinearFit(weights, target_mean - feature_mean @ weights, feature_mean, gram)
 
 
-def _moments(features: np.ndarray, targets: Any, weights: np.ndarray | None) -> tuple[Any, ...]:
+def _moments(features: np.ndarray, targets: Matrix, weights: np.ndarray | None) -> tuple[Any, ...]:
     """A block's weighted ``F'F``, ``F'T``, sums of F and of T, and weight. It overwrites F."""
     if weights is None:
         weights = np.ones(len(features), np.float32)

@@ -1,4 +1,7 @@
-"""Graphs as input: the links between nodes, and tests for weights that cannot be what was meant."""
+"""Graphs as input, and tests for weights that cannot be what was meant.
+
+The argument ``links`` of a fit on features is another matter: see `hashers.known_links`.
+"""
 
 from typing import Any
 
@@ -8,6 +11,7 @@ from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
 from mgbo_hash._support import lazy
+from mgbo_hash._support.aliases import MatrixLike
 from mgbo_hash._support.alignment import check_square_aligned
 from mgbo_hash._support.containers import widen
 from mgbo_hash._support.ranges import entry_rows
@@ -31,7 +35,7 @@ DOMINANT_LINK = 0.9
 MIN_LINKS = 5
 
 
-def read_links(hasher: Any, X: Any) -> sparse.csr_array:
+def read_node_links(hasher: BaseEstimator, X: MatrixLike) -> sparse.csr_array:
     """The (m, n) weights of the links from some nodes to a fitted hasher's n training nodes."""
     X = _in_memory(X)
     # A bare estimator stands in, so that bad values are reported before a bad number of columns.
@@ -46,7 +50,7 @@ def read_links(hasher: Any, X: Any) -> sparse.csr_array:
     return links
 
 
-def read_graph(hasher: Any, X: Any) -> sparse.csr_array:
+def read_graph(hasher: BaseEstimator, X: MatrixLike) -> sparse.csr_array:
     """The checked (n, n) links between the training nodes, as an `undirected` graph."""
     if hasattr(type(X), "edges"):
         raise TypeError(
@@ -84,14 +88,14 @@ def undirected(links: sparse.csr_array) -> sparse.csr_array:
     return graph
 
 
-def _in_memory(X: Any) -> Any:
+def _in_memory(X: MatrixLike) -> Any:
     """A lazy array as a sparse matrix, which is read a part at a time. Else X itself."""
     if not lazy.is_lazy(X):
         return X
     return sparse.vstack([_as_weights(batch) for _, batch in lazy.batches(X)], format="csr")
 
 
-def _as_weights(X: Any) -> sparse.csr_array:
+def _as_weights(X: MatrixLike) -> sparse.csr_array:
     """A float64 copy with sorted columns and no stored zeros, once its values are checked."""
     check_all_finite(X)
     X = widen(X)

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash._support.containers import as_dense
 from mgbo_hash._support.ranges import csr_from_rows
@@ -26,7 +27,7 @@ def negative_distances(queries: np.ndarray, points: np.ndarray, scale: float = 1
 
 
 def nearest_rows(
-    queries: Any, points: Any, count: int, offsets: np.ndarray | float = 0.0
+    queries: Matrix, points: Matrix, count: int, offsets: np.ndarray | float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """The nearest of (m, d) points to each of (n, d) queries, nearest first. Both may be sparse.
 
@@ -47,7 +48,7 @@ def nearest_rows(
 
 
 def largest_products(
-    queries: Any, points: Any, count: int, bias: np.ndarray | float = 0.0
+    queries: Matrix, points: Any, count: int, bias: np.ndarray | float = 0.0
 ) -> tuple[np.ndarray, np.ndarray]:
     """As `nearest_rows`, by the largest ``query . point + bias``, with a bias for each point."""
     by_column = points.T.tocsr() if sparse.issparse(points) else points.T
@@ -57,7 +58,7 @@ def largest_products(
 
 
 def _search(
-    queries: Any, n_points: int, count: int, score: Callable[[Any], np.ndarray]
+    queries: Matrix, n_points: int, count: int, score: Callable[[Any], np.ndarray]
 ) -> tuple[np.ndarray, np.ndarray]:
     """The best points and their scores, given how a block of queries scores all points."""
     n_queries = queries.shape[0]

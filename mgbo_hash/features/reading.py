@@ -4,8 +4,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import validate_data
 
+from mgbo_hash._support.aliases import MatrixLike
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.containers import (
     as_matrix,
@@ -19,7 +21,7 @@ from mgbo_hash.features.rows import check_finite
 from mgbo_hash.features.sampling import BLOCK_VALUES
 
 
-def read_rows(estimator: Any, X: Any, *, reset: bool, min_rows: int = 1) -> Any:
+def read_rows(estimator: BaseEstimator, X: MatrixLike, *, reset: bool, min_rows: int = 1) -> Any:
     """X in its own dtype, so that it is never copied whole. `check_all_finite` looks for NaN."""
     X = as_matrix(X, "X")
     is_array = type(X) in (np.ndarray, np.memmap) and X.ndim == 2 and is_real(X.dtype)
@@ -41,7 +43,7 @@ def read_rows(estimator: Any, X: Any, *, reset: bool, min_rows: int = 1) -> Any:
         raise
 
 
-def _validate(estimator: Any, X: Any, reset: bool, min_rows: int) -> Any:
+def _validate(estimator: BaseEstimator, X: MatrixLike, reset: bool, min_rows: int) -> Any:
     X = validate_data(
         estimator,
         X,

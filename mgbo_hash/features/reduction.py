@@ -7,6 +7,7 @@ import numpy as np
 from scipy import linalg, sparse
 from sklearn.utils.extmath import randomized_svd
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import gram, stack_blocks
 from mgbo_hash._support.checks import check_memory
 from mgbo_hash.features.sampling import block_rows, distinct_rows, random_rows
@@ -109,7 +110,7 @@ def reduce_all(scaled: ScaledRows, reduction: Reduction) -> np.ndarray:
 
 
 def _principal_directions(
-    rows: Any, mean: np.ndarray, count: int, rng: np.random.Generator
+    rows: Matrix, mean: np.ndarray, count: int, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, float]:
     """Sums of squares along the leading directions, those directions, and the sum along all."""
     n, width = rows.shape

@@ -7,6 +7,7 @@ from scipy import sparse
 from sklearn import config_context
 from sklearn.utils import assert_all_finite
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.ranges import entry_rows
 
 
@@ -29,7 +30,7 @@ def difference(X: np.ndarray, center: np.ndarray) -> np.ndarray:
     return np.subtract(X, center, dtype=np.result_type(X, center, np.float32), order="C")
 
 
-def times_powers(rows: Any, exponents: np.ndarray) -> Any:
+def times_powers(rows: Any, exponents: np.ndarray) -> Matrix:
     """``rows * 2**exponents``, in place."""
     if not sparse.issparse(rows):
         return np.ldexp(rows, exponents, out=rows)
@@ -38,7 +39,7 @@ def times_powers(rows: Any, exponents: np.ndarray) -> Any:
     return rows
 
 
-def half_difference(X: Any, center: np.ndarray) -> Any:
+def half_difference(X: Matrix, center: np.ndarray) -> Any:
     """``(X - center) / 2`` in float64, which cannot overflow."""
     if sparse.issparse(X):
         if not center.any():
@@ -69,13 +70,13 @@ def polar_form(rows: Any) -> tuple[Any, np.ndarray]:
         return rows, np.log2(peaks) + np.log2(norms)
 
 
-def unit_rows(rows: Any) -> Any:
+def unit_rows(rows: Matrix) -> Any:
     """A copy of float rows, or of any sparse ones, at unit length. A zero row stays zero."""
     directions, _ = polar_form(as_canonical_csr(rows) if sparse.issparse(rows) else rows.copy())
     return directions
 
 
-def as_canonical_csr(X: Any) -> sparse.csr_array:
+def as_canonical_csr(X: Matrix) -> sparse.csr_array:
     """A finite float64 copy with sorted columns, and without repeated entries or stored zeros."""
     rows = sparse.csr_array(X if sparse.issparse(X) else X.astype(float), dtype=float, copy=True)
     rows.sum_duplicates()

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash._support.labels import labels_per_row
 
@@ -14,7 +15,7 @@ BLOCK_VALUES = 2**18
 MAX_BLOCK_ROWS = 512
 
 
-def block_rows(X: Any) -> int:
+def block_rows(X: Matrix) -> int:
     """How many rows of X to encode at a time."""
     if sparse.issparse(X):
         return MAX_BLOCK_ROWS
@@ -68,7 +69,7 @@ def moved_to_front(values: np.ndarray, places: np.ndarray) -> np.ndarray:
     return np.append(values[places], np.delete(values, places))
 
 
-def distinct_rows(rows: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+def distinct_rows(rows: Matrix, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """One row number for each distinct float32 row, and the number of copies of every row."""
     firsts, groups = equal_rows(rows, rng)
     return np.sort(firsts), np.bincount(groups)[groups]
@@ -88,6 +89,6 @@ def equal_rows(rows: Any, rng: np.random.Generator) -> tuple[np.ndarray, np.ndar
     return firsts, groups
 
 
-def duplicate_weights(rows: Any, rng: np.random.Generator) -> np.ndarray:
+def duplicate_weights(rows: Matrix, rng: np.random.Generator) -> np.ndarray:
     """Sample weights under which all copies of a row count as one."""
     return (1 / distinct_rows(rows, rng)[1]).astype(np.float32)

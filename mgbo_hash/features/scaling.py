@@ -7,8 +7,10 @@ from dataclasses import dataclass
 from typing import Any, Literal
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import row_blocks, stack_blocks
 from mgbo_hash._support.containers import widen
 from mgbo_hash._support.labels import labels_per_row
@@ -62,7 +64,7 @@ class Survey:
     geometries: list[Geometry]
 
 
-def survey(X: Any, metric: str, rng: np.random.Generator) -> Survey:
+def survey(X: Matrix, metric: str, rng: np.random.Generator) -> Survey:
     """Look at a random sample of the rows."""
     size = SURVEY_ROWS if sparse.issparse(X) else max(SURVEY_VALUES // X.shape[1], MIN_SURVEY_ROWS)
     sample = random_rows(X.shape[0], min(size, SURVEY_ROWS), rng)
@@ -96,7 +98,7 @@ def _is_text(rows: Any) -> bool:
     return not (is_in_full_column.any() and is_one_hot)
 
 
-def purity(rows: Any, labels: sparse.csr_array, rng: np.random.Generator) -> float:
+def purity(rows: Matrix, labels: sparse.csr_array, rng: np.random.Generator) -> float:
     """How often one of (n, d) rows shares a label with each of its three nearest rows."""
     distinct, _ = distinct_rows(rows, rng)
     if len(distinct) < rows.shape[0]:
@@ -126,7 +128,7 @@ class Scaler:
     limit: float
     cosine: bool
 
-    def __call__(self, X: Any, dtype: Any = np.float32) -> Any:
+    def __call__(self, X: Any, dtype: Any = np.float32) -> Matrix:
         """Scale a block of rows to float32 values, held in ``dtype`` if they are dense."""
         if self.columns is not None:
             return self._scale_with_care(select_columns(as_canonical_csr(X), self.columns))
@@ -144,7 +146,7 @@ class Scaler:
             rows[is_unusual] = self._scale_with_care(X[is_unusual])
         return rows
 
-    def _scale_with_care(self, X: Any) -> Any:
+    def _scale_with_care(self, X: Any) -> Matrix:
         """The slow way, which nothing finite can overflow."""
         check_finite(X.data if sparse.issparse(X) else X)
         top = self.exponents.max()
@@ -181,11 +183,11 @@ class ScaledRows:
         """Whether X is."""
         return sparse.issparse(self.X)
 
-    def block(self, rows: slice, dtype: Any = np.float32) -> Any:
+    def block(self, rows: slice, dtype: DTypeLike = np.float32) -> Matrix:
         """Consecutive rows, scaled in one piece."""
         return self.scaler(self.X[rows], dtype)
 
-    def take(self, rows: np.ndarray) -> Any:
+    def take(self, rows: np.ndarray) -> Matrix:
         """Any rows, scaled a block at a time."""
         if self.is_sparse:
             return self.scaler(self.X[rows])
@@ -231,7 +233,7 @@ def fit_scaler(X: Any, sample: np.ndarray, geometry: Geometry) -> Scaler:
     return Scaler(center, columns, exponents - shift, float(np.float32(limit)), cosine)
 
 
-def _log_radius(rows: Any, center: np.ndarray, exponents: np.ndarray) -> float:
+def _log_radius(rows: Matrix, center: np.ndarray, exponents: np.ndarray) -> float:
     """The log2 of the typical length of ``(row - center) * 2**exponents``."""
     parts = []
     for block in row_blocks(rows.shape[0], block_rows(rows)):

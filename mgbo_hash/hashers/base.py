@@ -6,6 +6,7 @@ from numbers import Integral, Real
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.base import (
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
@@ -15,6 +16,7 @@ from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
 from mgbo_hash._support import lazy
+from mgbo_hash._support.aliases import Matrix, MatrixLike, Seed
 from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import row_blocks
@@ -77,7 +79,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
         n_components: int | str,
         metric: str,
         max_samples: int | float | str | None,
-        random_state: Any,
+        random_state: Seed,
         verbose: bool,
     ) -> None:
         self.n_bits = n_bits
@@ -95,7 +97,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
         self.verbose = verbose
 
     @serial_blas
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: MatrixLike | None = None) -> Self:
         """Learn codes for the rows of X, and a hash function that extends them to any row.
 
         A fit that fails or is interrupted leaves the estimator as it was.
@@ -113,7 +115,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
         self._replace_fitted(**self._draft()._fit(X, y, self._previous()))
         return self
 
-    def transform(self, X: Any) -> np.ndarray:
+    def transform(self, X: MatrixLike) -> np.ndarray:
         """Encode rows. A row's code does not depend on the other rows or on the threads.
 
         Parameters
@@ -127,7 +129,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
         """
         return self._encode(X, as_codes=True)
 
-    def decision_function(self, X: Any) -> np.ndarray:
+    def decision_function(self, X: MatrixLike) -> np.ndarray:
         """The real values whose signs are the codes; 0 counts as positive.
 
         Parameters
@@ -140,7 +142,9 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
         """
         return self._encode(X, as_codes=False)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, X: MatrixLike, y: MatrixLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """The mean average precision when each row of X queries the others, as in `map_scorer`.
 
         Parameters
@@ -161,7 +165,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
         """Build the objective, call `_solve`, and fit the hash function to its codes."""
 
-    def _read_labels(self, y: Any, n_rows: int) -> Labels | None:
+    def _read_labels(self, y: MatrixLike | None, n_rows: int) -> Labels | None:
         """The labels, or None if they are not used."""
         return None
 
@@ -195,7 +199,9 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
         """The metric that the rows are surveyed for."""
         return self.metric
 
-    def _fit(self, X: Any, y: Any, previous: Any, links: Any = None) -> dict[str, Any]:
+    def _fit(
+        self, X: MatrixLike, y: MatrixLike | None, previous: Any, links: MatrixLike | None = None
+    ) -> dict[str, Any]:
         """All fitted attributes. This runs on a draft, where `read_rows` notes the columns."""
         self._check_params()
         rng = as_generator(self.random_state)
@@ -243,7 +249,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
         }
 
     def _choose_sample(
-        self, n_rows: int, size: int, labels: Any, rng: np.random.Generator
+        self, n_rows: int, size: int, labels: Labels | None, rng: np.random.Generator
     ) -> np.ndarray:
         """The sorted numbers of the rows to fit on."""
         return random_rows(n_rows, size, rng)
@@ -344,7 +350,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
         check_option("metric", self.metric, ("auto", "euclidean", "cosine"))
         check_verbose(self.verbose)
 
-    def _sample_size(self, X: Any) -> int:
+    def _sample_size(self, X: Matrix) -> int:
         size: Any = self.max_samples
         n_rows = X.shape[0]
         if isinstance(size, Real) and not isinstance(size, Integral):

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from sklearn.base import clone, is_classifier
+from sklearn.base import BaseEstimator, clone, is_classifier
 from sklearn.multioutput import MultiOutputClassifier, MultiOutputRegressor
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blas import with_users_threads
 from mgbo_hash.features.scaling import ScaledRows
 
@@ -21,7 +22,7 @@ class EstimatorHash:
     An output of -1 stands for the constant 1, since a classifier cannot learn a constant bit.
     """
 
-    estimator: Any
+    estimator: BaseEstimator
     gain: float
     outputs: np.ndarray
     signs: np.ndarray
@@ -36,7 +37,7 @@ class EstimatorHash:
             raise ValueError("The estimator given as hash_function predicted NaN.")
         return values * self.signs
 
-    def _predict(self, rows: Any) -> np.ndarray:
+    def _predict(self, rows: Matrix) -> np.ndarray:
         estimator = self.estimator
         if not is_classifier(estimator):
             return np.asarray(estimator.predict(rows))
@@ -50,7 +51,7 @@ class EstimatorHash:
         return probabilities - 0.5
 
 
-def estimator_input(rows: Any, gain: float) -> Any:
+def estimator_input(rows: Any, gain: float) -> Matrix:
     """``gain * rows``; sparse ones with the 32-bit indices that many estimators insist on."""
     if not sparse.issparse(rows):
         return rows * gain
@@ -58,7 +59,7 @@ def estimator_input(rows: Any, gain: float) -> Any:
 
 
 def fit_estimator(
-    estimator: Any, scaled: ScaledRows, targets: np.ndarray, rng: np.random.Generator
+    estimator: BaseEstimator, scaled: ScaledRows, targets: np.ndarray, rng: np.random.Generator
 ) -> EstimatorHash:
     """Fit a clone of a user's estimator to those of the (n, n_bits) targets that vary."""
     estimator = clone(estimator)
@@ -86,7 +87,7 @@ def fit_estimator(
     return EstimatorHash(estimator, gain, outputs, signs)
 
 
-def _fit_outputs(estimator: Any, rows: Any, bits: np.ndarray) -> Any:
+def _fit_outputs(estimator: BaseEstimator, rows: Matrix, bits: np.ndarray) -> BaseEstimator:
     """Fit all bits at once if the estimator can, and else a clone for each.
 
     Only a trial tells: tags miss some that can, such as pipelines, and errors have no set form. An

@@ -1,9 +1,7 @@
 """The out-of-sample extension: a hash function of the user's choice, fitted to given codes."""
 
-from typing import Any
-
 import numpy as np
-from sklearn.base import is_classifier, is_regressor
+from sklearn.base import BaseEstimator, is_classifier, is_regressor
 
 from mgbo_hash._support.checks import check_integer
 from mgbo_hash.hashers.encoding import HashFunction
@@ -20,7 +18,7 @@ AUTO_ANCHORS = 2000
 
 
 def fit_hash_function(
-    kind: Any,
+    kind: str | BaseEstimator,
     rows: TrainingRows,
     codes: np.ndarray,
     *,
@@ -41,7 +39,7 @@ def fit_hash_function(
     return fit_estimator(kind, rows.scaled.subset(drawn), signs(codes[drawn]), rng)
 
 
-def check_anchors(n_anchors: Any) -> None:
+def check_anchors(n_anchors: object) -> None:
     """Require a number of anchors, or "auto"."""
     check_integer("n_anchors", n_anchors, 1, MAX_ANCHORS, also=["auto"])
 
@@ -51,7 +49,7 @@ def rbf_anchor_count(n_anchors: int | str, n_rows: int) -> int:
     return min(max(n_rows // 2, 100), AUTO_ANCHORS) if isinstance(n_anchors, str) else n_anchors
 
 
-def check_hash_function(given: Any, *names: str) -> None:
+def check_hash_function(given: object, *names: str) -> None:
     """Require one of the names, or a scikit-learn regressor or classifier."""
     is_name = isinstance(given, str)
     if (is_name and given in names) or _is_predictor(given):
@@ -63,7 +61,7 @@ def check_hash_function(given: Any, *names: str) -> None:
     )
 
 
-def _is_predictor(given: Any) -> bool:
+def _is_predictor(given: object) -> bool:
     if isinstance(given, type) or not (hasattr(given, "fit") and hasattr(given, "get_params")):
         return False
     # Some, such as a stack of estimators, have no `predict` until they are fitted.

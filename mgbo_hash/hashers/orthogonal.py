@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 
+from mgbo_hash._support.aliases import Seed
 from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.checks import check_flag, check_real
 from mgbo_hash._support.progress import stage
@@ -94,7 +96,7 @@ class BinaryOrthogonalHashing(BaseHashing):
         *,
         objective: Callable[[Any, Any], Any] | None = None,
         balance: bool = True,
-        hash_function: Any = "rbf",
+        hash_function: str | BaseEstimator = "rbf",
         alpha: float = 1.0,
         rho: float = 10.0,
         gamma: float = 0.2,
@@ -107,7 +109,7 @@ class BinaryOrthogonalHashing(BaseHashing):
         n_components: int | str = "auto",
         metric: str = "auto",
         max_samples: int | float | None = None,
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: bool = False,
     ) -> None:
         super().__init__(

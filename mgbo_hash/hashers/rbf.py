@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash.features.nearest import negative_distances
 from mgbo_hash.features.reduction import Dimensions, Reduction
@@ -64,7 +65,7 @@ class RBFHash:
         blocks = row_blocks(len(points), BLOCK_SCORES // len(self.class_codes))
         return np.vstack([self._blend(rows[block], points[block]) for block in blocks])
 
-    def regress(self, rows: Any, points: np.ndarray) -> np.ndarray:
+    def regress(self, rows: Matrix, points: np.ndarray) -> np.ndarray:
         """The regression's output for some scaled rows, and their reduced points."""
         if self.readout is None:
             return np.zeros((len(points), 1))
@@ -78,7 +79,7 @@ class RBFHash:
         """Whether the centres are sparse rows, and not reduced points."""
         return self.centers is not None and sparse.issparse(self.centers.weights)
 
-    def _blend(self, rows: Any, points: np.ndarray) -> np.ndarray:
+    def _blend(self, rows: Matrix, points: np.ndarray) -> np.ndarray:
         # A power silences the many unlikely classes, yet leaves a doubtful row between two codes.
         weights = self.regress(rows, points).clip(0, self.ceiling) ** self.power
         if self.centers is not None:
@@ -92,7 +93,7 @@ class RBFHash:
             values[~leads.any(axis=1)] = NO_KNOWN_WORD
         return values
 
-    def _leads(self, centers: LinearHash, rows: Any, points: np.ndarray) -> np.ndarray:
+    def _leads(self, centers: LinearHash, rows: Matrix, points: np.ndarray) -> np.ndarray:
         """Each of the nearest centres weighs the square of its lead over the next nearest."""
         if self.has_word_centers:
             scores = (rows @ centers.weights).toarray() + centers.intercept
@@ -117,7 +118,7 @@ def rbf_features(points: np.ndarray, anchors: np.ndarray, bandwidth: float) -> n
 
 def fit_rbf_hash(
     rows: TrainingRows,
-    targets: Any,
+    targets: Matrix,
     *,
     n_anchors: int,
     alpha: float,
@@ -137,7 +138,7 @@ def fit_rbf_hash(
     def features(block: Any) -> np.ndarray:
         return rbf_features(points[block], anchors, bandwidth)
 
-    def residuals(block: Any) -> Any:
+    def residuals(block: Any) -> Matrix:
         wanted = targets[block].astype(np.float32)
         return wanted if direct is None else wanted - direct(scaled.block(block))
 

@@ -5,15 +5,18 @@ from functools import partial
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from mgbo_hash._support.aliases import MatrixLike, Seed
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.checks import as_generator, check_flag, check_integer
 from mgbo_hash._support.progress import stage
 from mgbo_hash.features.landmarks import fit_landmarks
-from mgbo_hash.features.links import read_graph, read_links
+from mgbo_hash.features.links import read_graph, read_node_links
 from mgbo_hash.hashers.anchors.graph import learn_anchor_graph
 from mgbo_hash.hashers.base import BaseHashing
 from mgbo_hash.hashers.continuity import check_code_space, check_rows_are_covered
@@ -134,10 +137,10 @@ class SpectralHashing(BaseHashing):
     With ``affinity="precomputed"``:
 
     - A directed graph counts as ``A + A.T``, and the diagonal is ignored.
-    - `fit_transform` gives the nodes' own codes B. `transform` gives the signs of
-      ``links @ (B / sqrt(degrees))``, so the two differ in some bits.
-    - B is ``training_codes_``, after ``diffusion`` steps of a lazy random walk. "auto" takes steps
-      only if they help to predict held-out links, as where bits outnumber the communities.
+    - Let S be ``training_codes_`` after ``diffusion`` steps of a lazy random walk. "auto" takes
+      steps only if they help to predict held-out links, as where bits outnumber the communities.
+    - `fit_transform` gives the nodes' own codes, the signs of S. `transform` gives the signs of
+      ``links @ (S / sqrt(degrees))``, so the two differ in some bits.
     - Nodes without links share one code, far from the others. ``violation_`` and ``objective_``
       leave them out.
     - ``n_neighbors``, ``n_anchors``, ``n_components`` and ``metric`` describe features, and are
@@ -168,7 +171,7 @@ class SpectralHashing(BaseHashing):
         affinity: str | Callable[[Any], Any] = "anchors",
         n_neighbors: int | str = "auto",
         diffusion: int | str = "auto",
-        hash_function: Any = "auto",
+        hash_function: str | BaseEstimator = "auto",
         rho: float = 10.0,
         gamma: float = 0.2,
         max_iter: int = 500,
@@ -181,7 +184,7 @@ class SpectralHashing(BaseHashing):
         metric: str = "auto",
         max_samples: int | float | None = None,
         warm_start: bool = False,
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: bool = False,
     ) -> None:
         super().__init__(
@@ -207,7 +210,9 @@ class SpectralHashing(BaseHashing):
         self.warm_start = warm_start
 
     @serial_blas
-    def fit(self, X: Any, y: Any = None, *, links: Any = None) -> Self:
+    def fit(
+        self, X: MatrixLike, y: MatrixLike | None = None, *, links: MatrixLike | None = None
+    ) -> Self:
         """Learn codes for the rows of X, and a hash function that extends them to any row.
 
         A fit that fails or is interrupted leaves the estimator as it was.
@@ -229,7 +234,9 @@ class SpectralHashing(BaseHashing):
         self._replace_fitted(**self._draft()._fit(X, y, self._previous(), links))
         return self
 
-    def fit_transform(self, X: Any, y: Any = None, *, links: Any = None) -> np.ndarray:
+    def fit_transform(
+        self, X: MatrixLike, y: MatrixLike | None = None, *, links: MatrixLike | None = None
+    ) -> np.ndarray:
         """Fit, and encode the training rows.
 
         With ``affinity="precomputed"`` these are the nodes' own codes: ``training_codes_``, after
@@ -249,7 +256,9 @@ class SpectralHashing(BaseHashing):
             return signs(self.hash_function_.node_codes)
         return self.transform(X)
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, X: MatrixLike, y: MatrixLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """The mean average precision when each row of X queries the others, as in `map_scorer`.
 
         With ``affinity="precomputed"`` and no labels, it is `link_scorer` instead.
@@ -273,7 +282,9 @@ class SpectralHashing(BaseHashing):
     def _is_precomputed(self) -> bool:
         return isinstance(self.affinity, str) and self.affinity == "precomputed"
 
-    def _fit(self, X: Any, y: Any, previous: Any, links: Any = None) -> dict[str, Any]:
+    def _fit(
+        self, X: MatrixLike, y: MatrixLike | None, previous: Any, links: MatrixLike | None = None
+    ) -> dict[str, Any]:
         if links is not None:
             self._check_links_can_help()
         if self._is_precomputed():
@@ -302,10 +313,10 @@ class SpectralHashing(BaseHashing):
             "training_indices_": None,
         }
 
-    def _encode(self, X: Any, *, as_codes: bool) -> np.ndarray:
+    def _encode(self, X: MatrixLike, *, as_codes: bool) -> np.ndarray:
         check_is_fitted(self)
         if isinstance(self.hash_function_, LinkHash):
-            return self.hash_function_.encode(read_links(self, X), as_codes=as_codes)
+            return self.hash_function_.encode(read_node_links(self, X), as_codes=as_codes)
         return super()._encode(X, as_codes=as_codes)
 
     def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:

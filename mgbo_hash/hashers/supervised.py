@@ -1,11 +1,13 @@
 """Hashing with labels."""
 
-from collections.abc import Hashable
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.utils import Tags
 
+from mgbo_hash._support.aliases import MatrixLike, Seed
 from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.checks import check_flag, check_option, check_real
 from mgbo_hash._support.class_names import sorted_classes
@@ -152,13 +154,13 @@ class SupervisedDiscreteHashing(BaseHashing):
         self,
         n_bits: int = 32,
         *,
-        hash_function: Any = "rbf",
+        hash_function: str | BaseEstimator = "rbf",
         targets: str = "prototypes",
         alpha: float = 1.0,
         delta: float = 1.0,
         detail: float = 0.0,
         unlabeled: Any = None,
-        class_weight: Any = None,
+        class_weight: Mapping[Any, float] | str | None = None,
         rho: float = 10.0,
         gamma: float = 0.2,
         max_iter: int = 500,
@@ -171,7 +173,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         metric: str = "auto",
         max_samples: int | float | None = None,
         warm_start: bool = False,
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: bool = False,
     ) -> None:
         super().__init__(
@@ -308,7 +310,7 @@ class SupervisedDiscreteHashing(BaseHashing):
             attributes["class_codes_"] = signs(prototypes[order])
         return attributes
 
-    def _read_labels(self, y: Any, n_rows: int) -> Labels:
+    def _read_labels(self, y: MatrixLike | None, n_rows: int) -> Labels:
         if y is None:
             raise ValueError(
                 f"{type(self).__name__} requires y to be passed, but the target y is None. "

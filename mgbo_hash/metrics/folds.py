@@ -4,11 +4,14 @@ from dataclasses import dataclass
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn import get_config
+from sklearn.base import BaseEstimator
 from sklearn.utils import check_array
 from sklearn.utils.metadata_routing import MetadataRequest
 
+from mgbo_hash._support.aliases import MatrixLike
 from mgbo_hash._support.containers import as_matrix, check_unmasked, widen
 from mgbo_hash._support.labels import Labels, labels_per_row
 from mgbo_hash._support.ranges import csr_from_rows
@@ -42,7 +45,11 @@ class Fold:
 
     @classmethod
     def choose(
-        cls, X: Any, labels: sparse.csr_array | None, weights: np.ndarray, metric: str = "euclidean"
+        cls,
+        X: MatrixLike,
+        labels: sparse.csr_array | None,
+        weights: np.ndarray,
+        metric: str = "euclidean",
     ) -> "Fold":
         """The fold of rows with these weights, and these labels or else their neighbours in X."""
         n = len(weights)
@@ -103,7 +110,7 @@ def sample_queries(queries: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray
     return queries[order[drawn]], counts.astype(float)
 
 
-def last_step(estimator: Any) -> Any:
+def last_step(estimator: BaseEstimator) -> BaseEstimator:
     """The estimator in which a pipeline or a fitted search ends, however they are nested."""
     if hasattr(estimator, "steps"):
         return last_step(estimator.steps[-1][1])
@@ -112,7 +119,7 @@ def last_step(estimator: Any) -> Any:
     return estimator
 
 
-def hasher_attribute(estimator: Any, name: str) -> Any:
+def hasher_attribute(estimator: BaseEstimator, name: str) -> Any:
     """An attribute of a hasher, also inside a pipeline, a search or a frozen estimator."""
     if hasattr(estimator, "best_estimator_"):
         return hasher_attribute(estimator.best_estimator_, name)
@@ -121,7 +128,9 @@ def hasher_attribute(estimator: Any, name: str) -> Any:
     return next((value for value in values if value is not None), None)
 
 
-def read_labels(y: Any, n: int, estimator: Any = None) -> tuple[sparse.csr_array | None, Any]:
+def read_labels(
+    y: MatrixLike | None, n: int, estimator: BaseEstimator | None = None
+) -> tuple[sparse.csr_array | None, Any]:
     """A fold's labels as an indicator matrix, if it has any; and the rows that are not marked."""
     if y is None:
         return None, slice(None)
@@ -138,7 +147,7 @@ def read_labels(y: Any, n: int, estimator: Any = None) -> tuple[sparse.csr_array
     return labels[rows], rows
 
 
-def read_weights(sample_weight: Any, n: int) -> np.ndarray:
+def read_weights(sample_weight: ArrayLike | None, n: int) -> np.ndarray:
     """The checked weight of each row."""
     if sample_weight is None:
         return np.ones(n)
@@ -153,7 +162,7 @@ def read_weights(sample_weight: Any, n: int) -> np.ndarray:
 
 
 def _neighbors_with_ties(
-    X: Any, queries: np.ndarray, metric: str, k: int, n_rows: int
+    X: MatrixLike, queries: np.ndarray, metric: str, k: int, n_rows: int
 ) -> sparse.csr_array:
     """The (n_queries, n_rows) indicator of the k nearest others, and of rows that tie."""
     found, keys = true_neighbors(X, queries, metric, TIES_PER_NEIGHBOR * k)
@@ -164,7 +173,7 @@ def _neighbors_with_ties(
 
 
 def true_neighbors(
-    X: Any, queries: np.ndarray, metric: str, k: int
+    X: MatrixLike, queries: np.ndarray, metric: str, k: int
 ) -> tuple[np.ndarray, np.ndarray]:
     """For some rows of X, given by number, up to k nearest others, and keys that rank those."""
     X = as_matrix(X, "X")

@@ -4,14 +4,16 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.base import BaseEstimator
 from sklearn.utils import get_tags
 from sklearn.utils.validation import check_is_fitted
 
+from mgbo_hash._support.aliases import MatrixLike
 from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash.codes.distances import queries_per_block, word_distances
 from mgbo_hash.codes.packing import Codes
-from mgbo_hash.features.links import read_links, without_loops
+from mgbo_hash.features.links import read_node_links, without_loops
 from mgbo_hash.metrics.counts import DistanceCounts
 from mgbo_hash.metrics.folds import WeightedScorer, read_weights, sample_queries
 
@@ -46,7 +48,7 @@ class LinkScorer(WeightedScorer):
         """
         check_aligned(X=X, sample_weight=sample_weight)
         hasher, X = _hasher_and_its_input(estimator, X)
-        links = read_links(hasher, X)
+        links = read_node_links(hasher, X)
         n_linkable = links.shape[1]
         if hasher.hash_function_.was_fitted_to(links):
             links = without_loops(links)
@@ -80,7 +82,7 @@ def _scored_nodes(links: sparse.csr_array, weights: np.ndarray, n_linkable: int)
     return nodes
 
 
-def _average_precisions(hasher: Any, links: sparse.csr_array) -> np.ndarray:
+def _average_precisions(hasher: BaseEstimator, links: sparse.csr_array) -> np.ndarray:
     """For each test node, that of its hidden links."""
     known, hidden = _split_in_halves(links)
     queries = hasher.hash_function_.encode(known, as_codes=True)
@@ -88,7 +90,7 @@ def _average_precisions(hasher: Any, links: sparse.csr_array) -> np.ndarray:
     return count_candidates(queries, database, known, hidden).average_precision(None)
 
 
-def _hasher_and_its_input(estimator: Any, X: Any) -> tuple[Any, Any]:
+def _hasher_and_its_input(estimator: BaseEstimator, X: MatrixLike) -> tuple[Any, Any]:
     """The graph hasher in an estimator, and what the steps before that hasher make of X."""
     steps = _steps(estimator)
     for place, step in enumerate(steps):
@@ -103,7 +105,7 @@ def _hasher_and_its_input(estimator: Any, X: Any) -> tuple[Any, Any]:
     )
 
 
-def _steps(estimator: Any) -> list[Any]:
+def _steps(estimator: BaseEstimator) -> list[Any]:
     """The estimators that X passes through, in order, however Pipelines and searches nest."""
     if estimator is None or isinstance(estimator, str):  # A Pipeline's "passthrough".
         return []

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from mgbo_hash._support.aliases import MatrixLike
 from mgbo_hash._support.checks import check_integer, check_option, check_radius
 from mgbo_hash.metrics.ndcg import ndcg_of_queries
 from mgbo_hash.metrics.retrieval import Retrieval
@@ -16,8 +17,8 @@ TIES = ("average", "stable")
 def mean_average_precision(
     query_codes: ArrayLike,
     database_codes: ArrayLike,
-    query_labels: Any,
-    database_labels: Any,
+    query_labels: MatrixLike,
+    database_labels: MatrixLike,
     *,
     k: int | None = None,
     ties: str = "average",
@@ -69,8 +70,8 @@ def mean_average_precision(
 def precision_at_k(
     query_codes: ArrayLike,
     database_codes: ArrayLike,
-    query_labels: Any,
-    database_labels: Any,
+    query_labels: MatrixLike,
+    database_labels: MatrixLike,
     *,
     k: int | Sequence[int],
     ties: str = "average",
@@ -98,8 +99,8 @@ def precision_at_k(
 def recall_at_k(
     query_codes: ArrayLike,
     database_codes: ArrayLike,
-    query_labels: Any,
-    database_labels: Any,
+    query_labels: MatrixLike,
+    database_labels: MatrixLike,
     *,
     k: int | Sequence[int],
     ties: str = "average",
@@ -127,8 +128,8 @@ def recall_at_k(
 def ndcg_at_k(
     query_codes: ArrayLike,
     database_codes: ArrayLike,
-    query_labels: Any,
-    database_labels: Any,
+    query_labels: MatrixLike,
+    database_labels: MatrixLike,
     *,
     k: int | Sequence[int],
     ties: str = "average",
@@ -194,8 +195,8 @@ def neighbor_recall(
 def precision_within_radius(
     query_codes: ArrayLike,
     database_codes: ArrayLike,
-    query_labels: Any,
-    database_labels: Any,
+    query_labels: MatrixLike,
+    database_labels: MatrixLike,
     *,
     radius: int = 2,
 ) -> float:
@@ -221,8 +222,8 @@ def precision_within_radius(
 def precision_recall_curve(
     query_codes: ArrayLike,
     database_codes: ArrayLike,
-    query_labels: Any,
-    database_labels: Any,
+    query_labels: MatrixLike,
+    database_labels: MatrixLike,
 ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     """The mean precision and recall within each Hamming radius. An empty ball scores 0.
 

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
+from mgbo_hash._support.aliases import MatrixLike
 from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
 from mgbo_hash._support.containers import as_matrix
@@ -94,7 +96,11 @@ class Retrieval:
 
     @classmethod
     def by_labels(
-        cls, query_codes: Any, database_codes: Any, query_labels: Any, database_labels: Any
+        cls,
+        query_codes: ArrayLike,
+        database_codes: ArrayLike,
+        query_labels: MatrixLike,
+        database_labels: MatrixLike,
     ) -> "Retrieval":
         """An item is relevant if it shares a label with the query."""
         queries, database, n_bits = _read_codes(query_codes, database_codes)
@@ -113,7 +119,7 @@ class Retrieval:
 
     @classmethod
     def by_neighbors(
-        cls, query_codes: Any, database_codes: Any, true_neighbors: Any
+        cls, query_codes: ArrayLike, database_codes: ArrayLike, true_neighbors: ArrayLike
     ) -> "Retrieval":
         """An item is relevant if the query's row of ``true_neighbors`` lists it."""
         queries, database, n_bits = _read_codes(query_codes, database_codes)
@@ -185,7 +191,9 @@ class Retrieval:
         return sum_blocks(total, blocks)[0] / len(self.queries)
 
 
-def _read_codes(query_codes: Any, database_codes: Any) -> tuple[np.ndarray, np.ndarray, int]:
+def _read_codes(
+    query_codes: ArrayLike, database_codes: ArrayLike
+) -> tuple[np.ndarray, np.ndarray, int]:
     database = Codes.read(database_codes, "database_codes")
     queries = Codes.read(query_codes, "query_codes", n_bytes=database.n_bytes)
     if not (len(queries) and len(database)):

@@ -5,8 +5,11 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
+from mgbo_hash._support.aliases import MatrixLike
 from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.checks import check_integer, check_option, check_radius
 from mgbo_hash.codes.packing import Codes
@@ -114,7 +117,12 @@ def retrieval_scorer(metric: str = "map", *, k: int | None = None) -> RetrievalS
     return RetrievalScorer(metric, None if k is None else int(k))
 
 
-def violation_scorer(estimator: Any, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+def violation_scorer(
+    estimator: BaseEstimator,
+    X: MatrixLike,
+    y: MatrixLike | None = None,
+    sample_weight: ArrayLike | None = None,
+) -> float:
     """Score a hasher by how nearly its training codes meet the constraints. The best score is 0.
 
     Noise can meet them too, so use it beside a retrieval scorer.

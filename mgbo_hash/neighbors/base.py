@@ -6,6 +6,7 @@ from typing import Any, Generic, Self, TypeVar
 from weakref import WeakKeyDictionary
 
 import numpy as np
+from numpy.typing import ArrayLike
 from sklearn.exceptions import NotFittedError
 
 from mgbo_hash._support.checks import check_integer, check_memory
@@ -44,7 +45,7 @@ class BaseNeighbors(FittedModel, Generic[State]):
         live = self._fitted_state().live
         return live.n_rows - live.count
 
-    def remove(self, indices: Any) -> Self:
+    def remove(self, indices: ArrayLike) -> Self:
         """Keep some rows out of all later results, in time in proportion to their number.
 
         The other rows keep their numbers, so ``where``, ``rerank`` and ``exclude`` still fit.
@@ -126,7 +127,7 @@ class BaseNeighbors(FittedModel, Generic[State]):
 
     def _neighbor_count(
         self,
-        n_neighbors: Any,
+        n_neighbors: int | None,
         n_queries: int,
         live: LiveRows,
         row_filter: RowFilter,

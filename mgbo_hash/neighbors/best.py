@@ -1,4 +1,4 @@
-"""The running top-k of a block of queries. It alone knows of ties and of the filter."""
+"""The running top-k of a block of queries."""
 
 from typing import NamedTuple
 
@@ -34,37 +34,37 @@ class Best(NamedTuple):
         """A view of some queries' entries."""
         return Best(self.keys[queries], self.rows[queries], self.filter.of_queries(queries))
 
-    def admit(self, keys: np.ndarray, rows: np.ndarray, labels: np.ndarray | None = None) -> None:
+    def admit(self, keys: np.ndarray, rows: np.ndarray, tags: np.ndarray | None = None) -> None:
         """Let in the best of m rows, given their (n_queries, m) keys and (m,) numbers.
 
-        ``labels`` are kept in place of the numbers, and must sort as those do.
+        ``tags`` are kept in ``self.rows`` in place of the numbers, and must sort as those do.
         """
-        labels = rows if labels is None else labels
+        tags = rows if tags is None else tags
         if len(self.filter.allowed):
             is_allowed = self.filter.allowed[rows]
             keys = keys.compress(is_allowed, axis=1)
             rows = rows[is_allowed]
-            labels = labels[is_allowed]
+            tags = tags[is_allowed]
         if not len(rows):
             return
-        places = np.flatnonzero(self._may_enter(keys, labels))
+        places = np.flatnonzero(self._may_enter(keys, tags))
         queries, columns = np.divmod(places, len(rows))
         new_keys = keys.ravel()[places]
         is_kept = new_keys < np.inf
         if len(self.filter.excluded):
             is_kept &= ~self.filter.excludes(queries, rows[columns])
-        self._merge(queries[is_kept], new_keys[is_kept], labels[columns[is_kept]])
+        self._merge(queries[is_kept], new_keys[is_kept], tags[columns[is_kept]])
 
-    def _may_enter(self, keys: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    def _may_enter(self, keys: np.ndarray, tags: np.ndarray) -> np.ndarray:
         """A mask of the (n_queries, m) keys, which rules out most of the rows."""
         k = self.keys.shape[1]
         worst = self.keys[:, -1:]
         if np.isinf(worst).any():
-            if len(rows) <= k or len(self.filter.excluded):
+            if len(tags) <= k or len(self.filter.excluded):
                 return keys <= worst
             return keys <= np.partition(keys, k - 1)[:, k - 1, None]
         worst = worst.astype(keys.dtype)
-        may_win_ties = rows.min() < self.rows[:, -1].max()
+        may_win_ties = tags.min() < self.rows[:, -1].max()
         return keys <= worst if may_win_ties else keys < worst
 
     def _merge(self, queries: np.ndarray, keys: np.ndarray, rows: np.ndarray) -> None:

@@ -8,6 +8,7 @@ from scipy import sparse
 from sklearn import get_config
 
 from mgbo_hash._support import blas
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash.features.nearest import other_places
 from mgbo_hash.neighbors.best import NO_ROW, Best, least
@@ -50,16 +51,16 @@ class Scanner(Protocol):
     def plan(self, n_queries: int) -> int:
         """Load the kernels if the job is worth it, and say how many queries make a block."""
 
-    def scan_for(self, queries: Any) -> Scan:
+    def scan_for(self, queries: Matrix) -> Scan:
         """The scan for a block of queries."""
 
-    def resolve(self, queries: Any, found: Neighbors) -> Neighbors:
-        """The keys and the row numbers that a scan's own keys and labels stand for."""
+    def resolve(self, queries: Matrix, found: Neighbors) -> Neighbors:
+        """The keys and the row numbers that a scan's own keys and tags stand for."""
 
 
 def search(
     scanner: Scanner,
-    queries: Any,
+    queries: Matrix,
     k: int,
     row_filter: RowFilter,
     *,
@@ -116,7 +117,10 @@ def _is_worth_copying(scanner: Scanner, n_queries: int, n_allowed: int) -> bool:
 def _divide_work(
     scanner: Scanner, n_queries: int, n_listed: int
 ) -> tuple[list[slice], list[slice]]:
-    """Blocks of queries and parts of the rows. Threads share the rows only if queries are few."""
+    """Blocks of queries and parts of the rows. Threads share the rows only if queries are few.
+
+    The sizes may follow the number of threads, since keys are exact and ties go by row number.
+    """
     block_size = min(scanner.plan(n_queries), BLOCK_CANDIDATES // n_listed)
     n_rows = scanner.n_rows
     min_part_size = MIN_PART_ROWS * scanner.copy_cost / max(n_queries, 1)
@@ -133,7 +137,7 @@ def _divide_work(
 
 
 def _scan_parts(
-    scanner: Scanner, queries: Any, parts: list[slice], n_listed: int, row_filter: RowFilter
+    scanner: Scanner, queries: Matrix, parts: list[slice], n_listed: int, row_filter: RowFilter
 ) -> Neighbors:
     """The keys and rows of a block of queries' best, among all parts of the rows."""
     scan = scanner.scan_for(queries)
@@ -152,7 +156,9 @@ def _scan_parts(
     return least(keys, rows, n_listed)
 
 
-def as_graph(distances: np.ndarray, indices: np.ndarray, n_rows: int, mode: str) -> Any:
+def as_graph(
+    distances: np.ndarray, indices: np.ndarray, n_rows: int, mode: str
+) -> sparse.csr_matrix | sparse.csr_array:
     """The (n_queries, k) results as CSR of n_rows columns, in their order, with zeros stored."""
     starts = np.arange(0, indices.size + 1, indices.shape[1])
     return ragged_graph(distances.ravel(), indices.ravel(), starts, n_rows, mode)
@@ -160,7 +166,7 @@ def as_graph(distances: np.ndarray, indices: np.ndarray, n_rows: int, mode: str)
 
 def ragged_graph(
     distances: np.ndarray, indices: np.ndarray, starts: np.ndarray, n_rows: int, mode: str
-) -> Any:
+) -> sparse.csr_matrix | sparse.csr_array:
     """The same for results that lie end to end, with each query's from its start to the next."""
     entries = distances.astype(np.float64) if mode == "distance" else np.ones(len(indices))
     graph = sparse.csr_matrix((entries, indices, starts), (len(starts) - 1, n_rows))

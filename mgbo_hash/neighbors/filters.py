@@ -3,6 +3,7 @@
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from mgbo_hash._support.alignment import RowLabels
@@ -105,7 +106,7 @@ class RowFilter(NamedTuple):
             )
 
 
-def _read_where(where: Any, n_rows: int) -> np.ndarray:
+def _read_where(where: ArrayLike | None, n_rows: int) -> np.ndarray:
     """The checked mask."""
     mask = np.asarray(unmasked(where))
     if mask.dtype == object and all(isinstance(one, bool | np.bool_) for one in mask.flat):

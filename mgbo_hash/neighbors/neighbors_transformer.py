@@ -3,10 +3,12 @@
 from typing import Any, Self
 
 import numpy as np
-from sklearn.base import ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
+from scipy import sparse
+from sklearn.base import BaseEstimator, ClassNamePrefixFeaturesOutMixin, TransformerMixin, clone
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
+from mgbo_hash._support.aliases import Matrix, MatrixLike
 from mgbo_hash._support.checks import check_flag, check_integer, check_option
 from mgbo_hash._support.fitted import FittedModel
 from mgbo_hash.features.reading import read_rows
@@ -83,7 +85,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fi
 
     def __init__(
         self,
-        index: Any = None,
+        index: BaseEstimator | None = None,
         *,
         n_neighbors: int = 5,
         mode: str = "distance",
@@ -96,7 +98,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fi
         self.metric = metric
         self.rerank = rerank
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: MatrixLike | None = None) -> Self:
         """Index the rows.
 
         Parameters
@@ -127,7 +129,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fi
         )
         return self
 
-    def transform(self, X: Any) -> Any:
+    def transform(self, X: MatrixLike) -> sparse.csr_matrix | sparse.csr_array:
         """The graph from these rows to their nearest indexed ones.
 
         Parameters
@@ -141,7 +143,9 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fi
         distances, indices = self._search(X)
         return as_graph(distances, indices, self.n_samples_fit_, self.mode)
 
-    def fit_transform(self, X: Any, y: Any = None) -> Any:
+    def fit_transform(
+        self, X: MatrixLike, y: MatrixLike | None = None
+    ) -> sparse.csr_matrix | sparse.csr_array:
         """Index the rows, and give their own graph, in which each comes first, at distance 0.
 
         Parameters
@@ -160,7 +164,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fi
         indices = np.column_stack([own, indices])
         return as_graph(distances, indices, len(own), self.mode)
 
-    def _search(self, X: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _search(self, X: MatrixLike) -> tuple[np.ndarray, np.ndarray]:
         check_is_fitted(self)
         read_rows(self, X, reset=False, min_rows=0)
         k = self._n_entries
@@ -174,7 +178,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fi
     def _n_entries(self) -> int:
         return self.n_neighbors + 1 if self.mode == "distance" else self.n_neighbors
 
-    def _new_index(self, X: Any) -> Any:
+    def _new_index(self, X: Matrix) -> Any:
         if isinstance(self.index, HammingNeighbors):
             return clone(self.index)
         if isinstance(self.index, CompressedNeighbors):
@@ -202,7 +206,7 @@ class NeighborsTransformer(ClassNamePrefixFeaturesOutMixin, TransformerMixin, Fi
         return tags
 
 
-def enough_effort(index: CompressedNeighbors, X: Any, k: int) -> dict[str, int]:
+def enough_effort(index: CompressedNeighbors, X: Matrix, k: int) -> dict[str, int]:
     """The ``n_candidates`` and ``n_probes`` for the k nearest, given the checked, indexed rows X.
 
     Codes cannot tell apart the rows of a tight cluster, so all of those must be re-ranked.

@@ -2,7 +2,6 @@
 
 from collections import deque
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -144,7 +143,9 @@ def tolerance(tol: float | None, n: int) -> float:
     return TOLERANCE * n**0.5 if tol is None else float(tol)
 
 
-def check_settings(rho: Any, gamma: Any, tol: Any, max_iter: Any, retraction: Any = "qr") -> None:
+def check_settings(
+    rho: float, gamma: float, tol: float | None, max_iter: int, retraction: str = "qr"
+) -> None:
     """Check the arguments that `mgbo`, `solve` and the estimators share."""
     check_real("rho", rho, allow_zero=True)
     check_real("gamma", gamma, allow_zero=False)

@@ -9,6 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike, DTypeLike
 from scipy import linalg
 
+from mgbo_hash._support.aliases import Seed
 from mgbo_hash._support.blocks import map_blocks, row_blocks, sum_blocks
 from mgbo_hash._support.checks import as_generator, check_integer, check_option
 from mgbo_hash._support.containers import check_unmasked
@@ -47,7 +48,7 @@ class RestrictedStiefel:
         self.r = r
         self._geometry = Geometry(n, r, balance)
 
-    def random_point(self, random_state: Any = None, dtype: DTypeLike = np.float64) -> np.ndarray:
+    def random_point(self, random_state: Seed = None, dtype: DTypeLike = np.float64) -> np.ndarray:
         """Draw a point uniformly.
 
         Parameters
@@ -108,7 +109,7 @@ class RestrictedStiefel:
 class Geometry:
     """The n x r matrices X with ``X'X = I`` and ``X'v = 0``. Methods trust their arguments."""
 
-    def __init__(self, n: int, r: int, balance: Any) -> None:
+    def __init__(self, n: int, r: int, balance: bool | ArrayLike) -> None:
         self.n = int(n)
         self.r = int(r)
         self.normal = _unit_normal(balance, self.n)
@@ -204,7 +205,7 @@ class Geometry:
         return np.outer(normal, amounts).astype(like.dtype)
 
 
-def _unit_normal(balance: Any, n: int) -> np.ndarray:
+def _unit_normal(balance: bool | ArrayLike, n: int) -> np.ndarray:
     if isinstance(balance, bool | np.bool_):
         return np.full(n, float(balance) / np.sqrt(n))
     check_unmasked(balance, "balance")

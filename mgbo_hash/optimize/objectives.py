@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import DTypeLike
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 from scipy.sparse.linalg import LinearOperator
 
+from mgbo_hash._support.aliases import Matrix, MatrixLike
 from mgbo_hash._support.blocks import BLOCK_ROWS, map_blocks, row_blocks, sum_blocks
 from mgbo_hash._support.containers import as_matrix, widen
 
@@ -36,14 +38,14 @@ class Quadratic:
     (3.0, (3, 2))
     """
 
-    def __init__(self, A: Any) -> None:
+    def __init__(self, A: MatrixLike | LinearOperator) -> None:
         is_operator = isinstance(A, LinearOperator)
-        A = A if is_operator else _as_matrix("A", A)
-        if A.shape[0] != A.shape[1]:
-            raise ValueError(f"A must be square; got shape {A.shape}.")
-        is_symmetric = is_operator or (A != A.T).sum() == 0
-        self.A = A if is_symmetric else (A + A.T) / 2
-        self.dtype = working_dtype(A.dtype)
+        matrix: Any = A if is_operator else _as_matrix("A", A)
+        if matrix.shape[0] != matrix.shape[1]:
+            raise ValueError(f"A must be square; got shape {matrix.shape}.")
+        is_symmetric = is_operator or (matrix != matrix.T).sum() == 0
+        self.A = matrix if is_symmetric else (matrix + matrix.T) / 2
+        self.dtype = working_dtype(matrix.dtype)
         self._blocks = [] if is_operator else _blocks_of(self.A)
 
     def __call__(self, x: np.ndarray) -> tuple[float, np.ndarray]:
@@ -97,7 +99,7 @@ class LowRank:
     -5.0
     """
 
-    def __init__(self, F: Any) -> None:
+    def __init__(self, F: MatrixLike) -> None:
         self.F = _as_matrix("F", F)
         self.dtype = self.F.dtype
         n, m = self.F.shape
@@ -163,12 +165,12 @@ def check_finite(part: str, numbers: Any) -> None:
         raise ValueError(f"objective must return a finite {part}; got NaN or infinity.")
 
 
-def working_dtype(dtype: Any) -> np.dtype:
+def working_dtype(dtype: DTypeLike) -> np.dtype:
     """float32 for float32, and float64 for all else."""
     return np.dtype(np.float32 if dtype == np.float32 else np.float64)
 
 
-def _as_matrix(name: str, matrix: Any) -> Any:
+def _as_matrix(name: str, matrix: Any) -> Matrix:
     if sparse.issparse(matrix):
         matrix = sparse.csr_array(matrix)
     else:

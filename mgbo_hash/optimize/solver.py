@@ -1,11 +1,11 @@
 """From an objective to binary codes: start, rising rho, rounding and repair."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, DTypeLike
 
+from mgbo_hash._support.aliases import Seed
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.checks import (
     as_generator,
@@ -44,7 +44,7 @@ def solve(
     init: str = "relaxed",
     continuation: bool = True,
     repair: bool | str = True,
-    random_state: Any = None,
+    random_state: Seed = None,
     tol: float | None = None,
     max_iter: int = 500,
     retraction: str = "qr",
@@ -52,11 +52,11 @@ def solve(
 ) -> Result:
     """Find codes B with ``B'B = nI`` and ``B'v = 0`` that make ``objective(B / sqrt(n))`` small.
 
-    It starts near the optimum without the box, runs `mgbo` in five stages of rising rho, rounds
-    to signs, and flips cheap bits until the constraints hold as nearly as it can make them.
+    It starts near the optimum without the box, runs Algorithm 1 in five stages of rising rho,
+    rounds to signs, and flips cheap bits until the constraints hold as nearly as it can make them.
     The first stage is weak whatever rho is, and a very strong rho gets a short sixth stage.
     If a stage lets the iterate gather on a few rows, it is tried again with a stronger rho.
-    A `LowRank` problem of 4,096 rows or more takes steps with momentum, and `mgbo` only ends it.
+    A `LowRank` problem of 4,096 rows or more takes steps with momentum until its last stage.
 
     Parameters
     ----------
@@ -76,7 +76,7 @@ def solve(
     init : {"relaxed", "random"}, default="relaxed"
         The start, without ``x0``: the optimum without the box, or a uniform point of the manifold.
     continuation : bool, default=True
-        False runs `mgbo` once, at the full rho and under its own stopping rule. With
+        False runs Algorithm 1 once, as `mgbo` does, at the full rho and to its own end. With
         ``init="random"`` and ``repair=False``, that is Algorithm 1 as published.
     repair : bool or "exact", default=True
         True balances the codes, and makes them exactly orthogonal where that costs little. "exact"
@@ -158,7 +158,7 @@ def solve(
     return replace(result, objective=conditioned.restore_value(result.objective, n_bits))
 
 
-def check_stages(init: Any, continuation: Any, repair: Any) -> None:
+def check_stages(init: object, continuation: object, repair: object) -> None:
     """Check the arguments that choose what surrounds Algorithm 1."""
     check_option("init", init, ("relaxed", "random"))
     check_flag("continuation", continuation)
@@ -167,7 +167,7 @@ def check_stages(init: Any, continuation: Any, repair: Any) -> None:
         raise TypeError(f'repair must be True, False or "exact"; got {repair!r}.')
 
 
-def check_size(n_samples: int, n_bits: int, dtype: Any, remedy: str) -> None:
+def check_size(n_samples: int, n_bits: int, dtype: DTypeLike, remedy: str) -> None:
     """Refuse a problem whose working arrays would exhaust memory."""
     n_bytes = WORKING_ARRAYS * int(n_samples) * int(n_bits) * np.dtype(dtype).itemsize
     check_memory(n_bytes, f"Solving for {n_samples:,} rows of {n_bits:,} bits", remedy)

@@ -6,6 +6,7 @@ import numpy as np
 from scipy import linalg, sparse
 from scipy.sparse.linalg import LinearOperator
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import BLOCK_ROWS, gram, row_blocks, stack_blocks, sum_blocks
 from mgbo_hash.optimize.descent import Callback, descend
 from mgbo_hash.optimize.manifold import Geometry
@@ -53,7 +54,7 @@ def _descend_without_penalty(
 
 
 def _leading_directions(
-    F: Any, manifold: Geometry, norm: float, rng: np.random.Generator
+    F: Matrix, manifold: Geometry, norm: float, rng: np.random.Generator
 ) -> np.ndarray:
     """F's leading left singular vectors normal to v, and random ones where its rank is short."""
     n, m = F.shape

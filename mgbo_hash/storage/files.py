@@ -11,6 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 from sklearn.utils.validation import check_is_fitted
 
@@ -28,7 +29,7 @@ BIT_GENERATORS = ("MT19937", "PCG64", "PCG64DXSM", "Philox", "SFC64")
 MALFORMED = (ArithmeticError, AttributeError, LookupError, RecursionError, TypeError, ValueError)
 
 
-def save(model: Any, path: str | PathLike[str]) -> None:
+def save(model: BaseEstimator, path: str | PathLike[str]) -> None:
     """Write a fitted hasher or index to a file of plain arrays.
 
     The file is written beside ``path``, and then renamed. So a crash leaves the old file or the new
@@ -160,7 +161,7 @@ def _array_to_json(array: np.ndarray, path: tuple[str, ...], arrays: dict[str, n
     return {"type": "array", "name": name}
 
 
-def _scalar_to_json(value: Any, path: tuple[str, ...]) -> Any:
+def _scalar_to_json(value: object, path: tuple[str, ...]) -> Any:
     if isinstance(value, date | timedelta):
         value = in_one_unit(value)
     if isinstance(value, np.datetime64 | np.timedelta64):

@@ -106,7 +106,7 @@ def _record(kind: str, old_fields: Fields) -> Record:
     return {"format_version_": FORMAT_VERSION, "params": params, "attributes": fields}
 
 
-def _as_part_of_record(value: Any) -> Any:
+def _as_part_of_record(value: object) -> Any:
     if not isinstance(value, OldPart):
         return value
     fields = {name: _as_part_of_record(item) for name, item in vars(value).items()}
@@ -278,7 +278,7 @@ def register_old_names() -> None:
         _register(name, value)
 
 
-def _register(name: str, value: Any) -> None:
+def _register(name: str, value: object) -> None:
     *packages, attribute = name.split(".")
     module = "mgbo_hash"
     for package in packages:

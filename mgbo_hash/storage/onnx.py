@@ -6,6 +6,7 @@ Each function here mirrors the ``__call__`` of one stored class, and like it com
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
+from sklearn.base import BaseEstimator
 from sklearn.utils.validation import check_is_fitted
 
 from mgbo_hash._support.containers import as_dense
@@ -31,7 +32,7 @@ IR_VERSION = 8
 Tensor = str
 
 
-def to_onnx(hasher: Any) -> "onnx.ModelProto":
+def to_onnx(hasher: BaseEstimator) -> "onnx.ModelProto":
     """Export a fitted hasher's `transform` to ONNX. This needs the extra ``onnx``.
 
     The input ``X`` is float32, of shape (n, n_features), and must be finite. The outputs are
@@ -73,7 +74,7 @@ def to_onnx(hasher: Any) -> "onnx.ModelProto":
     )
 
 
-def _check_is_exportable(hasher: Any) -> None:
+def _check_is_exportable(hasher: BaseEstimator) -> None:
     if not isinstance(hasher, BaseHashing) or isinstance(hasher, ReconstructiveHashing):
         raise ValueError(
             "to_onnx exports SpectralHashing, SupervisedDiscreteHashing and "
@@ -110,7 +111,7 @@ class Graph:
         self.nodes.append(helper.make_node(operator, names, outputs, **attributes))
         return outputs
 
-    def _constant(self, value: Any) -> Tensor:
+    def _constant(self, value: object) -> Tensor:
         """float32 weights are stored as they are, and widened by the runtime."""
         from onnx import numpy_helper
 

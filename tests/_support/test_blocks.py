@@ -1,3 +1,6 @@
+import os
+import subprocess
+import sys
 import threading
 import time
 from concurrent.futures import ThreadPoolExecutor
@@ -59,3 +62,18 @@ def test_work_may_itself_use_blocks():
     with threadpool_limits(2):
         sums = map_blocks(lambda n: sum(map_blocks(abs, range(n))), range(20))
     assert sums == [sum(range(n)) for n in range(20)]
+
+
+@pytest.mark.slow
+def test_a_thread_that_outlives_the_main_thread_can_work():
+    script = """
+import threading
+from mgbo_hash._support.blocks import map_blocks
+def later():
+    threading.main_thread().join()
+    print(sum(map_blocks(abs, range(5))))
+map_blocks(abs, range(5))
+threading.Thread(target=later).start()
+"""
+    environment = os.environ | {"OMP_NUM_THREADS": "2"}
+    assert subprocess.check_output([sys.executable, "-c", script], env=environment).strip() == b"10"

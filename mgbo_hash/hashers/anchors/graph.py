@@ -192,7 +192,8 @@ def anchor_weights(
     ``indices`` and ``distances`` are those of `nearest_rows`, each (n, n_neighbors).
     """
     excess = distances - distances[:, :1]
-    # The kernel widens for a remote row. Tied to one anchor alone, it would cut that anchor off.
+    # A row's last anchor weighs 1/e of its first, or more. Tied to one anchor alone, a remote row
+    # would cut that anchor off. So the bandwidth is only the least width.
     weights = np.exp(-excess / np.maximum(excess[:, -1:], bandwidth))
     weights /= weights.sum(axis=1, keepdims=True)
     return csr_from_rows(weights, indices, n_anchors)

@@ -5,6 +5,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.base import BaseEstimator
 
 from mgbo_hash._support.alignment import check_square_aligned
 from mgbo_hash._support.containers import is_real, unmasked
@@ -35,7 +36,7 @@ def learn_given_graph(
     *,
     affinity: Callable[[Any], Any],
     diffusion: int | str,
-    kind: Any,
+    kind: str | BaseEstimator,
     n_anchors: int | str,
 ) -> tuple[Solution, HashFunction]:
     """Solve on the graph of the rows, and fit this kind of hash function to smoothed codes."""

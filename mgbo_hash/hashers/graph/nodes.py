@@ -47,13 +47,13 @@ NEGLIGIBLE_OBJECTIVE = 0.05
 
 @dataclass(frozen=True, eq=False)
 class LinkHash:
-    """A weighted mean of the linked nodes' codes, with the signs of ``links @ (B / sqrt(d))``.
+    """A weighted mean of the linked nodes' codes, with the signs of ``links @ (S / sqrt(d))``.
 
     This is the Nystrom extension of ``D^-1/2 A D^-1/2``. A node without links has no vote,
     and gets ``unlinked_code``.
     """
 
-    node_codes: np.ndarray  # (n_nodes, n_bits): B.
+    node_codes: np.ndarray  # (n_nodes, n_bits): S, the solver's codes after any smoothing.
     node_weights: np.ndarray  # (n_nodes,): 1 / sqrt(d) for the degrees d, or 0 if isolated.
     unlinked_code: np.ndarray | float = 0.0  # (n_bits,)
 

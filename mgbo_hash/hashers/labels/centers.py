@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg, sparse
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import gram, row_blocks, sum_blocks
 from mgbo_hash._support.labels import class_sizes, labels_per_row
 from mgbo_hash.features.scaling import ScaledRows
@@ -17,7 +18,7 @@ SHRINKAGE = 0.3
 LAYOUT_FRACTION = 0.99
 
 
-def class_centers(rows: Any, labels: sparse.csr_array) -> Any:
+def class_centers(rows: Matrix, labels: sparse.csr_array) -> Any:
     """The mean of each label's rows."""
     return sparse.csr_array(labels.T / np.maximum(class_sizes(labels), 1)[:, None]) @ rows
 
@@ -56,7 +57,7 @@ def center_scores(scaled: ScaledRows, points: np.ndarray, labels: sparse.csr_arr
         centers = class_centers(points, labels) @ whitening
         return LinearHash(whitening @ centers.T, np.square(centers).sum(axis=1) / -2)
 
-    rows = scaled.block(slice(None))
+    rows: sparse.csr_array = scaled.block(slice(None))
     centers = class_centers(rows, labels)
     if not scaled.scaler.cosine:
         return LinearHash(sparse.csr_array(centers.T), centers.power(2).sum(axis=1) / -2)

@@ -73,7 +73,7 @@ def label_factor(labels: sparse.csr_array) -> sparse.csr_array:
     return sparse.csr_array(labels / np.sqrt(class_sizes(labels)) / np.sqrt(n_labels)[:, None])
 
 
-def check_class_weight(class_weight: Any) -> None:
+def check_class_weight(class_weight: object) -> None:
     """Require None, "balanced", or a mapping from classes to weights."""
     is_balanced = isinstance(class_weight, str) and class_weight == "balanced"
     if class_weight is None or is_balanced:

@@ -8,6 +8,7 @@ from scipy import sparse
 from scipy.sparse.linalg import LinearOperator, cg
 from sklearn.linear_model import Ridge
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import map_blocks
 from mgbo_hash._support.checks import check_memory
 from mgbo_hash._support.containers import as_dense
@@ -76,7 +77,7 @@ def dual_ridge(
 
 
 def sparse_ridge(
-    features: sparse.csr_array, targets: Any, ridge: float, sample_weight: np.ndarray | None
+    features: sparse.csr_array, targets: Matrix, ridge: float, sample_weight: np.ndarray | None
 ) -> LinearHash:
     """For sparse (n, d) features, by conjugate gradients. Threads share the (n, r) targets.
 
@@ -108,7 +109,7 @@ def sparse_ridge(
 
 
 def fit_linear(
-    scaled: ScaledRows, targets: Any, alpha: float, sample_weight: np.ndarray | None = None
+    scaled: ScaledRows, targets: Matrix, alpha: float, sample_weight: np.ndarray | None = None
 ) -> LinearHash:
     """Ridge regression of dense or sparse (n, r) targets on all columns."""
     n_rows, width = scaled.X.shape

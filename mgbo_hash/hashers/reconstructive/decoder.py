@@ -1,11 +1,11 @@
 """From codes back to rows: the decoder, and its fit."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
 from mgbo_hash._support.checks import check_memory
 from mgbo_hash._support.containers import as_dense
@@ -47,7 +47,7 @@ class Decoder:
     center: np.ndarray
     radius: float | None
 
-    def __call__(self, packed: np.ndarray) -> Any:
+    def __call__(self, packed: np.ndarray) -> Matrix:
         """The float64 rows of a block of packed codes, in X's units."""
         rows = self.basis.offsets(packed)
         if self.radius is not None:
@@ -73,7 +73,7 @@ class Decoder:
 
 
 def least_squares(
-    rows: Any, codes: np.ndarray, sample_weight: np.ndarray, ridge: float = 0.0
+    rows: Matrix, codes: np.ndarray, sample_weight: np.ndarray, ridge: float = 0.0
 ) -> LinearFit:
     """Regress (n, d) dense or sparse rows on their (n, n_bits) codes of -1 and +1."""
     check_memory(
@@ -95,7 +95,7 @@ def fit_decoder(
     frame: Frame,
     fit: LinearFit,
     more_weights: np.ndarray,
-    rows: Any,
+    rows: Matrix,
     codes: np.ndarray,
     sample_weight: np.ndarray,
 ) -> Decoder:
@@ -121,7 +121,7 @@ def fit_decoder(
 
 
 def _tilted(
-    weights: np.ndarray, fit: LinearFit, rows: Any, sample_weight: np.ndarray
+    weights: np.ndarray, fit: LinearFit, rows: Matrix, sample_weight: np.ndarray
 ) -> np.ndarray:
     """Give back to the weak directions of (n, d) rows some of what least squares took from them."""
     # The principal directions of the decoded rows, and their sums of squares along those.

@@ -1,11 +1,11 @@
 """Codes that decode."""
 
-from typing import Any
-
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 from sklearn.utils.validation import check_is_fitted
 
+from mgbo_hash._support.aliases import Matrix, MatrixLike, Seed
 from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash._support.checks import check_memory
@@ -119,7 +119,7 @@ class ReconstructiveHashing(BaseHashing):
         n_components: int | str = "auto",
         metric: str = "auto",
         max_samples: int | float | str | None = "auto",
-        random_state: Any = None,
+        random_state: Seed = None,
         verbose: bool = False,
     ) -> None:
         super().__init__(
@@ -138,7 +138,7 @@ class ReconstructiveHashing(BaseHashing):
             verbose=verbose,
         )
 
-    def inverse_transform(self, codes: Any) -> Any:
+    def inverse_transform(self, codes: ArrayLike) -> np.ndarray:
         """Decode codes to rows in X's units.
 
         If the training rows had one length, as embeddings mostly do, so have the decoded ones.
@@ -169,7 +169,9 @@ class ReconstructiveHashing(BaseHashing):
 
         return stack_blocks(decode, shape, np.float64, block_rows(self.decoder_.weights))
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, X: MatrixLike, y: MatrixLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """The mean average precision when each row of X, as floats, queries the others' codes.
 
         The others are ranked by distance to their decoded rows, as `CompressedNeighbors` does.
@@ -238,7 +240,7 @@ class ReconstructiveHashing(BaseHashing):
     def _geometry(self) -> str:
         return "cosine" if self.metric == "cosine" else "euclidean"
 
-    def _sample_size(self, X: Any) -> int:
+    def _sample_size(self, X: Matrix) -> int:
         if self.max_samples != "auto":
             return super()._sample_size(X)
         n_rows, width = X.shape

@@ -14,6 +14,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash.features.exact import on_exact_grid
 from mgbo_hash.features.least_squares import LinearFit
@@ -124,7 +125,7 @@ class PursuitHash:
 
 
 def refine(
-    rows: Any, sample_weight: np.ndarray, solved: np.ndarray, codes: np.ndarray
+    rows: Matrix, sample_weight: np.ndarray, solved: np.ndarray, codes: np.ndarray
 ) -> tuple[LinearFit, np.ndarray]:
     """A linear decoder and the codes that it is fitted to, from the solver's codes of some rows.
 
@@ -145,7 +146,7 @@ def refine(
     return fit, codes
 
 
-def pursuit_codes(rows: Any, encoder: PursuitHash) -> np.ndarray:
+def pursuit_codes(rows: Matrix, encoder: PursuitHash) -> np.ndarray:
     """The int8 codes of float32 rows, for training. `encode` takes more care of the rounding."""
     shape = rows.shape[0], len(encoder.gram)
     return stack_blocks(lambda part: signs(encoder(rows[part])), shape, np.int8, block_rows(rows))

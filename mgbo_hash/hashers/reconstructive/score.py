@@ -4,7 +4,9 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+from numpy.typing import ArrayLike
 
+from mgbo_hash._support.aliases import Matrix, MatrixLike
 from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash._support.containers import widen
 from mgbo_hash.codes.distances import queries_per_block
@@ -17,7 +19,12 @@ from mgbo_hash.metrics.folds import Fold, read_labels, read_weights
 
 
 def decoded_map(
-    decoder: Decoder, metric: str, packed: np.ndarray, X: Any, y: Any, sample_weight: Any
+    decoder: Decoder,
+    metric: str,
+    packed: np.ndarray,
+    X: Matrix,
+    y: MatrixLike | None,
+    sample_weight: ArrayLike | None,
 ) -> float:
     """The mean average precision of each row of X among the others' codes, with ties averaged."""
     n = len(packed)
@@ -55,7 +62,7 @@ def _ranking(decoder: Decoder, codes: np.ndarray, metric: str) -> Callable[[Any]
     squares = np.square(scales * lengths)
     row_norms = np.sqrt(np.maximum(center @ center + 2 * scales * with_center + squares, 1e-60))
 
-    def keys_of(X: Any) -> np.ndarray:
+    def keys_of(X: Matrix) -> np.ndarray:
         if is_cosine:
             queries = unit_rows(decoder.frame.select(widen(X)).astype(np.float64))
         else:

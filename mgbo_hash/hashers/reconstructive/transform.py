@@ -11,6 +11,7 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import gram
 from mgbo_hash.features.least_squares import LinearFit
 from mgbo_hash.features.sampling import random_rows
@@ -56,8 +57,8 @@ class TransformHash:
 
 
 def fit_transform_code(
-    rows: Any,
-    held_out: Any,
+    rows: Matrix,
+    held_out: Matrix,
     fit: LinearFit,
     basis: np.ndarray,
     n_bits: int,
@@ -72,7 +73,7 @@ def fit_transform_code(
     coded = (fit.weights @ basis).astype(np.float32)
     offset = (fit.intercept @ basis).astype(np.float32)
 
-    def residuals(some: Any) -> np.ndarray:
+    def residuals(some: Matrix) -> np.ndarray:
         return some @ basis - offset - pursuit_codes(some, learned) @ coded
 
     sample = rows[random_rows(rows.shape[0], COMPONENT_ROWS, rng)]

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg, sparse
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import map_blocks, row_blocks, stack_blocks
 from mgbo_hash._support.containers import as_dense, widen
 from mgbo_hash.features.exact import SINGLE_BITS, rounded_rows, row_lengths, row_steps
@@ -88,7 +89,7 @@ class Cells:
         terms = np.zeros(len(self)) if self.metric == "inner_product" else self.squares / 2
         return terms.astype(np.float32)
 
-    def split(self, X: Any) -> tuple[Residuals, np.ndarray]:
+    def split(self, X: Matrix) -> tuple[Residuals, np.ndarray]:
         """The residuals of m rows, and their float32 (m, d) directions."""
         directions = np.empty((X.shape[0], self.integers.shape[1]), np.float32)
 
@@ -99,7 +100,7 @@ class Cells:
         parts = map_blocks(split_block, row_blocks(X.shape[0], block_rows(directions)))
         return Residuals(*map(np.concatenate, zip(*parts, strict=True))), directions
 
-    def _split_block(self, X: Any) -> tuple[Residuals, np.ndarray]:
+    def _split_block(self, X: Matrix) -> tuple[Residuals, np.ndarray]:
         vectors = as_points(X, self.frame, self.metric)
         products = self.products(vectors)
         cells = np.subtract(self.own_terms, products, out=products).argmin(axis=1)
@@ -115,7 +116,7 @@ class Cells:
         vectors /= np.maximum(lengths, 1e-300)[:, None]
         return Residuals(cells, gains, lengths), vectors
 
-    def residuals(self, X: Any) -> Residuals:
+    def residuals(self, X: Matrix) -> Residuals:
         """Those of `split`. In the one cell of sparse columns, Pythagoras gives their lengths."""
         if self.frame.columns is None:
             return self.split(X)[0]
@@ -130,7 +131,7 @@ class Cells:
         return Residuals(np.zeros(len(squares), np.intp), gains, lengths)
 
 
-def as_points(X: Any, frame: Frame, metric: str) -> np.ndarray:
+def as_points(X: Matrix, frame: Frame, metric: str) -> np.ndarray:
     """Rows as an index sees them: float64, in the frame's units, and normalised under cosine."""
     rows = widen(frame.select(X))
     if metric == "cosine":
@@ -168,7 +169,7 @@ def fit_cells(
     return Cells.of(frame, metric, centers), owners
 
 
-def float32_points(X: Any, rows: np.ndarray, frame: Frame, metric: str) -> np.ndarray:
+def float32_points(X: Matrix, rows: np.ndarray, frame: Frame, metric: str) -> np.ndarray:
     """`as_points` for any number of the rows of X, in less memory."""
 
     def convert(block: slice) -> np.ndarray:
@@ -179,7 +180,7 @@ def float32_points(X: Any, rows: np.ndarray, frame: Frame, metric: str) -> np.nd
     )
 
 
-def fit_frame(sample: Any, metric: str) -> Frame:
+def fit_frame(sample: Matrix, metric: str) -> Frame:
     """Units in which the sample lies about 1 from its median; under inner product, from zero."""
     sample = widen(as_dense(sample))
     if metric == "cosine":

@@ -107,7 +107,10 @@ def query_terms(
     ranking: CellRanking,
     n_probes: int,
 ) -> Queries:
-    """The terms of (n, d) points, for the cells that each one probes."""
+    """The terms of (n, d) points, for the cells that each one probes.
+
+    numpy finds all products anyway. It shortlists only to probe the same cells as a kernel.
+    """
     tables = quantizer.tables(points)
     points = points.clip(-MAX_LENGTH, MAX_LENGTH)
     leading_products = quantizer.cells.products(points)

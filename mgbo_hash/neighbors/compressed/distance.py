@@ -32,6 +32,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import linalg
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import gram, map_blocks, row_blocks
 from mgbo_hash.codes.packing import float_bits
 from mgbo_hash.features.exact import DOUBLE_BITS, grid_steps, rounded_rows, row_lengths
@@ -310,7 +311,7 @@ class Quantizer:
         _, shifts = self.shift_steps.terms(rows.cells, rows.scales, rows.shifts)
         return (shifts < ZERO_ROW_SHIFT) * self._unit_length / np.sqrt(np.maximum(squares, 1e-60))
 
-    def decode(self, rows: Rows) -> Any:
+    def decode(self, rows: Rows) -> Matrix:
         """A block of rows as float64, in X's units. They are sparse if the frame has columns."""
         return self.cells.frame.leave(self.points(rows))
 
@@ -330,7 +331,7 @@ class Quantizer:
     def _projection(self) -> np.ndarray:
         return np.vstack([self.rounded_weights, self.rounded_vectors]).T
 
-    def query_points(self, X: Any) -> np.ndarray:
+    def query_points(self, X: Matrix) -> np.ndarray:
         """The (n, d) points q. Under inner product, a query's length changes no order."""
         if self.metric == "inner_product":
             return unit_rows(self.cells.frame.select(X).astype(np.float64, copy=False))

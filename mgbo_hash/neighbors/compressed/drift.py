@@ -11,6 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.containers import widen
@@ -60,7 +61,7 @@ class Comparison(NamedTuple):
     squares_from_zero: np.ndarray  # (m,): those of x, from X's own zero
 
     @classmethod
-    def of(cls, quantizer: Quantizer, X: Any, rows: Rows) -> "Comparison":
+    def of(cls, quantizer: Quantizer, X: Matrix, rows: Rows) -> "Comparison":
         """Rows in sparse columns are never decoded in full."""
         frame = quantizer.cells.frame
         zero = frame.zero.clip(-MAX_LENGTH, MAX_LENGTH)
@@ -91,7 +92,7 @@ class Comparison(NamedTuple):
         errors = np.log(np.maximum(errors, ROUNDING_FLOOR * self.squares + 1e-300))
         return np.column_stack([errors, errors - np.log(self.squares_from_zero.clip(1e-300))])
 
-    def recall(self, X: Any, metric: str, window: slice = slice(None)) -> float:
+    def recall(self, X: Matrix, metric: str, window: slice = slice(None)) -> float:
         """Among some consecutive rows. A row that ties with the last true neighbour counts."""
         keys = -self.products[window, window]
         if metric != "inner_product":
@@ -101,7 +102,7 @@ class Comparison(NamedTuple):
         return float(hit_fractions(X[window], np.arange(len(keys)), found, metric).mean())
 
 
-def hit_fractions(X: Any, queries: np.ndarray, found: np.ndarray, metric: str) -> np.ndarray:
+def hit_fractions(X: Matrix, queries: np.ndarray, found: np.ndarray, metric: str) -> np.ndarray:
     """For some rows of X, how much of their (n, k) found rows is among their k nearest others."""
     truth, _ = true_neighbors(X, queries, metric, found.shape[1])
     width = stored_width(X)
@@ -114,7 +115,7 @@ def hit_fractions(X: Any, queries: np.ndarray, found: np.ndarray, metric: str) -
 
 
 @serial_blas
-def measure_baseline(quantizer: Quantizer, X: Any, rows: Rows) -> Baseline:
+def measure_baseline(quantizer: Quantizer, X: Matrix, rows: Rows) -> Baseline:
     """From shuffled rows. Training rows serve too, though they make it stricter."""
     n_rows = X.shape[0]
     comparison = Comparison.of(quantizer, X, rows)
@@ -134,7 +135,7 @@ class RecentRows:
 
     batches: tuple[tuple[Any, Rows], ...] = ()
 
-    def checked(self, model: Model, X: Any, rows: Rows) -> "RecentRows":
+    def checked(self, model: Model, X: Matrix, rows: Rows) -> "RecentRows":
         """Refuse new rows that the model serves badly. Gives the rows that are still unjudged."""
         n_new = min(X.shape[0], WINDOWS[-1])
         chosen = np.arange(n_new) * X.shape[0] // n_new
@@ -160,7 +161,9 @@ def _check_decoder(n_decoder_rows: int | None, n_bits: int) -> None:
 
 
 @serial_blas
-def _check_recall(quantizer: Quantizer, baseline: Baseline, X: Any, rows: Rows, n_new: int) -> None:
+def _check_recall(
+    quantizer: Quantizer, baseline: Baseline, X: Matrix, rows: Rows, n_new: int
+) -> None:
     """Judge some rows, of which the last ``n_new`` are of this append."""
     comparison = Comparison.of(quantizer, X, rows)
     logs = comparison.log_errors()
@@ -180,7 +183,7 @@ def _check_recall(quantizer: Quantizer, baseline: Baseline, X: Any, rows: Rows, 
         )
 
 
-def _stacked(parts: list[Any]) -> Any:
+def _stacked(parts: list[Any]) -> Matrix:
     """Dense or sparse blocks of rows as one, which is sparse if any of them is."""
     if any(map(sparse.issparse, parts)):
         return sparse.vstack([as_canonical_csr(part) for part in parts], format="csr")

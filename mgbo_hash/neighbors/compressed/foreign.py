@@ -4,7 +4,9 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from sklearn.base import BaseEstimator
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.containers import as_dense
 from mgbo_hash.codes.packing import Codes, pack_codes, unpack_codes
@@ -23,7 +25,7 @@ AFFINE_TOLERANCE = 1e-3
 VALIDATION_ROWS = 256
 
 
-def own_decoder(hasher: Any, X: Any) -> Decoder | None:
+def own_decoder(hasher: BaseEstimator, X: Matrix) -> Decoder | None:
     """The decoder of a `ReconstructiveHashing`, frozen or not, if it serves rows like these."""
     decoder = getattr(hasher, "decoder_", None)
     if not isinstance(decoder, Decoder):
@@ -34,7 +36,9 @@ def own_decoder(hasher: Any, X: Any) -> Decoder | None:
 
 
 @serial_blas
-def decoder_of(hasher: Any, X: Any, packed: np.ndarray, output: Any) -> tuple[Decoder, bool]:
+def decoder_of(
+    hasher: BaseEstimator, X: Matrix, packed: np.ndarray, output: Any
+) -> tuple[Decoder, bool]:
     """The decoder of any other hasher, and whether it is a regression on these rows.
 
     ``packed`` has the codes of X; ``output``, some as ``transform`` gives them.
@@ -55,7 +59,7 @@ def decoder_of(hasher: Any, X: Any, packed: np.ndarray, output: Any) -> tuple[De
     return _affine(frame, fit.weights, fit.intercept, fit.target_mean), True
 
 
-def _is_worse_than_the_mean(decoder: Decoder, rows: Any, packed: np.ndarray) -> bool:
+def _is_worse_than_the_mean(decoder: Decoder, rows: Matrix, packed: np.ndarray) -> bool:
     """As when a pipeline's last step has no real inverse. A few rows cannot tell."""
     rows = as_dense(rows)
     error = np.square(rows - decoder.basis.offsets(packed) - decoder.center).mean()
@@ -67,7 +71,7 @@ def _affine(frame: Frame, weights: np.ndarray, intercept: np.ndarray, mean: np.n
 
 
 def _probe(
-    hasher: Any, output: np.ndarray, n_bits: int, frame: Frame, rng: np.random.Generator
+    hasher: BaseEstimator, output: np.ndarray, n_bits: int, frame: Frame, rng: np.random.Generator
 ) -> Decoder | None:
     """The hasher's ``inverse_transform`` as a decoder, or None if it is none, or not affine."""
     bits = rng.choice([-1.0, 1.0], (2 * n_bits + SPARE_PROBES, n_bits))

@@ -3,10 +3,13 @@
 from typing import Any, Self
 
 import numpy as np
+from numpy.typing import ArrayLike
+from scipy import sparse
 from sklearn.base import BaseEstimator, clone
 from sklearn.utils import Tags, check_consistent_length, get_tags
 
 from mgbo_hash._support import lazy
+from mgbo_hash._support.aliases import Matrix, MatrixLike, Seed
 from mgbo_hash._support.alignment import check_aligned, row_labels
 from mgbo_hash._support.blocks import stack_blocks
 from mgbo_hash._support.checks import (
@@ -78,8 +81,9 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         hasher is frozen or no `ReconstructiveHashing`, or X has over 8,192 sparse columns. The
         hasher then codes the rows themselves, and not their residuals.
     n_probes : int or "auto", default="auto"
-        The nearest cells that a query scans; more if those hold too few allowed rows. "auto" is as
-        many as hold some 97% of the true neighbours, given k, the index's size and the mask.
+        The nearest cells that a query scans. If ``where`` or removals leave a fraction of the rows,
+        the number is divided by that fraction. It also grows if the cells hold under k rows. "auto"
+        is as many as hold some 97% of the true neighbours, given k, the index's size and the mask.
     random_state : int, RandomState, Generator or None, default=0
         Seeds the cells and the default hasher.
     verbose : bool, default=False
@@ -91,7 +95,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
     codes_ : uint8 ndarray of shape (n_samples_fit_, ceil(n_bits / 8))
     norms_ : uint16 ndarray of shape (n_samples_fit_,)
     cells_ : ndarray of shape (n_samples_fit_,)
-        Each row's packed code, its residual's length on a scale of the index's own, and its cell.
+        Each row's packed code, the factor that scales its decoded residual, and its cell.
         They are assembled each time that they are read.
     n_cells_, n_probes_ : int
         The number of cells, and the automatic probes.
@@ -122,13 +126,13 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
 
     def __init__(
         self,
-        hasher: Any = None,
+        hasher: BaseEstimator | None = None,
         *,
         n_neighbors: int = 5,
         metric: str = "euclidean",
         n_cells: int | str | None = "auto",
         n_probes: int | str = "auto",
-        random_state: Any = 0,
+        random_state: Seed = 0,
         verbose: bool = False,
     ) -> None:
         self.hasher = hasher
@@ -140,7 +144,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         self.verbose = verbose
 
     @property
-    def hasher_(self) -> Any:
+    def hasher_(self) -> BaseEstimator:
         """The fitted hasher."""
         return self._fitted_state().model.hasher
 
@@ -151,7 +155,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
 
     @property
     def norms_(self) -> np.ndarray:
-        """The quantized norms."""
+        """The scales s of `distance`, as 16 bits of a float32."""
         return self._fitted_state().lists.rows().scales
 
     @property
@@ -171,7 +175,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         curve = state.model.probe_curve
         return automatic_probes(curve, self.n_neighbors, state.live.count, state.n_rows)
 
-    def fit(self, X: Any, y: Any = None) -> Self:
+    def fit(self, X: MatrixLike, y: MatrixLike | None = None) -> Self:
         """Fit the cells and a clone of the hasher, and index the rows. A failure changes nothing.
 
         Parameters
@@ -190,7 +194,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             self._replace_fitted(**vars(draft), _state_=state)
         return self
 
-    def partial_fit(self, X: Any, y: Any = None) -> Self:
+    def partial_fit(self, X: MatrixLike, y: MatrixLike | None = None) -> Self:
         """Append rows; or `fit`, if nothing is fitted yet. A failure leaves the index as it was.
 
         Rows that would keep under about half of the usual recall are refused, by a `DriftWarning`.
@@ -219,15 +223,15 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
 
     def kneighbors(
         self,
-        X: Any,
+        X: MatrixLike,
         n_neighbors: int | None = None,
         return_distance: bool = True,
         *,
-        where: Any = None,
-        rerank: Any = None,
+        where: ArrayLike | None = None,
+        rerank: MatrixLike | None = None,
         n_candidates: int | None = None,
         n_probes: int | None = None,
-        exclude: Any = None,
+        exclude: MatrixLike | None = None,
     ) -> Any:
         """Find the nearest rows of each query, nearest first.
 
@@ -274,16 +278,16 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
 
     def kneighbors_graph(
         self,
-        X: Any,
+        X: MatrixLike,
         n_neighbors: int | None = None,
         mode: str = "connectivity",
         *,
-        where: Any = None,
-        rerank: Any = None,
+        where: ArrayLike | None = None,
+        rerank: MatrixLike | None = None,
         n_candidates: int | None = None,
         n_probes: int | None = None,
-        exclude: Any = None,
-    ) -> Any:
+        exclude: MatrixLike | None = None,
+    ) -> sparse.csr_matrix | sparse.csr_array:
         """The result of `kneighbors` as a graph, as scikit-learn's ``NearestNeighbors`` gives it.
 
         Parameters
@@ -311,7 +315,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         )
         return as_graph(distances, indices, state.n_rows, mode)
 
-    def reconstruct(self, indices: Any) -> np.ndarray:
+    def reconstruct(self, indices: ArrayLike) -> np.ndarray:
         """The rows as the index sees them, in X's units; under cosine, at unit length.
 
         Parameters
@@ -337,7 +341,9 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         decoded = stack_blocks(decode, shape, np.float64, block_rows(quantizer.weights))
         return decoded.reshape(*numbers.shape, shape[1])
 
-    def score(self, X: Any, y: Any = None, sample_weight: Any = None) -> float:
+    def score(
+        self, X: MatrixLike, y: MatrixLike | None = None, sample_weight: ArrayLike | None = None
+    ) -> float:
         """Recall@k without re-ranking, when X is indexed under this model and queries itself.
 
         k is ``n_neighbors``. Each row, or a fixed 2,000 of them, looks for its true neighbours
@@ -372,7 +378,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         hits = hit_fractions(batch.X, queries, found, model.metric)
         return float(np.average(hits, weights=weights))
 
-    def _fit(self, X: Any, y: Any) -> CompressedState:
+    def _fit(self, X: MatrixLike, y: MatrixLike | None) -> CompressedState:
         """The first state. This runs on a draft, where `read_rows` notes the columns."""
         check_integer("n_neighbors", self.n_neighbors, 1)
         check_option("metric", self.metric, METRICS)
@@ -398,14 +404,14 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
     def _search(
         self,
         state: CompressedState,
-        queries: Any,
-        n_neighbors: Any,
+        queries: Matrix,
+        n_neighbors: int | None,
         *,
-        where: Any = None,
+        where: ArrayLike | None = None,
         rerank: Any = None,
-        n_candidates: Any = None,
-        n_probes: Any = None,
-        exclude: Any = None,
+        n_candidates: int | None = None,
+        n_probes: int | None = None,
+        exclude: MatrixLike | None = None,
     ) -> Neighbors:
         row_filter = RowFilter.read(state.live, state.labels, where, exclude, queries.shape[0])
         k = self._neighbor_count(n_neighbors, queries.shape[0], state.live, row_filter)
@@ -420,10 +426,12 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
                 state.labels.check_order(rerank.index, "rerank", "the indexed rows")
         ranking = state.live_ranking if where is None else state.ranking(row_filter.allowed)
 
-        def search_past(n_excluded: int, queries: Any, row_filter: RowFilter) -> Neighbors:
+        def search_past(n_excluded: int, queries: Matrix, row_filter: RowFilter) -> Neighbors:
             count = self._probe_count(state, n_probes, k + n_excluded, row_filter.n_allowed)
             count = min(count, ranking.n_filled)
-            scanner = AsymmetricScanner(state.model, state.lists, ranking, count, originals is None)
+            scanner = AsymmetricScanner(
+                state.model, state.lists, ranking, count, decodes=originals is None
+            )
             if originals is None:
                 return search(scanner, queries, k, row_filter, n_candidates=k + SPARE_CANDIDATES)
             n_listed = int(n_candidates or default_candidates(k))
@@ -442,7 +450,9 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             distances[group], indices[group] = found
         return distances, indices
 
-    def _probe_count(self, state: CompressedState, n_probes: Any, k: int, n_allowed: int) -> int:
+    def _probe_count(
+        self, state: CompressedState, n_probes: int | None, k: int, n_allowed: int
+    ) -> int:
         count = self.n_probes if n_probes is None else n_probes
         check_integer("n_probes", count, 1, also=["auto"])
         if isinstance(count, str):
@@ -450,7 +460,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
         # A filter thins the cells out, so that a query's neighbours lie in more of them.
         return round(min(int(count), MAX_CELLS) * state.n_rows / n_allowed)
 
-    def _new_hasher(self, n_features: int) -> Any:
+    def _new_hasher(self, n_features: int) -> BaseEstimator:
         if self.hasher is None:
             return ReconstructiveHashing(
                 default_bits(n_features),
@@ -470,13 +480,13 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
             )
         return clone(self.hasher)
 
-    def _read(self, X: Any, *, reset: bool = False, min_rows: int = 1) -> Batch:
+    def _read(self, X: MatrixLike, *, reset: bool = False, min_rows: int = 1) -> Batch:
         rows = read_rows(self, X, reset=reset, min_rows=min_rows)
         check_all_finite(rows)
         is_table = hasattr(self, "feature_names_in_") and hasattr(X, "columns")
         return Batch(rows, for_hasher=X if is_table else rows)
 
-    def _read_queries(self, X: Any, exclude: Any) -> Any:
+    def _read_queries(self, X: Any, exclude: MatrixLike | None) -> Any:
         if X is None:
             raise ValueError("X must hold the queries: the index keeps no rows to query with.")
         is_ordinary = type(X) is np.ndarray and X.ndim == 2 and X.dtype.char in "fd"

@@ -20,9 +20,9 @@ from mgbo_hash.neighbors.compressed.distance import Rows, widened_scales
 BLOCK = 32
 # A segment is merged into the one before it, unless that is this many times longer.
 MERGE_RATIO = 4
-# A scan labels a row with its number, and below that with its place, in this many bits.
+# A scan tags a row with its number, and below that with its place, in this many bits.
 PLACE_BITS = 32
-# So that a label fits int64.
+# So that a tag fits int64.
 MAX_ROWS = 2**31 - 1
 
 

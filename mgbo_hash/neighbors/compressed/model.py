@@ -6,7 +6,9 @@ from typing import Any, NamedTuple
 import narwhals as nw
 import numpy as np
 from scipy import sparse
+from sklearn.base import BaseEstimator
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.containers import take_rows, widen
 from mgbo_hash._support.progress import stage
@@ -59,7 +61,7 @@ class Baseline(NamedTuple):
 class Model:
     """A fitted hasher, the quantizer that decodes its codes, and what was measured of them."""
 
-    hasher: Any
+    hasher: BaseEstimator
     quantizer: Quantizer
     codes_residuals: bool  # Otherwise there is one cell, and the hasher gets the rows themselves.
     probe_curve: ProbeCurve
@@ -129,18 +131,18 @@ class Model:
             )
 
 
-def packed_codes(hasher: Any, X: Any) -> np.ndarray:
+def packed_codes(hasher: BaseEstimator, X: Matrix) -> np.ndarray:
     """The hasher's codes of some rows."""
     return Codes.read(hasher.transform(X), "The output of the hasher's transform").packed
 
 
-def lengths_of(X: Any) -> np.ndarray:
+def lengths_of(X: Matrix) -> np.ndarray:
     """The Euclidean lengths of dense or sparse rows, in any unit."""
     rows = as_canonical_csr(X) if sparse.issparse(X) else X.astype(np.float64)
     return np.exp2(polar_form(rows)[1])
 
 
-def _are_equal(first: Any, second: Any) -> bool:
+def _are_equal(first: Matrix, second: Matrix) -> bool:
     """Whether two dataclasses of arrays, or two arrays, hold the same values."""
     if not is_dataclass(first):
         return np.array_equal(first, second)

@@ -9,6 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy import sparse
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.containers import widen
 from mgbo_hash.features.rows import as_canonical_csr, half_difference
@@ -26,7 +27,7 @@ MIN_SAFE_SQUARE = 1e-100
 MAX_SAFE_SQUARE = 1e100
 
 
-def paired_distances(first: Any, second: Any, metric: str) -> np.ndarray:
+def paired_distances(first: Matrix, second: Matrix, metric: str) -> np.ndarray:
     """The distance from each of m dense or sparse rows to its partner."""
     first, second = dense_pairs(first, second)
     with np.errstate(over="ignore", under="ignore"):
@@ -43,7 +44,7 @@ def paired_distances(first: Any, second: Any, metric: str) -> np.ndarray:
 
 
 def distances_to_listed(
-    queries: Any, rows: np.ndarray, read: Callable[[np.ndarray], Any], metric: str, width: int
+    queries: Matrix, rows: np.ndarray, read: Callable[[np.ndarray], Any], metric: str, width: int
 ) -> np.ndarray:
     """The distances from n queries to the (n, m) rows that ``read`` gives for their numbers."""
     numbers = rows.ravel()
@@ -85,7 +86,7 @@ def paired_products(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     return lanes.cumsum(axis=1)[:, -1]
 
 
-def dense_pairs(first: Any, second: Any) -> tuple[np.ndarray, np.ndarray]:
+def dense_pairs(first: Matrix, second: Matrix) -> tuple[np.ndarray, np.ndarray]:
     """Two sets of m rows as dense arrays. Of a sparse pair, only the columns in use are kept."""
     if not sparse.issparse(first) and not sparse.issparse(second):
         return first, second

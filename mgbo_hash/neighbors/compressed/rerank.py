@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from mgbo_hash._support import lazy
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.backend import Kernels
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.containers import (
@@ -38,7 +39,7 @@ class OriginalRows:
     source: Any
 
     @classmethod
-    def check(cls, rows: Any, names: Any, shape: tuple[int, int]) -> "OriginalRows":
+    def check(cls, rows: Matrix, names: Any, shape: tuple[int, int]) -> "OriginalRows":
         """The argument ``rerank``, checked against an index's column names and shape."""
         if type(rows) in (np.ndarray, np.memmap) and rows.dtype.kind == "f":
             rows = np.asarray(rows)
@@ -56,7 +57,7 @@ class OriginalRows:
         """Whether the rows are read on demand."""
         return lazy.is_lazy(self.source)
 
-    def suit_kernels(self, queries: Any) -> bool:
+    def suit_kernels(self, queries: Matrix) -> bool:
         """Whether the compiled re-ranking can read these rows, and the queries."""
         if not isinstance(queries, np.ndarray) or queries.itemsize > 8:
             return False
@@ -64,7 +65,7 @@ class OriginalRows:
         is_floats = isinstance(rows, np.ndarray) and rows.dtype.char in "efd"
         return is_floats and rows.dtype.isnative and rows.flags.c_contiguous
 
-    def __call__(self, numbers: np.ndarray) -> Any:
+    def __call__(self, numbers: np.ndarray) -> Matrix:
         """Some of the rows, which must be finite."""
         if self.is_lazy:
             distinct, places = np.unique(numbers, return_inverse=True)
@@ -80,7 +81,7 @@ class OriginalRows:
 
 
 def rerank_by_originals(
-    originals: OriginalRows, metric: str, queries: Any, candidates: Neighbors, k: int
+    originals: OriginalRows, metric: str, queries: Matrix, candidates: Neighbors, k: int
 ) -> Neighbors:
     """With its first two arguments given, a `driver.Rerank`."""
     keys, rows = candidates
@@ -102,7 +103,7 @@ def rerank_by_originals(
 
 
 def _in_one_sweep(
-    originals: OriginalRows, metric: str, queries: Any, rows: np.ndarray
+    originals: OriginalRows, metric: str, queries: Matrix, rows: np.ndarray
 ) -> np.ndarray:
     """A lazy array is read in the order of its rows, since each read decodes whole chunks."""
     distances = np.empty(rows.shape)
@@ -114,7 +115,7 @@ def _in_one_sweep(
     return distances
 
 
-def _as_real_rows(rows: Any, names: Any) -> Any:
+def _as_real_rows(rows: Matrix, names: Any) -> Any:
     if np.isscalar(rows) or isinstance(rows, PathLike):
         raise TypeError(
             "rerank must be the original rows, such as np.load(path, mmap_mode='r'); "
@@ -131,7 +132,7 @@ def _as_real_rows(rows: Any, names: Any) -> Any:
 
 def search_and_rerank(
     scanner: AsymmetricScanner,
-    queries: Any,
+    queries: Matrix,
     k: int,
     row_filter: RowFilter,
     n_candidates: int,

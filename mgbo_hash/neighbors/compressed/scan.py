@@ -1,10 +1,11 @@
 """Asymmetric distance computation: real-valued queries score codes without decoding them."""
 
 from functools import partial
-from typing import Any, NamedTuple, Self
+from typing import NamedTuple, Self
 
 import numpy as np
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.backend import Kernels
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.ranges import concatenated_ranges
@@ -67,10 +68,10 @@ class AsymmetricScanner(NamedTuple):
         KERNELS.expect_job(1e-9 * n_look_ups + 1e-4 * n_queries * (1 + n_cells / 512))
         return min(MAX_QUERIES, BLOCK_VALUES // max(self.model.width, n_cells))
 
-    def scan_for(self, queries: Any) -> Scan:
+    def scan_for(self, queries: Matrix) -> Scan:
         return partial(self._scan, queries, self._terms(queries))
 
-    def _terms(self, queries: Any) -> Queries:
+    def _terms(self, queries: Matrix) -> Queries:
         kernels = KERNELS.if_loaded()
         if kernels is not None:
             return kernels.terms(self.model, queries, self.ranking, self.n_probes)
@@ -79,23 +80,23 @@ class AsymmetricScanner(NamedTuple):
         coded = self.model.coded_centroids
         return query_terms(quantizer, coded, points, self.ranking, self.n_probes)
 
-    def resolve(self, queries: Any, found: Neighbors) -> Neighbors:
-        keys, labels = found
-        is_found = labels != NO_ROW
+    def resolve(self, queries: Matrix, found: Neighbors) -> Neighbors:
+        keys, tags = found
+        is_found = tags != NO_ROW
         if self.decodes:
-            places = np.where(is_found, labels % 2**PLACE_BITS, 0)
+            places = np.where(is_found, tags % 2**PLACE_BITS, 0)
             model = self.model
             distances = distances_to_listed(
                 queries, places, self._decode, model.metric, model.width
             )
             keys = np.where(is_found, distances, keys)
-        return keys, np.where(is_found, labels >> PLACE_BITS, NO_ROW)
+        return keys, np.where(is_found, tags >> PLACE_BITS, NO_ROW)
 
-    def _decode(self, places: np.ndarray) -> Any:
+    def _decode(self, places: np.ndarray) -> Matrix:
         return self.model.quantizer.decode(self.lists.rows_at(places))
 
-    def _scan(self, queries: Any, terms: Queries, part: slice, best: Best) -> None:
-        """Fill ``best`` with labels, which sort as the rows' numbers do, and hold their places."""
+    def _scan(self, queries: Matrix, terms: Queries, part: slice, best: Best) -> None:
+        """Fill ``best`` with tags, which sort as the rows' numbers do, and hold their places."""
         kernels = KERNELS.if_loaded()
         scan_segment = scan
         if kernels is not None and (
@@ -193,4 +194,4 @@ def _scan_by_tables(
 
 def _offer(keys: np.ndarray, segment: Segment, places: np.ndarray, best: Best) -> None:
     numbers = segment.numbers_at(places)
-    best.admit(keys, numbers, labels=(numbers << PLACE_BITS) + (segment.first + places))
+    best.admit(keys, numbers, tags=(numbers << PLACE_BITS) + (segment.first + places))

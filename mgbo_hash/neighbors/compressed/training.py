@@ -3,12 +3,13 @@
 import copy
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
+from sklearn.base import BaseEstimator
 from sklearn.frozen import FrozenEstimator
 
+from mgbo_hash._support.aliases import Matrix, MatrixLike
 from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.containers import take_rows
 from mgbo_hash._support.progress import stage
@@ -56,9 +57,9 @@ LENGTH_RATIO = 1.25
 
 
 def fit_model(
-    hasher: Any,
+    hasher: BaseEstimator,
     batch: Batch,
-    y: Any,
+    y: MatrixLike | None,
     *,
     metric: str,
     n_cells: int | str | None,
@@ -74,9 +75,9 @@ def fit_model(
 
 
 def _fit_to_residuals(
-    hasher: Any,
-    X: Any,
-    y: Any,
+    hasher: BaseEstimator,
+    X: Matrix,
+    y: MatrixLike | None,
     metric: str,
     n_cells: int | str,
     rng: np.random.Generator,
@@ -109,7 +110,7 @@ def _fit_to_residuals(
 
 
 def _fit_cells(
-    X: Any,
+    X: Matrix,
     rows: np.ndarray,
     held_out: np.ndarray,
     metric: str,
@@ -128,7 +129,9 @@ def _fit_cells(
     return cells, measured_curve(cells, queries, points, owners)
 
 
-def _fit_to_rows(hasher: Any, batch: Batch, y: Any, metric: str, rng: np.random.Generator) -> Model:
+def _fit_to_rows(
+    hasher: BaseEstimator, batch: Batch, y: MatrixLike | None, metric: str, rng: np.random.Generator
+) -> Model:
     """The hasher codes the rows themselves, in one cell around their mean."""
     judged = batch.take(random_rows(batch.X.shape[0], MAX_JUDGED_ROWS, rng))
     row_length = _common_length(hasher, judged.X) if metric == "cosine" else None
@@ -162,7 +165,7 @@ def _measured(model: Model, sample: Batch, rng: np.random.Generator) -> Model:
     return replace(model, baseline=baseline)
 
 
-def _common_length(hasher: Any, X: Any) -> float:
+def _common_length(hasher: BaseEstimator, X: Matrix) -> float:
     """The usual length of the rows, unless a fitted hasher has learned a very different one."""
     lengths = lengths_of(X)
     usual = float(np.median(lengths[lengths > 0])) if lengths.any() else 1.0
@@ -211,12 +214,12 @@ def quantizer_of_rows(decoder: Decoder, metric: str, row_length: float) -> Quant
     return Quantizer.of(cells, decoder.weights, from_mean + (mean - gain * centroid))
 
 
-def suits_cells(X: Any) -> bool:
+def suits_cells(X: Matrix) -> bool:
     """Whether dense centroids of these rows are affordable."""
     return not sparse.issparse(X) or X.shape[1] <= MAX_SPARSE_COLUMNS
 
 
-def _check_suits_cells(hasher: Any, X: Any) -> None:
+def _check_suits_cells(hasher: BaseEstimator, X: Matrix) -> None:
     if is_frozen(hasher):
         raise ValueError(
             "With cells the hasher is fitted to residuals, which a frozen one cannot be. Pass it "
@@ -232,7 +235,7 @@ def _check_suits_cells(hasher: Any, X: Any) -> None:
 
 
 def _split_sample(
-    X: Any, n_cells: int | str, rng: np.random.Generator
+    X: Matrix, n_cells: int | str, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray]:
     """The sorted numbers of the held-out rows and of the training rows. Few rows all train."""
     count = MAX_AUTO_CELLS if isinstance(n_cells, str) else n_cells
@@ -245,7 +248,9 @@ def _split_sample(
     return np.sort(rows[:n_held_out]), np.sort(rows[n_held_out:])
 
 
-def _fit_decoder(hasher: Any, batch: Batch, rng: np.random.Generator) -> tuple[Decoder, int | None]:
+def _fit_decoder(
+    hasher: BaseEstimator, batch: Batch, rng: np.random.Generator
+) -> tuple[Decoder, int | None]:
     """The hasher's own decoder; or else a regression, and the number of its rows."""
     decoder = own_decoder(hasher, batch.X)
     if decoder is not None:
@@ -258,13 +263,13 @@ def _fit_decoder(hasher: Any, batch: Batch, rng: np.random.Generator) -> tuple[D
     return decoder, len(codes) if is_regressed else None
 
 
-def is_frozen(hasher: Any) -> bool:
+def is_frozen(hasher: BaseEstimator) -> bool:
     """Whether a fit leaves any part of the hasher as it is."""
     parts = [hasher, *hasher.get_params().values()]
     return any(isinstance(part, FrozenEstimator) for part in parts)
 
 
-def private_copy(hasher: Any) -> Any:
+def private_copy(hasher: BaseEstimator) -> BaseEstimator:
     """The hasher, safe from its owner, who may fit again what is frozen in it."""
     if isinstance(hasher, FrozenEstimator) and isinstance(hasher.estimator, BaseHashing):
         return FrozenEstimator(copy.copy(hasher.estimator))  # Our fits change no array in place.

@@ -4,7 +4,9 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy import sparse
 
+from mgbo_hash._support.aliases import MatrixLike
 from mgbo_hash._support.alignment import check_aligned, row_labels
 from mgbo_hash._support.checks import check_flag, check_integer, check_option, check_real
 from mgbo_hash.codes.packing import Codes
@@ -76,7 +78,7 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         """The width of the codes, or None if they came packed."""
         return self._fitted_state().n_bits
 
-    def fit(self, X: ArrayLike, y: Any = None) -> Self:
+    def fit(self, X: ArrayLike, y: MatrixLike | None = None) -> Self:
         """Index a database of codes.
 
         Parameters
@@ -98,7 +100,7 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
             self._replace_fitted(_state_=HammingState.of(codes, row_labels(X)))
         return self
 
-    def partial_fit(self, X: ArrayLike, y: Any = None) -> Self:
+    def partial_fit(self, X: ArrayLike, y: MatrixLike | None = None) -> Self:
         """Append codes; or `fit`, if there are none yet. A failure leaves the index as it was.
 
         Parameters
@@ -123,8 +125,8 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         n_neighbors: int | None = None,
         return_distance: bool = True,
         *,
-        where: Any = None,
-        exclude: Any = None,
+        where: ArrayLike | None = None,
+        exclude: MatrixLike | None = None,
     ) -> Any:
         """Find the nearest codes of each query, nearest first.
 
@@ -161,7 +163,7 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         return_distance: bool = True,
         sort_results: bool = True,
         *,
-        where: Any = None,
+        where: ArrayLike | None = None,
     ) -> Any:
         """Find all codes within a distance of each query, that distance included.
 
@@ -204,8 +206,8 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         mode: str = "connectivity",
         sort_results: bool = True,
         *,
-        where: Any = None,
-    ) -> Any:
+        where: ArrayLike | None = None,
+    ) -> sparse.csr_matrix | sparse.csr_array:
         """The result of `radius_neighbors` as a graph, for ``connected_components`` or ``DBSCAN``.
 
         Parameters
@@ -248,9 +250,9 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         n_neighbors: int | None = None,
         mode: str = "connectivity",
         *,
-        where: Any = None,
-        exclude: Any = None,
-    ) -> Any:
+        where: ArrayLike | None = None,
+        exclude: MatrixLike | None = None,
+    ) -> sparse.csr_matrix | sparse.csr_array:
         """The result of `kneighbors` as a graph, as scikit-learn's ``NearestNeighbors`` gives it.
 
         Parameters
@@ -270,7 +272,12 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         return as_graph(distances, indices, state.n_rows, mode)
 
     def _search(
-        self, state: HammingState, X: Any, n_neighbors: Any, where: Any, exclude: Any
+        self,
+        state: HammingState,
+        X: MatrixLike,
+        n_neighbors: int | None,
+        where: ArrayLike | None,
+        exclude: MatrixLike | None,
     ) -> Neighbors:
         queries = _query_words(state, X)
         if exclude is not None:
@@ -296,7 +303,12 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         return distances.astype(np.int32), indices
 
     def _matches(
-        self, state: HammingState, X: Any, radius: Any, where: Any, by_distance: bool
+        self,
+        state: HammingState,
+        X: MatrixLike,
+        radius: float | None,
+        where: ArrayLike | None,
+        by_distance: bool,
     ) -> Matches:
         return search_queries(
             state.words.values,
@@ -308,7 +320,12 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
         )
 
     def _own_matches(
-        self, state: HammingState, rows: np.ndarray, radius: Any, where: Any, by_distance: bool
+        self,
+        state: HammingState,
+        rows: np.ndarray,
+        radius: float | None,
+        where: ArrayLike | None,
+        by_distance: bool,
     ) -> Matches:
         return search_own_rows(
             state.words.values,
@@ -318,7 +335,7 @@ class HammingNeighbors(BaseNeighbors[HammingState]):
             by_distance=by_distance,
         )
 
-    def _max_distance(self, state: HammingState, radius: Any) -> int:
+    def _max_distance(self, state: HammingState, radius: float | None) -> int:
         return _whole_bits(self.radius if radius is None else radius, state.codes.max_bits)
 
 
@@ -333,6 +350,6 @@ def _whole_bits(radius: Any, n_bits: int) -> int:
     return min(int(radius), n_bits)
 
 
-def _query_words(state: HammingState, X: Any) -> np.ndarray:
+def _query_words(state: HammingState, X: MatrixLike) -> np.ndarray:
     """The words of the queries, which are the indexed codes themselves if X is None."""
     return state.words.values if X is None else state.read(X).words()

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from mgbo_hash._support.aliases import MatrixLike
 from mgbo_hash._support.alignment import RowLabels, joined_labels
 from mgbo_hash.codes.groups import Groups
 from mgbo_hash.codes.packing import Codes, check_bit_order, common_width
@@ -60,7 +61,7 @@ class HammingState(IndexState):
         packed = self.words.values.view(np.uint8)[:, : self.n_bytes]
         return Codes(packed, self.n_bits, self.bit_names)
 
-    def read(self, X: Any) -> Codes:
+    def read(self, X: MatrixLike) -> Codes:
         """Checked codes that can be compared with the indexed ones."""
         codes = Codes.read(X, "X", n_bytes=self.n_bytes)
         common_width(codes, self.codes)

@@ -4,7 +4,8 @@ Byte shuffles bound the keys of a block of rows. Only a row that its bound does 
 scored exactly, and so the results are those of numpy.
 """
 
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from typing import NamedTuple
 
 import numpy as np
 from llvmlite import ir
@@ -13,6 +14,7 @@ from numba.core import cgutils
 from numba.extending import intrinsic
 
 from mgbo_hash._support.jit import (
+    Intrinsic,
     address,
     array,
     borrowed,
@@ -106,10 +108,14 @@ def _tables_of(queries: Queries, n_bytes: int) -> ShuffleTables:
 
 
 @intrinsic
-def _write_sixteen(typing_context: Any, at_out: Any, at_sums: Any, addend: Any) -> Any:
+def _write_sixteen(
+    typing_context: object, at_out: types.Type, at_sums: types.Type, addend: types.Type
+) -> Intrinsic:
     """``out[:16] = 2 * sums[:16] + addend`` in int32, which LLVM would not vectorise by itself."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(
+        context: object, builder: ir.IRBuilder, signature: object, values: Sequence[ir.Value]
+    ) -> None:
         sums = vector_at(builder, ir.VectorType(ir.IntType(32), 16), values[1])
         result = builder.add(builder.add(sums, sums), splat(builder, values[2], 16))
         builder.store(result, builder.inttoptr(values[0], result.type.as_pointer()), align=1)
@@ -137,10 +143,14 @@ def _fill_byte_tables(table: np.ndarray, out: np.ndarray) -> None:
 
 
 @intrinsic
-def _exact_product(typing_context: Any, at_code: Any, at_byte_tables: Any, n_bytes: Any) -> Any:
+def _exact_product(
+    typing_context: object, at_code: types.Type, at_byte_tables: types.Type, n_bytes: types.Type
+) -> Intrinsic:
     """``table . b``, for a code in a block. With constant strides, it is two loads a byte."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: object, builder: ir.IRBuilder, signature: object, values: Sequence[ir.Value]
+    ) -> ir.Value:
         at_code, at_byte_tables, n_bytes = values
         number = n_bytes.type
         total = cgutils.alloca_once_value(builder, ir.IntType(32)(0))
@@ -158,15 +168,21 @@ def _exact_product(typing_context: Any, at_code: Any, at_byte_tables: Any, n_byt
 
 @intrinsic
 def _write_row_terms(
-    typing_context: Any, addresses: Any, steps: Any, are_steps: Any, has_gain: Any
-) -> Any:
+    typing_context: object,
+    addresses: types.Type,
+    steps: types.Type,
+    are_steps: types.Type,
+    has_gain: types.Type,
+) -> Intrinsic:
     """`ShiftSteps.terms` for a block: write its float32 scales, and after them its shifts.
 
     The addresses are those of the stored scales, the stored shifts and the output. The steps are
     the cell's base, its linear factor and the quadratic factor.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    def generate(
+        context: object, builder: ir.IRBuilder, signature: object, values: Sequence[ir.Value]
+    ) -> None:
         at_scales, at_shifts, at_out = cgutils.unpack_tuple(builder, values[0])
         base, linear, quadratic = (
             splat(builder, value, BLOCK) for value in cgutils.unpack_tuple(builder, values[1])
@@ -192,7 +208,9 @@ def _write_row_terms(
 
 
 @intrinsic
-def _promising_rows(typing_context: Any, addresses: Any, n_bytes: Any, terms: Any) -> Any:
+def _promising_rows(
+    typing_context: object, addresses: types.Type, n_bytes: types.Type, terms: types.Type
+) -> Intrinsic:
     """A bit for each row of a block, unless ``weight * shift - (slope * S + intercept) * scale``
     surely exceeds a limit.
 
@@ -200,7 +218,9 @@ def _promising_rows(typing_context: Any, addresses: Any, n_bytes: Any, terms: An
     float32 terms are the slope, the intercept, the weight and the limit.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(
+        context: object, builder: ir.IRBuilder, signature: object, values: Sequence[ir.Value]
+    ) -> ir.Value:
         at_block, at_tables, at_row_terms = cgutils.unpack_tuple(builder, values[0])
         slope, intercept, weight, limit = (
             splat(builder, value, BLOCK) for value in cgutils.unpack_tuple(builder, values[2])
@@ -240,7 +260,7 @@ def _scan_cells(
     bases, linear, quadratic, has_gain = steps
     byte_tables, row_terms = scratch
     keys = borrowed(best.keys)
-    labels = borrowed(best.rows)
+    tags = borrowed(best.rows)
     row_filter = best.filter
     cells = queries.cells[query]
     table = queries.tables[query]
@@ -303,7 +323,7 @@ def _scan_cells(
                     scale = row_terms[0, np.uint64(lane)]
                     shift = row_terms[1, np.uint64(lane)]
                     key = (weight * shift + bias) - (product + offset) * scale
-                    push(keys, labels, query, key, (row << PLACE_BITS) + place, keys.shape[1])
+                    push(keys, tags, query, key, (row << PLACE_BITS) + place, keys.shape[1])
 
 
 @kernel(QUERIES, STEPS, SEGMENT, types.int64, types.int64, BEST)

@@ -7,6 +7,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 from numba import njit, types
 
+from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.containers import read_only
 from mgbo_hash._support.jit import address, array, bundle, kernel, prefetch
 from mgbo_hash.features.exact import DOUBLE_BITS, EXACT_SUM, SINGLE_BITS
@@ -83,13 +84,13 @@ COUNTS = types.UniTuple(types.int64, 2)
 _ENCODERS: WeakKeyDictionary[Model, Encoder] = WeakKeyDictionary()
 
 
-def terms(model: Model, X: Any, ranking: CellRanking, n_probes: int) -> Queries:
+def terms(model: Model, X: Matrix, ranking: CellRanking, n_probes: int) -> Queries:
     """As `query_terms`, for queries in X's units."""
     counts = (n_probes, model.coded_centroids.shortlist_length(n_probes))
     return Queries(*compute_terms(*prepared(model, X), ranking, counts))
 
 
-def prepared(model: Model, X: Any) -> tuple[Encoder, np.ndarray, bool]:
+def prepared(model: Model, X: Matrix) -> tuple[Encoder, np.ndarray, bool]:
     """For `compute_terms`: the encoder, a copy of the queries, and whether they are points yet."""
     encoder = _ENCODERS.get(model) or _ENCODERS.setdefault(model, _encoder_of(model))
     frame = model.quantizer.cells.frame

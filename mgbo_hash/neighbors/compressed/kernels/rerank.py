@@ -1,5 +1,6 @@
 """The compiled twin of `rerank_by_originals`, which sums as `paired_distances` does."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ from numba.extending import intrinsic
 
 from mgbo_hash._support.jit import (
     CACHE_LINE,
+    Intrinsic,
     address,
     array,
     borrowed,
@@ -69,12 +71,14 @@ def nearest(
     return (distances, indices) if is_done else None
 
 
-def _widened(builder: Any, values: Any) -> Any:
+def _widened(builder: ir.IRBuilder, values: ir.Value) -> ir.Value:
     """In an intrinsic: a vector of floats as doubles."""
     return values if values.type == DOUBLES else builder.fpext(values, DOUBLES)
 
 
-def _last_columns(builder: Any, kind: Any, start: Any, first: Any, stop: Any) -> Any:
+def _last_columns(
+    builder: ir.IRBuilder, kind: ir.Type, start: ir.Value, first: ir.Value, stop: ir.Value
+) -> ir.Value:
     """In an intrinsic: fewer floats than a vector holds, padded with zeros."""
     vector = cgutils.alloca_once_value(builder, ir.VectorType(kind, LANES)(None))
     with cgutils.for_range(builder, stop, first) as loop:
@@ -84,7 +88,7 @@ def _last_columns(builder: Any, kind: Any, start: Any, first: Any, stop: Any) ->
     return builder.load(vector)
 
 
-def _sum_of_lanes(builder: Any, vector: Any) -> Any:
+def _sum_of_lanes(builder: ir.IRBuilder, vector: ir.Value) -> ir.Value:
     """In an intrinsic: the sum from left to right."""
     total = ir.DoubleType()(0.0)
     for lane in range(LANES):
@@ -94,15 +98,19 @@ def _sum_of_lanes(builder: Any, vector: Any) -> Any:
 
 @intrinsic
 def _sums(
-    typing_context: Any, addresses: Any, itemsize: Any, width: Any, of_differences: Any
-) -> Any:
+    typing_context: object,
+    addresses: types.Type,
+    itemsize: types.Type,
+    width: types.Type,
+    of_differences: types.Type,
+) -> Intrinsic:
     """Two sums over the columns of a float64 query and a row.
 
     The first is of the products. The second is of the squares of the row, or of the differences.
     The addresses are those of the query, the row and a later row, which is fetched meanwhile.
     """
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+    def generate(context: Any, builder: Any, signature: Any, values: Sequence[ir.Value]) -> Any:
         at_query, at_row, at_later_row = cgutils.unpack_tuple(builder, values[0])
         itemsize, width, of_differences = values[1:]
         number = width.type
@@ -111,7 +119,7 @@ def _sums(
         products = cgutils.alloca_once_value(builder, DOUBLES(None))
         squares = cgutils.alloca_once_value(builder, DOUBLES(None))
 
-        def add(query: Any, row: Any) -> None:
+        def add(query: ir.Value, row: ir.Value) -> None:
             row = _widened(builder, row)
             squared = builder.select(of_differences, builder.fsub(query, row), row)
             builder.store(builder.fadd(builder.load(products), builder.fmul(query, row)), products)

@@ -5,7 +5,7 @@ the same look-up is spelled out lane by lane, for LLVM to compile as the process
 """
 
 import platform
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from llvmlite import ir
@@ -13,7 +13,7 @@ from numba import njit, types
 from numba.core import cgutils
 from numba.extending import intrinsic
 
-from mgbo_hash._support.jit import CACHE_LINE, address, has_feature, vector_at
+from mgbo_hash._support.jit import CACHE_LINE, Intrinsic, address, has_feature, vector_at
 from mgbo_hash.neighbors.compressed.centroids import MAX_CODE_SUM, MAX_HALF_BYTE_SUM
 from mgbo_hash.neighbors.compressed.lists import BLOCK
 
@@ -92,7 +92,9 @@ def fill_shuffle_tables(table: np.ndarray, out: np.ndarray) -> tuple[float, floa
     return step, float(total), error
 
 
-def block_sums(builder: Any, at_block: Any, at_tables: Any, n_bytes: Any) -> Any:
+def block_sums(
+    builder: ir.IRBuilder, at_block: ir.Value, at_tables: ir.Value, n_bytes: ir.Value
+) -> ir.Value:
     """In an intrinsic: the vector of a block's 32 sums, from `fill_shuffle_tables`' tables."""
     number = n_bytes.type
     n_padded = builder.add(n_bytes, builder.and_(n_bytes, number(1)))
@@ -106,7 +108,13 @@ def block_sums(builder: Any, at_block: Any, at_tables: Any, n_bytes: Any) -> Any
     return builder.add(sums, _sums_over(builder, addresses, n_done, n_bytes, 1))
 
 
-def _sums_over(builder: Any, addresses: Any, start: Any, stop: Any, bytes_per_step: int) -> Any:
+def _sums_over(
+    builder: ir.IRBuilder,
+    addresses: Sequence[ir.Value],
+    start: ir.Value,
+    stop: ir.Value,
+    bytes_per_step: int,
+) -> ir.Value:
     """The 32 sums over a range of steps, each of which takes some bytes of all codes."""
     n_lanes = BLOCK * bytes_per_step
     byte_lanes = ir.VectorType(ir.IntType(8), n_lanes)
@@ -137,7 +145,7 @@ def _sums_over(builder: Any, addresses: Any, start: Any, stop: Any, bytes_per_st
     return sums
 
 
-def _look_up(builder: Any, tables: Any, entries: Any) -> Any:
+def _look_up(builder: ir.IRBuilder, tables: ir.Value, entries: ir.Value) -> ir.Value:
     """For a vector of entries from 0 to 15, their values in the table of their own 16 lanes."""
     lanes = entries.type
     if has_feature("avx2"):
@@ -155,9 +163,15 @@ def _look_up(builder: Any, tables: Any, entries: Any) -> Any:
 
 @intrinsic
 def _write_block_sums(
-    typing_context: Any, at_block: Any, at_tables: Any, n_bytes: Any, at_sums: Any
-) -> Any:
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+    typing_context: object,
+    at_block: types.Type,
+    at_tables: types.Type,
+    n_bytes: types.Type,
+    at_sums: types.Type,
+) -> Intrinsic:
+    def generate(
+        context: object, builder: ir.IRBuilder, signature: object, values: Sequence[ir.Value]
+    ) -> None:
         sums = block_sums(builder, *values[:3])
         builder.store(sums, builder.inttoptr(values[3], SUMS.as_pointer()), align=1)
 

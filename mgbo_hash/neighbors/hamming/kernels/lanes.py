@@ -7,7 +7,7 @@ does that step for all of them. The vectors are LLVM's, and suit any processor.
 A sum wraps around at 256. It is then too low, which only lets a code through to be measured.
 """
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 from llvmlite import ir
@@ -16,6 +16,7 @@ from numba.extending import intrinsic
 
 from mgbo_hash._support.jit import (
     CACHE_LINE,
+    Intrinsic,
     address,
     array,
     borrowed,
@@ -59,10 +60,14 @@ def _tables(queries: np.ndarray) -> np.ndarray:
 
 
 @intrinsic
-def _add_word(typing_context: Any, at_sums: Any, at_tables: Any, at_word: Any) -> Any:
+def _add_word(
+    typing_context: object, at_sums: types.Type, at_tables: types.Type, at_word: types.Type
+) -> Intrinsic:
     """At three addresses: add to a line of sums the lines that a word's 16 half bytes pick."""
 
-    def generate(context: Any, builder: Any, signature: Any, addresses: Any) -> None:
+    def generate(
+        context: object, builder: ir.IRBuilder, signature: object, addresses: Sequence[ir.Value]
+    ) -> None:
         at_sums, at_tables, at_word = addresses
         number = at_word.type
         total = vector_at(builder, LINE, at_sums)
@@ -80,10 +85,12 @@ def _add_word(typing_context: Any, at_sums: Any, at_tables: Any, at_word: Any) -
 
 
 @intrinsic
-def _any_below(typing_context: Any, at_first: Any, at_second: Any) -> Any:
+def _any_below(typing_context: object, at_first: types.Type, at_second: types.Type) -> Intrinsic:
     """At two addresses: whether any byte of one line is below that of the other."""
 
-    def generate(context: Any, builder: Any, signature: Any, addresses: Any) -> Any:
+    def generate(
+        context: object, builder: ir.IRBuilder, signature: object, addresses: Sequence[ir.Value]
+    ) -> ir.Value:
         first, second = (vector_at(builder, LINE, one) for one in addresses)
         mask = ir.IntType(N_LANES)
         is_below = builder.bitcast(builder.icmp_unsigned("<", first, second), mask)
