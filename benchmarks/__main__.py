@@ -23,7 +23,6 @@ EXPERIMENTS = {
     "variety": (4, "Unequal classes, multilabel y, text, an MLP as hash function, and max_samples"),
     "scale": (9, "Time and memory of a fit, up to a million rows"),
     "speed": (3, "Fits, encoding and the solver, beside faiss and pymanopt"),
-    "previous": (8, "Times beside the previous release"),
     "graphs.links": (30, "Link recall on three social graphs, beside ALS and the box method"),
     "graphs.grid": (1, "How far rho and gamma move the link score"),
     "graphs.growth": (3, "Time and memory of a fit, up to a million nodes"),

@@ -5,9 +5,10 @@ from typing import NamedTuple
 
 import numpy as np
 from sklearn.datasets import load_digits
-from sklearn.model_selection import GridSearchCV, KFold
-from sklearn.neighbors import KNeighborsTransformer, NearestNeighbors
+from sklearn.model_selection import GridSearchCV, StratifiedKFold
+from sklearn.neighbors import NearestNeighbors
 from sklearn.pipeline import Pipeline
+from sklearn.preprocessing import MinMaxScaler
 
 from mgbo_hash import (
     CompressedNeighbors,
@@ -16,7 +17,7 @@ from mgbo_hash import (
     SpectralHashing,
     SupervisedDiscreteHashing,
 )
-from mgbo_hash.metrics import mean_average_precision, precision_at_k
+from mgbo_hash.metrics import map_scorer, mean_average_precision, precision_at_k
 
 N_BITS = 32
 # The other 297 digits are the queries, which no fit sees.
@@ -40,7 +41,7 @@ def main() -> None:
     y_train, y_query = np.split(y, [N_TRAINING_ROWS])
     digits = Digits(X_train, y_train, X_query, y_query)
     search_codes(digits)
-    tune_on_a_graph(X)
+    tune_the_published_model(X, y)
     compare_hashers(digits)
     search_vectors(digits)
 
@@ -56,24 +57,32 @@ def search_codes(digits: Digits) -> None:
         print(f"  a new {asked} finds", *found)
 
 
-def tune_on_a_graph(X: np.ndarray) -> None:
-    """A grid search over rho and gamma, where the codes are the solver's own."""
-    to_graph = KNeighborsTransformer(n_neighbors=10, mode="connectivity")
-    hasher = SpectralHashing(N_BITS, affinity="precomputed", random_state=0)
-    pipeline = Pipeline([("graph", to_graph), ("hash", hasher)])
+def tune_the_published_model(X: np.ndarray, y: np.ndarray) -> None:
+    """A grid search over rho and gamma, where the codes are those of Algorithm 1 alone."""
+    published = SupervisedDiscreteHashing(
+        N_BITS,
+        init="random",
+        continuation=False,
+        repair=False,
+        max_iter=100,
+        targets="codes",
+        hash_function="linear",
+        random_state=0,
+    )
+    pipeline = Pipeline([("scale", MinMaxScaler()), ("hash", published)])
     grid = {"hash__gamma": [0.02, 0.2], "hash__rho": [0.1, 1, 10]}
-    folds = KFold(2, shuffle=True, random_state=0)
-    search = GridSearchCV(pipeline, grid, cv=folds, refit=False, error_score="raise")
-    results = search.fit(X).cv_results_
+    folds = StratifiedKFold(3, shuffle=True, random_state=0)
+    search = GridSearchCV(pipeline, grid, scoring=map_scorer, cv=folds, refit=False)
+    results = search.fit(X, y).cv_results_
 
-    print("\nTune rho and gamma on a graph, by how well the codes predict hidden links")
+    print("\nTune rho and gamma for the paper's supervised model, as published")
     for params, score in zip(results["params"], results["mean_test_score"], strict=True):
-        print(f"  gamma {params['hash__gamma']:<5} rho {params['hash__rho']:<5} score {score:.3f}")
+        print(f"  gamma {params['hash__gamma']:<5} rho {params['hash__rho']:<5} MAP {score:.3f}")
 
 
 def compare_hashers(digits: Digits) -> None:
     """Retrieval by class, without labels and with them."""
-    print("\nFind rows of the query's class; here rho and gamma hardly matter")
+    print("\nFind rows of the query's class with the defaults, which need no such tuning")
     for estimator in (SpectralHashing, SupervisedDiscreteHashing):
         hasher = estimator(N_BITS, random_state=0).fit(digits.X, digits.y)
         queries = hasher.transform(digits.X_query)

@@ -23,14 +23,14 @@ def test_each_query_finds_its_own_digit(output):
     assert all(found.split() == [asked] * 8 for asked, found in searches)
 
 
-def test_rho_and_gamma_move_the_link_score(output):
-    scores = figures("score", output)
+def test_rho_and_gamma_move_map(output):
+    scores = figures(r"rho \S+ +MAP", output)
     assert len(scores) == 6
-    assert max(scores) - min(scores) > 0.015
+    assert max(scores) - min(scores) > 0.3
 
 
 def test_labels_raise_map_and_reranking_raises_recall(output):
-    spectral, supervised = figures("MAP", output)
+    spectral, supervised = figures("Hashing: MAP", output)
     assert 0.75 < spectral < supervised
     assert output.count("0.0 and 0.0") == 2
     plain, reranked = figures("recall", output)

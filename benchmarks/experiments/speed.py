@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Iterator
+from concurrent.futures import ThreadPoolExecutor
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -16,6 +17,8 @@ from benchmarks.data import Split
 from benchmarks.harness import Options, Row, median_seconds, progress
 from benchmarks.harness.timing import race, ratio_table
 from mgbo_hash import SpectralHashing, SupervisedDiscreteHashing
+from mgbo_hash._support.blas import serial_blas
+from mgbo_hash._support.blocks import map_blocks, row_blocks
 from mgbo_hash.optimize import LowRank, RestrictedStiefel, box_envelope, mgbo
 
 ESTIMATORS = SupervisedDiscreteHashing, SpectralHashing
@@ -114,9 +117,27 @@ def threads(data: Split) -> Iterator[Row]:
         yield race(work, "one", partial(fit, estimator, 2), partial(fit, estimator, 1))
 
 
+def small_blocks(data: Split) -> Iterator[Row]:
+    """Our queue of blocks, beside the standard library's future for each one."""
+    rows = np.ascontiguousarray(data.X[:, :64])
+    blocks = 20 * row_blocks(len(rows), 256)
+
+    def work(block: slice) -> np.ndarray:
+        return np.tanh(rows[block] @ rows[:64]).sum(axis=0)
+
+    def with_futures() -> list[np.ndarray]:
+        return list(pool.map(work, blocks))
+
+    with ThreadPoolExecutor(2) as pool:
+        ours = partial(map_blocks, work, blocks)
+        yield race(
+            "small blocks on two threads", "ThreadPoolExecutor", ours, serial_blas(with_futures)
+        )
+
+
 def measure(options: Options) -> Iterator[Row]:
     data = options.split("MNIST")
-    for part in progress([iteration, fits, threads]):
+    for part in progress([iteration, fits, threads, small_blocks]):
         yield from part(data)
 
 

@@ -62,13 +62,13 @@ def report(experiment: ModuleType, options: Options, path: Path) -> None:
 
 
 def stamp_table() -> pd.DataFrame:
-    """The saved experiments, by the version and the processor that they ran on."""
+    """The saved experiments, by the processor that they ran on."""
     names = defaultdict(list)
     for path in sorted(RESULTS.glob("*.json")):
         stamp = json.loads(path.read_text())["environment"]
-        names[stamp["version"], stamp["cpu"]].append(f"`{path.stem}`")
-    rows = [(*key, ", ".join(own)) for key, own in sorted(names.items(), reverse=True)]
-    return pd.DataFrame(rows, columns=["version", "processor", "experiments"]).set_index("version")
+        names[stamp["cpu"]].append(f"`{path.stem}`")
+    rows = [(cpu, ", ".join(own)) for cpu, own in sorted(names.items())]
+    return pd.DataFrame(rows, columns=["processor", "experiments"]).set_index("processor")
 
 
 def commit() -> str | None:

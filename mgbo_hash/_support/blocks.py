@@ -8,11 +8,13 @@ import os
 import threading
 from collections import deque
 from collections.abc import Callable, Sequence
-from concurrent.futures import Future, ThreadPoolExecutor, wait
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import suppress
 from contextvars import copy_context
 from functools import cache
 from typing import Any, TypeVar
 
+import joblib
 import numpy as np
 from numpy.typing import DTypeLike
 
@@ -23,7 +25,6 @@ Output = TypeVar("Output")
 
 # Few enough rows to stay in cache between numpy calls, and enough to make the calls few.
 BLOCK_ROWS = 4096
-THREAD_NAME = "mgbo_hash"
 
 
 def row_blocks(n_rows: int, size: int = BLOCK_ROWS) -> list[slice]:
@@ -36,33 +37,57 @@ def row_blocks(n_rows: int, size: int = BLOCK_ROWS) -> list[slice]:
 def _run_in_order(
     work: Callable[[Item], Output], items: Sequence[Item], collect: Callable[[Output], None]
 ) -> None:
-    """``collect(work(item))`` for each item: the work on threads, and the collecting in order."""
-    if len(items) < 2 or not _can_use_pool():
-        for item in items:
-            collect(work(item))
+    """``collect(work(item))`` for each item, with the work on threads and the collecting in order.
+
+    The caller works too, and threads fetch their own items. With a future for each block, as in
+    `ThreadPoolExecutor.map`, a radius search takes half as long again, and a small fit a quarter.
+    """
+    if len(items) == 1:  # The queue below would take a tenth of a small fit.
+        collect(work(items[0]))
         return
-    pool = _pool(n_threads())
-    held_work = serial_blas(work)
-    futures: deque[Future[Output]] = deque()
+
+    waiting = deque(enumerate(items))
+    finished: dict[int, Output] = {}
+    n_collected = 0
+    lock = threading.Lock()
+
+    @serial_blas
+    def drain() -> None:
+        nonlocal n_collected
+        try:
+            while True:
+                with lock:
+                    if not waiting:
+                        return
+                    index, item = waiting.popleft()
+                finished[index] = work(item)
+                with lock:
+                    while n_collected in finished:
+                        collect(finished.pop(n_collected))
+                        n_collected += 1
+        finally:
+            with lock:  # After an error or an interrupt, the other threads stop too.
+                waiting.clear()
+
+    helpers: list[Future[None]] = []
+    n_helpers = min(n_threads(), len(items)) - 1
     try:
-        for item in items:  # The context holds numpy's settings.
-            futures.append(pool.submit(copy_context().run, held_work, item))
-        while futures:
-            collect(futures.popleft().result())
-    finally:  # After an error or an interrupt, no work goes on behind the caller's back.
-        wait([future for future in futures if not future.cancel()])
-
-
-def _can_use_pool() -> bool:
-    """A worker must not wait for other workers. And pools close when the main thread ends."""
-    is_worker = threading.current_thread().name.startswith(THREAD_NAME)
-    return not is_worker and threading.main_thread().is_alive() and n_threads() > 1
+        with suppress(RuntimeError):  # No thread can start, as at exit: the caller does it all.
+            for _ in range(n_helpers):
+                # The context holds numpy's settings.
+                helpers.append(_pool().submit(copy_context().run, drain))
+        drain()
+    finally:
+        # A helper that has not begun may be queued behind this very call, so is not waited for.
+        errors = [helper.exception() for helper in helpers if not helper.cancel()]
+    for error in filter(None, errors):
+        raise error
 
 
 @cache
-def _pool(size: int) -> ThreadPoolExecutor:
-    """Its threads start when they are first needed, and are then kept."""
-    return ThreadPoolExecutor(size, THREAD_NAME)
+def _pool() -> ThreadPoolExecutor:
+    """Helper threads, started when first needed and then kept: starting one costs a small job."""
+    return ThreadPoolExecutor(max(joblib.cpu_count() - 1, 1), "mgbo_hash")
 
 
 if hasattr(os, "register_at_fork"):

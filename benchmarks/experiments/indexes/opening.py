@@ -95,7 +95,7 @@ def measure_kind(kind: str, sizes: list[int], folder: Path) -> Iterator[Row]:
     read: Callable[..., Any] = faiss.read_index_binary if kind == "Hamming" else faiss.read_index
     map_flag = faiss.IO_FLAG_MMAP if kind == "cells" else faiss.IO_FLAG_MMAP_IFC
     with ExitStack() as stack:
-        workers = [stack.enter_context(fresh_process(ROOT)) for _ in range(N_PROCESSES)]
+        workers = [stack.enter_context(fresh_process()) for _ in range(N_PROCESSES)]
         for worker in workers:
             worker(warm_up, kind, folder / f"{sizes[0]}.ours")
         for n_rows in sizes:
