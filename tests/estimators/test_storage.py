@@ -51,6 +51,8 @@ def test_format_1_index_gives_the_same_neighbors():
 def load(path):
     if path.suffix == ".joblib":
         return joblib.load(path)
+    if path.suffix == ".safetensors":
+        return mgbo_hash.load(path)
     return skops.io.load(path, skops.io.get_untrusted_types(file=path))
 
 
@@ -92,7 +94,9 @@ def test_a_mapped_model_can_be_saved_with_skops(name, tmp_path):
 
 @pytest.mark.parametrize(
     "path",
-    sorted([*STORED.glob("*/*.joblib"), *STORED.glob("*/*.skops")]),
+    sorted(
+        [*STORED.glob("*/*.joblib"), *STORED.glob("*/*.skops"), *STORED.glob("*/*.safetensors")]
+    ),
     ids=lambda path: f"{path.parent.name}/{path.name}",
 )
 def test_files_of_each_release_load_whole(path, tmp_path):
