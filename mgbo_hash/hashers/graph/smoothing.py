@@ -25,14 +25,14 @@ MAX_DIMENSIONS = 64
 ROTATION_STEPS = 30
 
 # Steps of gradient descent. Three times as many gain under 0.005 of MAP.
-STEPS = 80
+EMBEDDING_STEPS = 80
 MOMENTUM = 0.8
 # Each node is drawn to this many of its strongest links, so that all nodes fit one array.
 N_LINKS = 24
 # Each node is repelled by this many random nodes, which stand in for all.
 N_NEGATIVES = 128
 # The kernel's width. From 0.02 to 0.04, MAP hardly changes.
-WIDTH = 0.03
+KERNEL_WIDTH = 0.03
 # The links of this many nodes stay in cache.
 BLOCK_NODES = 256
 
@@ -114,7 +114,7 @@ def suitable_attraction(graph: sparse.csr_array, rng: np.random.Generator) -> fl
     """
     noise = rng.standard_normal((graph.shape[0], TRIAL_DIMENSIONS), np.float32)
     start = diffuse(graph, noise, TRIAL_DIFFUSION)
-    points = neighbor_embedding(graph, start, TRIAL_ATTRACTION, rng, n_steps=STEPS // 2)
+    points = neighbor_embedding(graph, start, TRIAL_ATTRACTION, rng, n_steps=EMBEDDING_STEPS // 2)
     logs = np.log([STRONG_ATTRACTION, WEAK_ATTRACTION])
     return float(np.exp(np.interp(clumping(points, rng), CLUMPING_BOUNDS, logs)))
 
@@ -137,12 +137,12 @@ def neighbor_embedding(
     attraction: float,
     rng: np.random.Generator,
     *,
-    n_steps: int = STEPS,
+    n_steps: int = EMBEDDING_STEPS,
 ) -> np.ndarray:
     """Unit vectors for the m nodes of a symmetric graph, from an (m, d) start.
 
-    It descends on t-SNE's loss with the kernel ``1 / (WIDTH + (1 - cos) / 2)``. ``attraction`` is
-    t-SNE's exaggeration.
+    It descends on t-SNE's loss with the kernel ``1 / (KERNEL_WIDTH + (1 - cos) / 2)``.
+    ``attraction`` is t-SNE's exaggeration.
     """
     links, strengths = _strongest_links(graph)
     strengths *= attraction
@@ -166,13 +166,13 @@ def neighbor_embedding(
     for step, (drawn, others) in enumerate(draws):
         negatives = points[drawn]
         normalizer = _kernel(points[others] @ negatives.T).mean() * N_NEGATIVES
-        rate = WIDTH / max(attraction, 1) * (1 - 0.9 * step / n_steps)
+        rate = KERNEL_WIDTH / max(attraction, 1) * (1 - 0.9 * step / n_steps)
         points = stack_blocks(move, points.shape, np.float32, BLOCK_NODES)
     return points
 
 
 def _kernel(cosines: np.ndarray) -> np.ndarray:
-    return 2 / (2 * WIDTH + 1 - cosines)
+    return 2 / (2 * KERNEL_WIDTH + 1 - cosines)
 
 
 def _strongest_links(graph: sparse.csr_array) -> tuple[np.ndarray, np.ndarray]:

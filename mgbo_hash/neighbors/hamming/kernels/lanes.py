@@ -39,7 +39,7 @@ LINE = ir.VectorType(ir.IntType(8), N_LANES)
 
 
 def scan(queries: np.ndarray, items: np.ndarray, first_row: int, best: Best) -> None:
-    """As `kernels.hamming.scan`."""
+    """As `scan.scan`."""
     for first in range(0, len(queries), N_LANES):
         some = slice(first, first + N_LANES)
         _scan(_tables(queries[some]), queries[some], items, first_row, best.of_queries(some))
