@@ -8,7 +8,7 @@ from benchmarks.data import small_classes
 from mgbo_hash.hashers.anchors.graph import AnchorGraph, build_graph, hubness_offsets
 from mgbo_hash.hashers.graph.affinity import neighbor_graph
 from mgbo_hash.hashers.graph.smoothing import (
-    WIDTH,
+    KERNEL_WIDTH,
     neighbor_embedding,
     smooth_codes,
     suitable_attraction,
@@ -63,7 +63,7 @@ def test_the_embedding_lowers_t_snes_loss_and_parts_the_clusters():
     graph, start = neighbor_graph(X, 10), rng.normal(size=(300, 8))
 
     def loss(points):
-        kernel = 1 / (WIDTH + cdist(points, points, "cosine") / 2)
+        kernel = 1 / (KERNEL_WIDTH + cdist(points, points, "cosine") / 2)
         return -np.sum(graph.toarray() / graph.sum() * np.log(kernel / kernel.sum()))
 
     points = neighbor_embedding(graph, start, 1.9, rng)
