@@ -40,7 +40,7 @@ def _run_in_order(
     """``collect(work(item))`` for each item, with the work on threads and the collecting in order.
 
     The caller works too, and threads fetch their own items. With a future for each block, as in
-    `ThreadPoolExecutor.map`, a radius search takes half as long again, and a small fit a quarter.
+    `ThreadPoolExecutor.map`, a radius search takes 1.5 times as long, and a small fit 1.25 times.
     """
     if len(items) == 1:  # The queue below would take a tenth of a small fit.
         collect(work(items[0]))

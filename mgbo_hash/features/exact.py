@@ -42,6 +42,6 @@ def grid_steps(matrix: np.ndarray, max_operand: float = 1.0) -> np.ndarray:
 
 
 def on_exact_grid(matrix: np.ndarray, max_operand: float = 1.0) -> np.ndarray:
-    """The matrix, rounded so that float32 products with integers up to that size are exact."""
+    """The matrix, rounded so that float32 products with integers up to max_operand are exact."""
     steps = grid_steps(matrix, max_operand)
     return np.ascontiguousarray(np.rint(matrix / steps) * steps, np.float32)

@@ -73,15 +73,11 @@ def test_the_solver_hears_the_links(data, pairs):
 
 
 def test_light_links_count_for_little(data, pairs):
-    X, _, *held_out = data
+    X, y, *held_out = data
+    links = incidence(np.vstack([pairs, class_pairs(y, 900, seed=1, wrong=1)]), 400)
     weights = np.where(np.arange(1200) < 300, 1, 0.01)
-    gains = []
-    for seed in range(3):
-        wrong_pairs = np.random.default_rng(seed).integers(400, size=(900, 2))
-        links = incidence(np.vstack([pairs, wrong_pairs]), 400)
-        even, weighted = (hasher().fit(X, links=one) for one in (links, links * weights))
-        gains.append(weighted.score(*held_out) - even.score(*held_out))
-    assert np.mean(gains) > 0.05
+    even, weighted = (hasher().fit(X, links=one) for one in (links, links * weights))
+    assert weighted.score(*held_out) > even.score(*held_out) + 0.1
 
 
 def test_the_graph_and_the_factor_against_all_pairs():

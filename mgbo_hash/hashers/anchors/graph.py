@@ -32,9 +32,9 @@ LINKED_ANCHORS = 3
 MAX_AUTO_ANCHORS = 4000
 # The fewest and the most anchors that a row is linked to, unless told.
 AUTO_NEIGHBORS = (3, 10)
-# With 4,000 anchors, this factor gives the most at any number of rows.
+# Under this factor, 4,000 anchors give about the most neighbours, however many the rows are.
 NEIGHBOR_FACTOR = 0.6
-# An anchor that stands for more rows than this is no coarser: it only has them more densely.
+# More rows for each anchor than this lower the number of neighbours no further.
 COARSE_ANCHOR_ROWS = 16
 # A warm start asks the old model for the codes of this many rows for each anchor.
 WARM_ROWS_PER_ANCHOR = 8
