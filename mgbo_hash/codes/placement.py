@@ -8,8 +8,6 @@ from mgbo_hash.optimize.result import signs
 MAX_STARTS = 8
 # All new classes together get about this many starts, which bounds the time.
 TOTAL_STARTS = 512
-# New codes are placed in turn, and then each once more among all the others.
-SWEEPS = 2
 
 
 def distant_codes(old: np.ndarray, n_new: int, rng: np.random.Generator) -> np.ndarray:
@@ -17,31 +15,25 @@ def distant_codes(old: np.ndarray, n_new: int, rng: np.random.Generator) -> np.n
     n_old, n_bits = old.shape
     codes = np.vstack([signs(old), np.zeros((n_new, n_bits))], dtype=np.float32)
     n_starts = min(TOTAL_STARTS // max(n_new, 1) + 1, MAX_STARTS)
-    for sweep in range(SWEEPS):
-        for place in range(n_old, len(codes)):
-            starts = rng.choice(np.array([-1, 1], np.float32), (n_starts, n_bits))
-            if sweep > 0:
-                starts[0] = codes[place]
-            codes[place] = 0
-            similarities = [_move_away(start, codes) for start in starts]
-            codes[place] = starts[np.argmin(similarities)]
+    for place in range(n_old, len(codes)):
+        starts = rng.choice(np.array([-1, 1], np.float32), (n_starts, n_bits))
+        similarities = [_move_away(start, codes[:place]) for start in starts]
+        codes[place] = starts[np.argmin(similarities)]
     return codes[n_old:]
 
 
 def _move_away(code: np.ndarray, others: np.ndarray) -> float:
     """Flip bits of a code, in place, while it gets less similar to (k, n_bits) others.
 
-    The similarity is ``log(sum(exp(others @ code)))``, a smooth maximum. Its last value is
-    returned. Rows of zeros among the others are codes that are not yet placed.
+    The similarity is ``log(sum(exp(others @ code)))``, a smooth maximum, which is returned.
     """
-    is_placed = np.abs(others[:, 0])
     while True:
         products = others @ code
         terms = np.exp(np.maximum(products - products.max(), -30))
         # A flip multiplies a term by e^-2 where the bits agreed, and by e^2 where they did not.
         # That is cosh(2) - agreement * sinh(2), for an agreement of +1 or -1.
         agreements = code * (terms @ others)
-        gains = agreements * np.sinh(2) - terms @ is_placed * (np.cosh(2) - 1)
+        gains = agreements * np.sinh(2) - terms.sum() * (np.cosh(2) - 1)
         if gains.max() <= 1e-3:
             return float(products.max() + np.log(terms.sum()))
         code[gains.argmax()] *= -1

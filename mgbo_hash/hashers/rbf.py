@@ -23,10 +23,6 @@ RBF_RIDGE = 0.005
 MAX_BANDWIDTH = 0.4
 # Enough rows to measure that distance.
 BANDWIDTH_ROWS = 1000
-# Rows of under a twentieth of the greatest weight are thinned out before anchors are placed.
-ANCHOR_ODDS = 20
-# Heavy rows are few, and so far apart. The kernel is widened for them, by at most this factor.
-MAX_WIDENING = 3.0
 # The classes' scores that are held at a time.
 BLOCK_SCORES = 2**21
 # The centres that have a say in a row's code. This is part of the stored format.
@@ -132,7 +128,8 @@ def fit_rbf_hash(
     """
     reduction, points = rows.reduced
     scaled = rows.scaled
-    anchors, bandwidth = _choose_kernel(rows, n_anchors, classes, rng)
+    anchors = find_anchors(points, n_anchors, rng, classes)
+    bandwidth = rbf_bandwidth(points, anchors, rng)
     direct = fit_linear(scaled, targets, alpha, rows.sample_weight) if scaled.is_sparse else None
 
     def features(block: Any) -> np.ndarray:
@@ -145,24 +142,6 @@ def fit_rbf_hash(
     ridge = alpha * RBF_RIDGE
     readout = blockwise_ridge(features, residuals, len(rows), ridge, rows.sample_weight)
     return RBFHash(reduction, anchors, bandwidth, readout, direct, class_codes=None)
-
-
-def _choose_kernel(
-    rows: TrainingRows, n_anchors: int, classes: np.ndarray | None, rng: np.random.Generator
-) -> tuple[np.ndarray, float]:
-    """The (m, d) anchors and the bandwidth, both of which favour heavy rows."""
-    points = rows.reduced.points
-    weights = rows.sample_weight
-    candidates: np.ndarray | slice = slice(None)
-    widening = 1.0
-    if weights is not None:
-        candidates = np.flatnonzero(rng.random(len(points)) < ANCHOR_ODDS * weights)
-        least_weight = float(weights[weights > 0].min())
-        widening = min(least_weight**-0.25, MAX_WIDENING)
-    if classes is not None:
-        _, classes = np.unique(classes[candidates], return_inverse=True)
-    anchors = find_anchors(points[candidates], n_anchors, rng, classes)
-    return anchors, widening * rbf_bandwidth(points, anchors, rng)
 
 
 def rbf_bandwidth(points: np.ndarray, anchors: np.ndarray, rng: np.random.Generator) -> float:

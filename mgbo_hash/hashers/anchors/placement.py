@@ -24,10 +24,10 @@ def find_anchors(
 ) -> np.ndarray:
     """At most ``count`` anchors among (n, d) points.
 
-    Given the points' (n,) classes, numbered without gaps, each class gets anchors of its own.
+    Given the points' (n,) classes, each class gets anchors of its own.
     """
     rows = rng.permutation(distinct_rows(points, rng)[0])
-    if classes is not None and classes.max() < count < len(rows):
+    if classes is not None and len(np.unique(classes)) <= count < len(rows):
         return _class_anchors(points, rows, classes, count)
     rows = rows[: ROWS_PER_ANCHOR * count]
     seeds = points[rows[: min(count, len(rows)) // REGION_ANCHORS + 1]]
@@ -40,7 +40,7 @@ def _class_anchors(
     points: np.ndarray, rows: np.ndarray, classes: np.ndarray, count: int
 ) -> np.ndarray:
     """Anchors that cover each class, and more along the borders, from some shuffled rows."""
-    n_covering = min(max(int(COVERING_FRACTION * count), 2 * (classes.max() + 1)), count)
+    n_covering = min(max(int(COVERING_FRACTION * count), 2 * len(np.unique(classes))), count)
     covering, owners = _centers(points, rows, classes[rows], n_covering, power=0.5)
     if n_covering == count:
         return covering

@@ -19,8 +19,6 @@ from mgbo_hash.hashers.records import Inputs, Solution, Steps, TrainingRows
 from mgbo_hash.optimize import Quadratic
 from mgbo_hash.optimize.result import signs
 
-# An embedding of single rows is slow to join the parts of a large cluster, so diffusion starts it.
-START_DIFFUSION = 4
 # The two halves of a matrix may differ by this fraction of its largest entry, through rounding.
 SYMMETRY_TOLERANCE = 1e-5
 # Links that hold less than this fraction of a row's weight are lost beside its diagonal entry.
@@ -49,14 +47,8 @@ def learn_given_graph(
     solution = steps.solve(Quadratic(-normalized(graph)), len(rows), start=old_codes)
 
     with stage("hash function", steps.verbose):
-        targets = smooth_codes(
-            solution.training_codes_,
-            graph,
-            diffusion,
-            steps.rng,
-            old_codes=old_codes,
-            n_start_steps=START_DIFFUSION,
-        )
+        codes = solution.training_codes_
+        targets = smooth_codes(codes, graph, diffusion, steps.rng, old_codes=old_codes)
         count = rbf_anchor_count(n_anchors, len(rows))
         hash_function = fit_hash_function(
             kind, rows, targets, n_anchors=count, alpha=1.0, rng=steps.rng

@@ -61,7 +61,6 @@ def smooth_codes(
     rng: np.random.Generator,
     *,
     old_codes: np.ndarray | None = None,
-    n_start_steps: int = 0,
 ) -> np.ndarray:
     """Real-valued (m, n_bits) codes of a graph's nodes, from the solver's codes at those nodes.
 
@@ -71,8 +70,6 @@ def smooth_codes(
         A number of steps of diffusion, or "auto" for a neighbour embedding.
     old_codes : ndarray of shape (m, n_bits) or None
         An earlier model's codes of the nodes. The result is then in that model's code space.
-    n_start_steps : int
-        The steps of diffusion that come before the embedding.
     """
     if not isinstance(diffusion, str):
         values = diffuse(graph, codes, diffusion)
@@ -82,8 +79,6 @@ def smooth_codes(
     if old_codes is not None:
         points = neighbor_embedding(graph, old_codes, attraction, rng)
         return rotated_onto(points, old_codes)
-    if n_start_steps:
-        codes = diffuse(graph, codes, n_start_steps)
     return _embedded_codes(graph, codes, attraction, rng)
 
 

@@ -1,6 +1,7 @@
 """Contrastive fine-tuning of hyperplanes: a row's code must pick out its neighbours' codes."""
 
 from collections.abc import Callable
+from functools import partial
 
 import numpy as np
 from scipy.special import softmax
@@ -13,8 +14,6 @@ from mgbo_hash.hashers.linear.ridge import LinearHash
 STEPS = 300
 # The slope of the tanh that stands in for the sign, for values of unit variance.
 SHARPNESS = 2.5
-# The planes' offsets have further to go than their weights, so their steps are this much longer.
-OFFSET_SPEED = 4.0
 
 # A row's partner in a pair is one of the nearest 1% of the rows, but of no more than this many.
 MAX_NEIGHBORS = 16
@@ -33,10 +32,8 @@ NEIGHBORHOOD_ROWS = 256
 PREFERENCE = 5.0
 # The size of the first step, times the bits. Long codes need only small moves.
 HARD_NEGATIVE_RATE = 5.0
-# The first inverse temperature of the softmax, times the bits.
+# The inverse temperature of the softmax, times the bits.
 HARD_NEGATIVE_SCALE = 24.0
-# After each step, that temperature moves by this factor in the direction that lowers the loss.
-SCALE_STEP = 1.02
 
 # From a batch's soft codes, the gradient of a loss with respect to them.
 Loss = Callable[[np.ndarray], np.ndarray]
@@ -70,16 +67,7 @@ def tune_on_hard_negatives(
     def draw_batch() -> tuple[np.ndarray, Loss]:
         rows = np.unique(next(batches))
         wanted = _neighbor_probabilities(points[rows])
-
-        def loss_gradient(soft_codes: np.ndarray) -> np.ndarray:
-            nonlocal scale
-            gradient = list_gradient(soft_codes, wanted, scale)
-            # To lengthen all codes is to raise the scale, so this is the loss's slope in that.
-            slope = np.vdot(gradient, soft_codes)
-            scale *= SCALE_STEP ** -float(np.sign(slope))
-            return gradient
-
-        return rows, loss_gradient
+        return rows, partial(list_gradient, wanted=wanted, scale=scale)
 
     return _tune(points, start, draw_batch, min(HARD_NEGATIVE_RATE / n_bits, PAIR_RATE))
 
@@ -139,14 +127,12 @@ def _tune(
     covariance = np.cov(inputs, rowvar=False, dtype=np.float32)
     weights = np.vstack([start.weights * units[:, None], start.intercept])
     weights /= np.sqrt(np.maximum((weights * (covariance @ weights)).sum(axis=0), 1e-24))
-    rates = np.full((len(weights), 1), rate * weights[:-1].std(), np.float32)
-    rates[-1] *= OFFSET_SPEED
 
     def gradient(weights: np.ndarray) -> np.ndarray:
         rows, loss = draw_batch()
         return plane_gradient(inputs[rows], weights, covariance, loss)
 
-    weights = adam(gradient, weights, rates, STEPS)
+    weights = adam(gradient, weights, rate * float(weights[:-1].std()), STEPS)
     return LinearHash(weights[:-1] / units[:, None], weights[-1])
 
 

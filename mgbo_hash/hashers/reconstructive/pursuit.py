@@ -44,10 +44,6 @@ ROUNDS = 5
 ROUND_BOUNDS = (3, 24)
 # In a round, the encoder gets by with this many steps.
 TRAINING_STEPS = 12
-# Alternation creeps, so the weights move this many times as far as least squares says.
-OVERSHOOT = 1.5
-# This fraction of a round's move carries over to the next.
-MOMENTUM = 0.7
 
 
 @dataclass(frozen=True, eq=False)
@@ -135,14 +131,11 @@ def refine(
     weights are fitted again, to the codes that they lead to.
     """
     fit = least_squares(rows[solved], codes, sample_weight[solved])
-    weights = fit.weights
-    move = np.zeros_like(fit.weights)
-    n_rounds = int(np.clip(ROUNDS * sample_weight.sum() / len(weights) ** 2, *ROUND_BOUNDS))
+    n_rounds = int(np.clip(ROUNDS * sample_weight.sum() / codes.shape[1] ** 2, *ROUND_BOUNDS))
     for _ in range(n_rounds):
-        codes = pursuit_codes(rows, PursuitHash.for_decoder(weights, fit.intercept, TRAINING_STEPS))
+        encoder = PursuitHash.for_decoder(fit.weights, fit.intercept, TRAINING_STEPS)
+        codes = pursuit_codes(rows, encoder)
         fit = least_squares(rows, codes, sample_weight)
-        move = MOMENTUM * move + OVERSHOOT * (fit.weights - weights)
-        weights = weights + move
     return fit, codes
 
 

@@ -39,11 +39,9 @@ TABU_ROWS = 128
 # The tabu search mends the last error by two rows that differ in just two bits. Among m rows there
 # are about m^2 / 2^r such pairs. From this number of them, feasibility is within reach.
 AMPLE_PAIRS = 1 / 8
-# From this number, it is worth one try.
-SCARCE_PAIRS = 1 / 512
 # A search that has not reached zero in this many steps does better to start again.
 TABU_STEPS = 1000
-RESTARTS = 12
+RESTARTS = 11
 # Up to this many rows, feasible codes are worth polishing.
 SMALL_ROWS = 64
 
@@ -72,10 +70,10 @@ def repair_codes(
         if feasible is not None:
             return feasible
 
-    n_searches = _tabu_searches(n, r, exact) if can_be_exact else 0
-    best = _descended(flips, with_tabu=n_searches > 0)
-    for _ in range(n_searches - 1):
-        if best.errors.any():
+    with_tabu = can_be_exact and _is_tabu_search_promising(n, r, exact)
+    best = _descended(flips, with_tabu=with_tabu)
+    for _ in range(RESTARTS):
+        if with_tabu and best.errors.any():
             flips = _descended(_balanced(codes, v, gradient, rng), with_tabu=True)
             best = min(best, flips, key=lambda one: one.energies().sum())
     if not best.errors.any():
@@ -133,14 +131,11 @@ def _descended(flips: Flips, *, with_tabu: bool) -> Flips:
     return flips
 
 
-def _tabu_searches(n: int, n_bits: int, exact: bool) -> int:
-    """How many tabu searches the chance of exact feasibility is worth."""
-    if n % 4:  # Three orthogonal sign vectors need n divisible by 4.
-        return 0
-    pairs = min(n, 2 * SWAP_ROWS) ** 2 * 0.5**n_bits
-    if pairs >= AMPLE_PAIRS or (exact and n < TABU_ROWS):
-        return RESTARTS
-    return 1 if pairs >= SCARCE_PAIRS else 0
+def _is_tabu_search_promising(n_rows: int, n_bits: int, exact: bool) -> bool:
+    if n_rows % 4:  # Three orthogonal sign vectors need a length that 4 divides.
+        return False
+    n_pairs = min(n_rows, 2 * SWAP_ROWS) ** 2 * 0.5**n_bits
+    return n_pairs >= AMPLE_PAIRS or (exact and n_rows < TABU_ROWS)
 
 
 def _flip_runs(flips: Flips, thrift: float) -> None:
