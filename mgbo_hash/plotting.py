@@ -13,7 +13,7 @@ from mgbo_hash._support.checks import check_option
 from mgbo_hash._support.labels import Labels
 from mgbo_hash.metrics import precision_at_k, precision_recall_curve
 from mgbo_hash.metrics.constraints import bit_moments
-from mgbo_hash.metrics.folds import hasher_attribute, last_step
+from mgbo_hash.metrics.folds import all_steps, unlabeled_marker
 from mgbo_hash.optimize import Result
 
 if TYPE_CHECKING:
@@ -252,7 +252,7 @@ def _labelled_codes(
 ) -> tuple[Any, Any]:
     check_aligned(X=X, labels=y)
     codes = estimator.transform(X)
-    marker = hasher_attribute(estimator, "unlabeled")
+    marker = unlabeled_marker(estimator)
     if marker is None:
         return codes, y
     read = Labels.read(y, "The labels", len(codes), marker)
@@ -286,6 +286,6 @@ def _line(ax: Any, x: np.ndarray, y: np.ndarray, style: dict[str, Any]) -> Any:
 
 
 def _hasher(estimator: BaseEstimator) -> Any:
-    hasher = last_step(estimator)
+    hasher = all_steps(estimator)[-1]
     check_is_fitted(hasher, "history_")
     return hasher

@@ -55,13 +55,11 @@ def community_links(n_nodes: int, n_communities: int, seed: int = 0) -> np.ndarr
     return np.argwhere(np.triu(is_link, 1))
 
 
-def class_pairs(y: np.ndarray, n_pairs: int, seed: int, wrong: float = 0.0) -> np.ndarray:
-    """(n_pairs, 2) random rows of one class. A fraction of them gets a partner of any class."""
+def class_pairs(y: np.ndarray, n_pairs: int, seed: int) -> np.ndarray:
+    """(n_pairs, 2) random rows of one class."""
     rng = np.random.default_rng(seed)
     firsts = rng.integers(len(y), size=n_pairs)
     seconds = np.array([rng.choice(np.flatnonzero(y == y[row])) for row in firsts])
-    n_wrong = round(wrong * n_pairs)
-    seconds[:n_wrong] = rng.integers(len(y), size=n_wrong)
     return np.column_stack([firsts, seconds])
 
 

@@ -6,9 +6,12 @@ import numpy as np
 
 
 def adam(
-    gradient: Callable[[np.ndarray], np.ndarray], weights: np.ndarray, rate: float, n_steps: int
+    gradient: Callable[[np.ndarray], np.ndarray],
+    weights: np.ndarray,
+    rates: np.ndarray | float,
+    n_steps: int,
 ) -> np.ndarray:
-    """Follow a stochastic gradient from the weights, at a rate that falls linearly to zero."""
+    """Follow a stochastic gradient from the weights, at rates that fall linearly to zero."""
     weights = weights.copy()
     mean = np.zeros_like(weights)
     square = np.zeros_like(weights)
@@ -20,5 +23,5 @@ def adam(
         unbiased_mean = mean / (1 - 0.9**step)
         unbiased_square = square / (1 - 0.99**step)
         direction = unbiased_mean / np.sqrt(unbiased_square + 1e-20)
-        weights -= (1 - step / n_steps) * rate * direction
+        weights -= (1 - step / n_steps) * rates * direction
     return weights

@@ -1,7 +1,6 @@
-"""What the estimators share: checks, the call to the solver, and encoding."""
+"""What the estimators share: the checks and the reading of a fit, and encoding."""
 
 from abc import ABC, abstractmethod
-from functools import partial
 from numbers import Integral, Real
 from typing import Any, Self
 
@@ -11,7 +10,6 @@ from sklearn.base import (
     ClassNamePrefixFeaturesOutMixin,
     TransformerMixin,
 )
-from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Tags
 from sklearn.utils.validation import check_is_fitted
 
@@ -19,31 +17,25 @@ from mgbo_hash._support import lazy
 from mgbo_hash._support.aliases import Matrix, MatrixLike, Seed
 from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.blas import serial_blas
-from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.checks import (
     as_generator,
     check_integer,
-    check_memory,
     check_option,
     check_verbose,
-    warn,
 )
 from mgbo_hash._support.fitted import FittedModel
 from mgbo_hash._support.labels import Labels
 from mgbo_hash._support.progress import stage
 from mgbo_hash.features.reading import check_all_finite, read_rows
-from mgbo_hash.features.reduction import Dimensions, Reduced, fit_reduction, reduce_all
 from mgbo_hash.features.sampling import random_rows
 from mgbo_hash.features.scaling import ScaledRows, Scaler, scale, survey
 from mgbo_hash.hashers.encoding import HashFunction, encode
 from mgbo_hash.hashers.known_links import KnownLinks
-from mgbo_hash.hashers.rbf import RBF_DIMENSIONS
-from mgbo_hash.hashers.records import Inputs, Learned, Solution, TrainingRows
+from mgbo_hash.hashers.records import Inputs, Learned
+from mgbo_hash.hashers.steps import Steps
 from mgbo_hash.metrics import map_scorer
 from mgbo_hash.metrics.constraints import Violation
-from mgbo_hash.optimize import solve
 from mgbo_hash.optimize.descent import check_settings
-from mgbo_hash.optimize.objectives import Objective
 from mgbo_hash.optimize.solver import check_size, check_stages
 
 # A fit is first checked for collapse on about this many rows.
@@ -162,8 +154,8 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
         return map_scorer(self, X, y, sample_weight)
 
     @abstractmethod
-    def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
-        """Build the objective, call `_solve`, and fit the hash function to its codes."""
+    def _learn(self, inputs: Inputs, steps: Steps) -> Learned:
+        """Build the objective, call `Steps.solve`, and fit the hash function to its codes."""
 
     def _read_labels(self, y: MatrixLike | None, n_rows: int) -> Labels | None:
         """The labels, or None if they are not used."""
@@ -234,7 +226,7 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
             scaled = scale(survey(X, self._geometry(), rng), indicator, rng)
 
         inputs = Inputs(scaled, labels, all_labels, links, given_X, y, sample, previous)
-        learned = self._learn(inputs, rng)
+        learned = self._learn(inputs, Steps(self, rng))
         _check_collapse(scaled, learned.hash_function, self.n_bits)
         solved = learned.solved_rows
         if sample is not None:
@@ -253,83 +245,6 @@ class BaseHashing(ClassNamePrefixFeaturesOutMixin, TransformerMixin, FittedModel
     ) -> np.ndarray:
         """The sorted numbers of the rows to fit on."""
         return random_rows(n_rows, size, rng)
-
-    def _training_rows(self, scaled: ScaledRows, rng: np.random.Generator) -> TrainingRows:
-        """The rows, ready to be reduced if an RBF hash function or another step needs that."""
-        reduce = partial(self._reduce, scaled, RBF_DIMENSIONS, rng, for_anchors=True)
-        return TrainingRows(scaled, reduce)
-
-    def _reduce(
-        self,
-        scaled: ScaledRows,
-        automatic: Dimensions,
-        rng: np.random.Generator,
-        *,
-        for_anchors: bool,
-    ) -> Reduced:
-        """The reduction that ``n_components`` asks for, and all of X under it."""
-        wanted = self.n_components
-        dimensions = automatic if isinstance(wanted, str) else Dimensions(wanted, wanted)
-        check_memory(
-            4 * len(scaled) * min(dimensions.most, scaled.X.shape[1]),
-            f"{len(scaled):,} reduced rows",
-            "Set max_samples, or lower n_components.",
-        )
-        with stage("reduction", self.verbose):
-            reduction = fit_reduction(scaled, dimensions, rng, for_anchors=for_anchors)
-            return Reduced(reduction, reduce_all(scaled, reduction))
-
-    def _solve(
-        self,
-        objective: Objective,
-        n_rows: int,
-        rng: np.random.Generator,
-        *,
-        start: np.ndarray | None = None,
-        balance: bool = True,
-        offset: float = 1.0,
-    ) -> Solution:
-        """The codes of the rows, from an (n_rows, n_bits) start if there is one.
-
-        ``offset`` is added to the objective for each bit.
-        """
-        n_bits = self._n_solved_bits
-        max_bits = n_rows - 1
-        if n_bits > max_bits:
-            warn(
-                f"{n_rows} rows allow at most {max_bits} balanced, uncorrelated bits, so the "
-                f"{n_bits} bits are solved in independent groups. Lower n_bits or fit on "
-                "more rows.",
-            )
-        x0 = None
-        if start is not None and n_bits <= max_bits and self.init != "random":
-            x0 = start if start.dtype.kind == "f" else _jittered(start, rng)
-        results = [
-            solve(
-                objective,
-                n_rows,
-                bits.stop - bits.start,
-                balance=balance,
-                rho=self.rho,
-                gamma=self.gamma,
-                tol=self.tol,
-                max_iter=self.max_iter,
-                init=self.init,
-                x0=x0,
-                continuation=self.continuation,
-                repair=self.repair,
-                random_state=rng,
-                verbose=self.verbose,
-            )
-            for bits in row_blocks(n_bits, max_bits)
-        ]
-        # Algorithm 1 alone seldom meets its tolerance, and is meant to end at max_iter.
-        if self.continuation and any(result.stop_reason == "max_iter" for result in results):
-            warn(
-                f"The codes had not settled after max_iter={self.max_iter} iterations.",
-                ConvergenceWarning,
-            )
-        return Solution.of(results, offset)
 
     def _encode(self, X: Any, *, as_codes: bool) -> np.ndarray:
         check_is_fitted(self)
@@ -390,8 +305,3 @@ def _check_collapse(scaled: ScaledRows, hash_function: HashFunction, n_bits: int
         "The fit has collapsed: all training rows get the same code. Lower alpha, or whatever "
         "regularises the hash function, and check that the rows differ."
     )
-
-
-def _jittered(codes: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-    """A start of full rank from codes, whose bits may well repeat."""
-    return codes + (rng.random(codes.shape, np.float32) - 0.5)

@@ -19,6 +19,7 @@ from mgbo_hash.hashers.extension import (
 )
 from mgbo_hash.hashers.graph.affinity import neighbor_laplacian
 from mgbo_hash.hashers.records import Inputs, Learned, TrainingRows
+from mgbo_hash.hashers.steps import Steps
 from mgbo_hash.optimize import LowRank, Quadratic
 from mgbo_hash.optimize.objectives import Objective
 
@@ -133,10 +134,11 @@ class BinaryOrthogonalHashing(BaseHashing):
         self.alpha = alpha
         self.n_anchors = n_anchors
 
-    def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
-        rows = self._training_rows(inputs.scaled, rng)
+    def _learn(self, inputs: Inputs, steps: Steps) -> Learned:
+        rng = steps.rng
+        rows = steps.training_rows(inputs.scaled)
         objective = self._build_objective(inputs, rows, rng)
-        solution = self._solve(objective, len(rows), rng, balance=self.balance, offset=0.0)
+        solution = steps.solve(objective, len(rows), balance=self.balance, offset=0.0)
         with stage("hash function", self.verbose):
             hash_function = fit_hash_function(
                 self.hash_function,

@@ -75,17 +75,6 @@ class Solution(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Steps:
-    """What a hasher lends to a method: the steps that all methods share, under its settings."""
-
-    n_bits: int
-    verbose: bool
-    rng: np.random.Generator
-    solve: Callable[..., Solution]  # `BaseHashing._solve`
-    reduce: Callable[..., Reduced]  # `BaseHashing._reduce`
-
-
-@dataclass(frozen=True)
 class Learned:
     """What `BaseHashing._learn` makes."""
 

@@ -1,7 +1,6 @@
 """Hashing without labels."""
 
 from collections.abc import Callable
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
@@ -15,18 +14,18 @@ from mgbo_hash._support.aliases import MatrixLike, Seed
 from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.checks import as_generator, check_flag, check_integer
 from mgbo_hash._support.progress import stage
-from mgbo_hash.features.landmarks import fit_landmarks
 from mgbo_hash.features.links import read_graph, read_node_links
 from mgbo_hash.hashers.anchors.graph import learn_anchor_graph
 from mgbo_hash.hashers.base import BaseHashing
-from mgbo_hash.hashers.continuity import check_code_space, check_rows_are_covered
+from mgbo_hash.hashers.continuity import check_code_space, check_rows_are_covered, fit_landmarks
 from mgbo_hash.hashers.encoding import encode
 from mgbo_hash.hashers.estimator import fit_estimator
 from mgbo_hash.hashers.extension import check_anchors, check_hash_function
 from mgbo_hash.hashers.graph.given import learn_given_graph
 from mgbo_hash.hashers.graph.nodes import LinkHash, learn_nodes
 from mgbo_hash.hashers.linear.hyperplanes import learn_hyperplanes
-from mgbo_hash.hashers.records import Inputs, Learned, Steps
+from mgbo_hash.hashers.records import Inputs, Learned
+from mgbo_hash.hashers.steps import Steps
 from mgbo_hash.metrics import link_scorer
 from mgbo_hash.optimize.result import signs
 from mgbo_hash.optimize.solver import check_size
@@ -301,9 +300,7 @@ class SpectralHashing(BaseHashing):
             check_size(X.shape[0], self.n_bits, np.float32, remedy)
         with stage("reading the graph", self.verbose):
             graph = read_graph(self, X)
-        solution, hash_function = learn_nodes(
-            graph, self._steps(rng), diffusion=self.diffusion, gamma=self.gamma
-        )
+        solution, hash_function = learn_nodes(graph, Steps(self, rng), diffusion=self.diffusion)
         return {
             **vars(self),
             **solution._asdict(),
@@ -319,15 +316,14 @@ class SpectralHashing(BaseHashing):
             return self.hash_function_.encode(read_node_links(self, X), as_codes=as_codes)
         return super()._encode(X, as_codes=as_codes)
 
-    def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
+    def _learn(self, inputs: Inputs, steps: Steps) -> Learned:
+        rng = steps.rng
         if inputs.previous is not None:
             check_rows_are_covered(inputs)
-        steps = self._steps(rng)
         is_own = isinstance(self.hash_function, str)
         if callable(self.affinity):
             solution, hash_function = learn_given_graph(
                 inputs,
-                self._training_rows(inputs.scaled, rng),
                 steps,
                 affinity=self.affinity,
                 diffusion=self.diffusion,
@@ -352,10 +348,6 @@ class SpectralHashing(BaseHashing):
         if inputs.previous is not None:
             check_code_space(inputs, hash_function, rng)
         return Learned(solution, hash_function, {"landmarks_": fit_landmarks(inputs.scaled)})
-
-    def _steps(self, rng: np.random.Generator) -> Steps:
-        solve = partial(self._solve, rng=rng)
-        return Steps(self.n_bits, self.verbose, rng, solve, reduce=partial(self._reduce, rng=rng))
 
     def _check_warm_start(self, previous: Any) -> None:
         super()._check_warm_start(previous)

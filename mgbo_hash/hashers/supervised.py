@@ -13,10 +13,9 @@ from mgbo_hash._support.checks import check_flag, check_option, check_real
 from mgbo_hash._support.class_names import sorted_classes
 from mgbo_hash._support.labels import Labels, class_sizes, labels_per_row
 from mgbo_hash._support.progress import stage
-from mgbo_hash.features.landmarks import fit_landmarks
 from mgbo_hash.features.sampling import rows_of_every_class
 from mgbo_hash.hashers.base import BaseHashing
-from mgbo_hash.hashers.continuity import check_rows_are_covered
+from mgbo_hash.hashers.continuity import check_rows_are_covered, fit_landmarks
 from mgbo_hash.hashers.encoding import HashFunction
 from mgbo_hash.hashers.extension import (
     check_anchors,
@@ -41,6 +40,7 @@ from mgbo_hash.hashers.linear.hyperplanes import linear_factor
 from mgbo_hash.hashers.linear.ridge import LinearHash, match_bit_rates
 from mgbo_hash.hashers.rbf import RBFHash
 from mgbo_hash.hashers.records import Inputs, Learned, Solution
+from mgbo_hash.hashers.steps import Steps
 from mgbo_hash.optimize import LowRank
 from mgbo_hash.optimize.result import signs
 
@@ -201,17 +201,18 @@ class SupervisedDiscreteHashing(BaseHashing):
         self.n_anchors = n_anchors
         self.warm_start = warm_start
 
-    def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
+    def _learn(self, inputs: Inputs, steps: Steps) -> Learned:
+        rng = steps.rng
         check_aligned(X=inputs.X, y=inputs.y)
         old_places = None if inputs.previous is None else match_classes(inputs)
         if inputs.previous is not None and self.detail:
             check_rows_are_covered(inputs)
-        data = self._training_set(inputs, rng)
+        data = self._training_set(inputs, steps)
         description = None
         if self.detail:
             description = Description.fit(data.points, data.labels, float(self.detail))
 
-        solution = self._solve_rows(data, description, rng)
+        solution = self._solve(data, description, steps)
         codes = solution.training_codes_
         if old_places is None:
             codebook = self._new_codebook(data, description, codes, rng)
@@ -231,34 +232,32 @@ class SupervisedDiscreteHashing(BaseHashing):
         weights = sample_weights(self.class_weight, labels.keys(), labels.indicator)
         return rows_of_every_class(labels.indicator, size, rng, weights)
 
-    def _training_set(self, inputs: Inputs, rng: np.random.Generator) -> TrainingSet:
+    def _training_set(self, inputs: Inputs, steps: Steps) -> TrainingSet:
         """The rows with their weights, and with a guess for each label that is missing."""
-        rows = self._training_rows(inputs.scaled, rng)
+        rows = steps.training_rows(inputs.scaled)
         labels = inputs.labels.indicator
         probabilities = labels
         if self.unlabeled is not None and not labels_per_row(labels).all():
             points = rows.reduced.points
             with stage("spreading the labels", self.verbose):
                 n_anchors = rbf_anchor_count(self.n_anchors, len(rows))
-                probabilities = spread_labels(points, labels, n_anchors, rng)
+                probabilities = spread_labels(points, labels, n_anchors, steps.rng)
             labels = predicted_labels(probabilities, labels)
         rates = class_sizes(inputs.labels.indicator) / class_sizes(inputs.all_labels.indicator)
         weights = sample_weights(self.class_weight, inputs.labels.keys(), labels, rates)
         return TrainingSet(rows.weighted(weights), labels, probabilities)
 
-    def _solve_rows(
-        self, data: TrainingSet, description: Description | None, rng: np.random.Generator
-    ) -> Solution:
+    def _solve(self, data: TrainingSet, description: Description | None, steps: Steps) -> Solution:
         """Codes from which a linear map best recovers the labels, or else the descriptions."""
         n_rows, n_classes = data.labels.shape
         if description is not None:
             described = description(data.points, data.probabilities)
             objective = LowRank(linear_factor(described, copies=np.ones(n_rows)))
-            return self._solve(objective, n_rows, rng)
+            return steps.solve(objective, n_rows)
         start = None
         if n_classes > self.n_bits:
-            start = start_from_centers(data.points, data.labels, self.n_bits, rng)
-        return self._solve(LowRank(label_factor(data.labels)), n_rows, rng, start=start)
+            start = start_from_centers(data.points, data.labels, self.n_bits, steps.rng)
+        return steps.solve(LowRank(label_factor(data.labels)), n_rows, start=start)
 
     def _new_codebook(
         self,

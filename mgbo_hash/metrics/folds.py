@@ -110,22 +110,23 @@ def sample_queries(queries: np.ndarray, weights: np.ndarray) -> tuple[np.ndarray
     return queries[order[drawn]], counts.astype(float)
 
 
-def last_step(estimator: BaseEstimator) -> BaseEstimator:
-    """The estimator in which a pipeline or a fitted search ends, however they are nested."""
-    if hasattr(estimator, "steps"):
-        return last_step(estimator.steps[-1][1])
+def all_steps(estimator: BaseEstimator) -> list[BaseEstimator]:
+    """The estimators that X passes through, in order, however Pipelines and searches nest."""
     if hasattr(estimator, "best_estimator_"):
-        return last_step(estimator.best_estimator_)
-    return estimator
+        return all_steps(estimator.best_estimator_)
+    if not hasattr(estimator, "steps"):
+        return [estimator]
+    steps = [step for _, step in estimator.steps if step not in (None, "passthrough")]
+    return [inner for step in steps for inner in all_steps(step)] or [estimator]
 
 
-def hasher_attribute(estimator: BaseEstimator, name: str) -> Any:
-    """An attribute of a hasher, also inside a pipeline, a search or a frozen estimator."""
-    if hasattr(estimator, "best_estimator_"):
-        return hasher_attribute(estimator.best_estimator_, name)
-    parts = getattr(estimator, "steps", None) or getattr(estimator, "transformer_list", [])
-    values = [getattr(estimator, name, None), *(hasher_attribute(part, name) for _, part in parts)]
-    return next((value for value in values if value is not None), None)
+def unlabeled_marker(estimator: BaseEstimator) -> object:
+    """The ``unlabeled`` of a hasher, also inside a Pipeline, a search or a FeatureUnion."""
+    markers = []
+    for step in all_steps(estimator):
+        markers.append(getattr(step, "unlabeled", None))
+        markers += [unlabeled_marker(part) for _, part in getattr(step, "transformer_list", [])]
+    return next((marker for marker in markers if marker is not None), None)
 
 
 def read_labels(
@@ -134,7 +135,7 @@ def read_labels(
     """A fold's labels as an indicator matrix, if it has any; and the rows that are not marked."""
     if y is None:
         return None, slice(None)
-    marker = hasher_attribute(estimator, "unlabeled")
+    marker = unlabeled_marker(estimator)
     labels = Labels.read(y, "y", n, marker).indicator
     if marker is None:
         return labels, slice(None)

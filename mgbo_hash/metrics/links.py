@@ -15,7 +15,7 @@ from mgbo_hash.codes.distances import queries_per_block, word_distances
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.features.links import read_node_links, without_loops
 from mgbo_hash.metrics.counts import DistanceCounts
-from mgbo_hash.metrics.folds import WeightedScorer, read_weights, sample_queries
+from mgbo_hash.metrics.folds import WeightedScorer, all_steps, read_weights, sample_queries
 
 
 class LinkScorer(WeightedScorer):
@@ -92,7 +92,7 @@ def _average_precisions(hasher: BaseEstimator, links: sparse.csr_array) -> np.nd
 
 def _hasher_and_its_input(estimator: BaseEstimator, X: MatrixLike) -> tuple[Any, Any]:
     """The graph hasher in an estimator, and what the steps before that hasher make of X."""
-    steps = _steps(estimator)
+    steps = all_steps(estimator)
     for place, step in enumerate(steps):
         if get_tags(step).input_tags.pairwise and hasattr(step, "n_bits"):
             check_is_fitted(step)
@@ -103,17 +103,6 @@ def _hasher_and_its_input(estimator: BaseEstimator, X: MatrixLike) -> tuple[Any,
         "link_scorer needs SpectralHashing(affinity='precomputed'), alone or in a Pipeline; "
         f"got {estimator!r}. For codes of features, use map_scorer."
     )
-
-
-def _steps(estimator: BaseEstimator) -> list[Any]:
-    """The estimators that X passes through, in order, however Pipelines and searches nest."""
-    if estimator is None or isinstance(estimator, str):  # A Pipeline's "passthrough".
-        return []
-    if hasattr(estimator, "best_estimator_"):
-        return _steps(estimator.best_estimator_)
-    if hasattr(estimator, "steps"):
-        return [inner for _, step in estimator.steps for inner in _steps(step)]
-    return [estimator]
 
 
 def _split_in_halves(links: sparse.csr_array) -> tuple[sparse.csr_array, sparse.csr_array]:

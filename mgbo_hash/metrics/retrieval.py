@@ -33,20 +33,12 @@ BIN_COST = 32
 
 
 class Relevance:
-    """A query's relevant items are the union of the rows of ``members`` that ``wanted`` names.
-
-    Queries that want the same sets are of one kind, and ``order`` brings each kind together.
-    """
+    """The relevant items of each query of a `Retrieval`, as bits."""
 
     def __init__(self, wanted: sparse.csr_array, members: sparse.csr_array) -> None:
         self._wanted = wanted
         self._members = members
         n_items = members.shape[1]
-        numbers: dict[bytes, int] = {}
-        keys = (_row(wanted, query).tobytes() for query in range(wanted.shape[0]))
-        self.kinds = np.array([numbers.setdefault(key, len(numbers)) for key in keys])
-        self.order = np.argsort(self.kinds, kind="stable")
-
         common = np.flatnonzero(COMMON * np.diff(members.indptr) > n_items)
         self._places = np.full(members.shape[0], -1)
         self._places[common] = np.arange(len(common))
@@ -54,13 +46,10 @@ class Relevance:
         for place, one in enumerate(common.tolist()):
             self._bits[place] = self._pack([one])
 
-    def bits(self, queries: np.ndarray) -> np.ndarray:
+    def bits(self, queries: slice) -> np.ndarray:
         """For each of some queries, a packed row whose bits are set at the relevant items."""
-        bits = np.empty((len(queries), self._bits.shape[1]), np.uint8)
-        for row, query in enumerate(queries):
-            if row and self.kinds[query] == self.kinds[queries[row - 1]]:
-                bits[row] = bits[row - 1]
-                continue
+        bits = np.empty((queries.stop - queries.start, self._bits.shape[1]), np.uint8)
+        for row, query in enumerate(range(queries.start, queries.stop)):
             sets = _row(self._wanted, query)
             places = self._places[sets]
             np.bitwise_or.reduce(self._bits[places[places >= 0]], axis=0, out=bits[row])
@@ -68,7 +57,7 @@ class Relevance:
                 bits[row] |= self._pack(rare)
         return bits
 
-    def flags(self, queries: np.ndarray) -> np.ndarray:
+    def flags(self, queries: slice) -> np.ndarray:
         """The same as booleans."""
         count = self._members.shape[1]
         return np.unpackbits(self.bits(queries), axis=1, count=count, bitorder="little").view(bool)
@@ -154,14 +143,13 @@ class Retrieval:
         totals = self.sum_over_counts(lambda rows, counts: score(counts).sum(axis=0))
         return totals / len(self.queries)
 
-    def sum_over_counts(self, total: Callable[[np.ndarray, DistanceCounts], Any]) -> np.ndarray:
+    def sum_over_counts(self, total: Callable[[slice, DistanceCounts], Any]) -> np.ndarray:
         """The sum of ``total(queries, their counts by distance)`` over blocks of queries."""
         relevance = Relevance(self.wanted, self.members)
         n_bins = self.n_bits + 1
         KERNELS.for_job(numpy_seconds(len(self.queries), self.database) * COUNTING_COST)
 
-        def count(part: slice) -> tuple[Any]:
-            rows = relevance.order[part]
+        def count(rows: slice) -> tuple[Any]:
             counts = histograms(self.queries[rows], self.database, relevance.bits(rows), n_bins)
             items = counts.sum(axis=2, dtype=np.float64)
             relevant = counts[..., 1].astype(np.float64)
@@ -178,8 +166,7 @@ class Retrieval:
         relevance = Relevance(self.wanted, self.members)
         narrow = np.min_scalar_type(self.n_bits)
 
-        def total(part: slice) -> tuple[np.ndarray]:
-            rows = relevance.order[part]
+        def total(rows: slice) -> tuple[np.ndarray]:
             distances = word_distances(self.queries[rows], self.database).astype(narrow, copy=False)
             scores = []
             for is_relevant, own_distances in zip(relevance.flags(rows), distances, strict=True):

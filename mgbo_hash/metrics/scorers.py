@@ -14,7 +14,7 @@ from mgbo_hash._support.alignment import check_aligned
 from mgbo_hash._support.checks import check_integer, check_option, check_radius
 from mgbo_hash.codes.packing import Codes
 from mgbo_hash.metrics.counts import DistanceCounts
-from mgbo_hash.metrics.folds import Fold, WeightedScorer, last_step, read_labels, read_weights
+from mgbo_hash.metrics.folds import Fold, WeightedScorer, all_steps, read_labels, read_weights
 from mgbo_hash.metrics.ndcg import ndcg_of_queries
 from mgbo_hash.metrics.retrieval import Retrieval
 
@@ -45,7 +45,7 @@ class RetrievalScorer(WeightedScorer):
             scores = ndcg_of_queries(task, [depth], ties="average", own_items=fold.queries)
             return float(np.average(scores[:, 0], weights=fold.weights))
 
-        def total(queries: np.ndarray, counts: DistanceCounts) -> float:
+        def total(queries: slice, counts: DistanceCounts) -> float:
             # Each query has been counted, at distance 0 from itself.
             counts.items[:, 0] -= 1
             counts.relevant[:, 0] -= fold.is_own_member[queries]
@@ -137,7 +137,7 @@ def violation_scorer(
     float
         ``-hypot(balance, orthogonality) / n``, for the n rows that the solver saw.
     """
-    estimator = last_step(estimator)
+    estimator = all_steps(estimator)[-1]
     if not hasattr(estimator, "violation_"):
         check_is_fitted(estimator)
         raise TypeError(

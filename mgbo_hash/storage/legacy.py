@@ -18,8 +18,8 @@ from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.fitted import FORMAT_VERSION
 from mgbo_hash.features.exact import row_lengths
 from mgbo_hash.features.frame import Frame
-from mgbo_hash.features.landmarks import Landmarks
 from mgbo_hash.features.sampling import MAX_BLOCK_ROWS
+from mgbo_hash.hashers.continuity import Landmarks
 from mgbo_hash.hashers.reconstructive.decoder import Decoder
 from mgbo_hash.metrics.constraints import Violation
 from mgbo_hash.metrics.links import link_scorer

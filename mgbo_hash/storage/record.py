@@ -16,10 +16,10 @@ from mgbo_hash._support.alignment import RowLabels
 from mgbo_hash._support.fitted import FORMAT_VERSION, FittedModel, is_fitted_name
 from mgbo_hash.codes.groups import Groups
 from mgbo_hash.features.frame import Frame
-from mgbo_hash.features.landmarks import Landmarks
 from mgbo_hash.features.reduction import Reduction
 from mgbo_hash.features.scaling import Scaler
 from mgbo_hash.hashers.anchors.graph import AnchorHash
+from mgbo_hash.hashers.continuity import Landmarks
 from mgbo_hash.hashers.estimator import EstimatorHash
 from mgbo_hash.hashers.graph.nodes import LinkHash
 from mgbo_hash.hashers.linear.ridge import LinearHash

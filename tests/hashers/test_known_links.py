@@ -73,9 +73,10 @@ def test_the_solver_hears_the_links(data, pairs):
 
 
 def test_light_links_count_for_little(data, pairs):
-    X, y, *held_out = data
-    links = incidence(np.vstack([pairs, class_pairs(y, 900, seed=1, wrong=1)]), 400)
-    weights = np.where(np.arange(1200) < 300, 1, 0.01)
+    X, _, *held_out = data
+    random_pairs = np.random.default_rng(1).integers(400, size=(2700, 2))
+    links = incidence(np.vstack([pairs, random_pairs]), 400)
+    weights = np.where(np.arange(3000) < 300, 1, 0.001)
     even, weighted = (hasher().fit(X, links=one) for one in (links, links * weights))
     assert weighted.score(*held_out) > even.score(*held_out) + 0.1
 

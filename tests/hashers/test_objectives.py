@@ -12,7 +12,7 @@ from sklearn.datasets import make_blobs
 from sklearn.neighbors import KNeighborsRegressor, kneighbors_graph
 
 from mgbo_hash import BinaryOrthogonalHashing, SpectralHashing, SupervisedDiscreteHashing
-from mgbo_hash.hashers import base
+from mgbo_hash.hashers import steps
 from mgbo_hash.optimize import LowRank, RestrictedStiefel, mgbo, solve
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
@@ -100,7 +100,7 @@ def test_the_published_algorithm_is_a_setting(estimator, digits, monkeypatch):
         expected.append(mgbo(objective, x0, max_iter=60).codes)
         return solve(objective, n, r, **options)
 
-    monkeypatch.setattr(base, "solve", spy)
+    monkeypatch.setattr(steps, "solve", spy)
     published = {"init": "random", "continuation": False, "repair": False, "max_iter": 60}
     hasher = estimator(8, random_state=0, **published)  # Fewer bits than classes.
     assert_array_equal(hasher.fit(*digits).training_codes_, expected[0])

@@ -56,7 +56,7 @@ def run(script, **variables):
     st.integers(0, 99),
 )
 def test_the_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_rows, n_cells, metric, seed):
-    from mgbo_hash.neighbors.compressed.kernels import lists as kernels
+    from mgbo_hash.neighbors.compressed.kernels import scan as kernels
 
     rng = np.random.default_rng(seed)
     tables = rng.standard_t(2, (n_queries, n_bits))

@@ -51,9 +51,8 @@ def decoded(index):
     return index.reconstruct(np.arange(index.n_samples_fit_))
 
 
-def at_true_lengths(rows, X):
+def at_true_lengths(rows, X, mean):
     """Decoded rows, each as far from the mean as its original is."""
-    mean = X.mean(axis=0)
     return mean + normalize(rows - mean) * np.linalg.norm(X - mean, axis=1, keepdims=True)
 
 
@@ -104,7 +103,7 @@ def test_another_hasher_gets_a_least_squares_decoder(digits, other):
     bits = np.where(index.hasher_.transform(X) > 0, 1.0, -1.0)
     rows = Ridge(1e-3).fit(bits, X).predict(bits)  # Just enough to settle repeated bits.
     assert index.n_cells_ == 1
-    assert_allclose(decoded(index), at_true_lengths(rows, X), atol=0.1)
+    assert_allclose(decoded(index), at_true_lengths(rows, X, X.mean(axis=0)), atol=0.1)
     assert not hasattr(other, "n_features_in_")
 
 
@@ -112,7 +111,8 @@ def test_a_pipeline_decodes_by_its_own_inverse_transform(digits):
     frame = pd.DataFrame(digits[0]).add_prefix("pixel")
     index = CompressedNeighbors(make_pipeline(StandardScaler(), PCA(30), hasher())).fit(frame)
     rows = index.hasher_.inverse_transform(index.hasher_.transform(frame))
-    assert_allclose(decoded(index), at_true_lengths(rows, digits[0]), atol=0.7)
+    mean = index.hasher_.inverse_transform([[1] * 36, [-1] * 36]).mean(axis=0)
+    assert_allclose(decoded(index), at_true_lengths(rows, digits[0], mean), atol=0.1)
     shuffled = frame.iloc[:, ::-1]
     assert not index.kneighbors(frame[:40], 1, rerank=shuffled)[0].any()
 

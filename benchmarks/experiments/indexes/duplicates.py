@@ -25,6 +25,7 @@ from mgbo_hash import (
 FAISS_SETTINGS = {64: [(4, 16, 0), (2, 32, 1)], 256: [(16, 16, 0), (8, 32, 1)]}
 # Enough queries at a time for two threads, and few enough that their distances stay in cache.
 SCAN_QUERIES = 80
+BATCH_QUERIES = 100
 
 
 def planted(n_rows: int, n_bits: int, radius: int, chances: Any = 0.5) -> np.ndarray:
@@ -98,7 +99,9 @@ def growth(n_rows: int) -> Iterator[Row]:
     index = HammingNeighbors(radius=3).fit(codes)
     without_tables = sys.getsizeof(index)
     one_query = partial(index.radius_neighbors, codes[:1])
+    batch = partial(index.radius_neighbors, codes[:BATCH_QUERIES])
     first_queries = median_seconds(one_query, 20)
+    first_batch = median_seconds(batch, 3)  # A few more would make it keep tables.
     for _ in range(3000):
         one_query()
     yield {
@@ -106,8 +109,10 @@ def growth(n_rows: int) -> Iterator[Row]:
         "pairs": n_pairs,
         "all": seconds,
         "peak": peak / n_rows,
-        "first": 1e6 * first_queries,
-        "later": 1e6 * median_seconds(one_query, 20),
+        "first": 1e3 * first_queries,
+        "later": 1e3 * median_seconds(one_query, 20),
+        "first_batch": 1e3 * first_batch,
+        "later_batch": 1e3 * median_seconds(batch, 20),
         "kept": (sys.getsizeof(index) - without_tables) / n_rows,
     }
 
@@ -127,9 +132,9 @@ def report(frame: pd.DataFrame, figures: Path) -> dict[str, pd.DataFrame]:
         "pairs": "{pairs:,.0f}",
         "all pairs, s": "{all:.3f}",
         "peak bytes a code": "{peak:.0f}",
-        "one query, µs": "{first:.0f}",
-        "with kept tables, µs": "{later:.0f}",
-        "their bytes a code": "{kept:.0f}",
+        "one query, ms": "{first:.1f} ({later:.1f})",
+        "100 queries, ms": "{first_batch:.1f} ({later_batch:.1f})",
+        "kept bytes a code": "{kept:.0f}",
     }
     return {
         "all pairs": ratio_table(frame[frame.work.notna()]),

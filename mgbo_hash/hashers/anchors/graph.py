@@ -15,7 +15,8 @@ from mgbo_hash.hashers.anchors.placement import find_anchors, typical
 from mgbo_hash.hashers.encoding import HashFunction
 from mgbo_hash.hashers.graph.smoothing import smooth_codes
 from mgbo_hash.hashers.known_links import KnownLinks
-from mgbo_hash.hashers.records import Inputs, Solution, Steps
+from mgbo_hash.hashers.records import Inputs, Solution
+from mgbo_hash.hashers.steps import Steps
 from mgbo_hash.optimize import LowRank
 from mgbo_hash.optimize.result import signs
 

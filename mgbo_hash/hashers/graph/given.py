@@ -15,7 +15,8 @@ from mgbo_hash.hashers.encoding import HashFunction
 from mgbo_hash.hashers.extension import fit_hash_function, rbf_anchor_count
 from mgbo_hash.hashers.graph.affinity import normalized
 from mgbo_hash.hashers.graph.smoothing import smooth_codes
-from mgbo_hash.hashers.records import Inputs, Solution, Steps, TrainingRows
+from mgbo_hash.hashers.records import Inputs, Solution
+from mgbo_hash.hashers.steps import Steps
 from mgbo_hash.optimize import Quadratic
 from mgbo_hash.optimize.result import signs
 
@@ -29,7 +30,6 @@ MIN_LINKED_ROWS = 0.1
 
 def learn_given_graph(
     inputs: Inputs,
-    rows: TrainingRows,
     steps: Steps,
     *,
     affinity: Callable[[Any], Any],
@@ -38,6 +38,7 @@ def learn_given_graph(
     n_anchors: int | str,
 ) -> tuple[Solution, HashFunction]:
     """Solve on the graph of the rows, and fit this kind of hash function to smoothed codes."""
+    rows = steps.training_rows(inputs.scaled)
     graph = read_affinity(affinity(inputs.given_X()), len(rows))
     if inputs.links is not None:  # A link weighs as much as a typical row's own links do.
         graph += inputs.links.graph(steps.rng) * graph.sum(axis=1).mean()

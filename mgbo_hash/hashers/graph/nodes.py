@@ -12,7 +12,8 @@ from mgbo_hash.codes.placement import distant_codes
 from mgbo_hash.features.links import undirected
 from mgbo_hash.features.sampling import random_rows, weighted_permutation
 from mgbo_hash.hashers.graph.affinity import diffuse, inverse_root_degrees, normalized
-from mgbo_hash.hashers.records import Solution, Steps
+from mgbo_hash.hashers.records import Solution
+from mgbo_hash.hashers.steps import Steps
 from mgbo_hash.metrics.links import count_candidates
 from mgbo_hash.optimize import Quadratic, solve
 from mgbo_hash.optimize.result import signs
@@ -104,14 +105,14 @@ class LinkHash:
 
 
 def learn_nodes(
-    graph: sparse.csr_array, steps: Steps, *, diffusion: int | str, gamma: float
+    graph: sparse.csr_array, steps: Steps, *, diffusion: int | str
 ) -> tuple[Solution, LinkHash]:
     """Solve for the linked nodes of a symmetric graph, and encode any node by its links."""
     rng = steps.rng
     is_linked = np.diff(graph.indptr) > 0
     linked = graph if is_linked.all() else graph[is_linked][:, is_linked]
     solution = steps.solve(Quadratic(-normalized(linked)), linked.shape[0])
-    _check_rounding(solution, gamma)
+    _check_rounding(solution, steps.hasher.gamma)
 
     with stage("smoothing", steps.verbose):
         if isinstance(diffusion, str):

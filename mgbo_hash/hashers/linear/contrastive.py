@@ -14,6 +14,8 @@ from mgbo_hash.hashers.linear.ridge import LinearHash
 STEPS = 300
 # The slope of the tanh that stands in for the sign, for values of unit variance.
 SHARPNESS = 2.5
+# A plane's offset may have to leave a cluster, so its steps are this much longer than the weights'.
+OFFSET_SPEED = 4.0
 
 # A row's partner in a pair is one of the nearest 1% of the rows, but of no more than this many.
 MAX_NEIGHBORS = 16
@@ -127,12 +129,14 @@ def _tune(
     covariance = np.cov(inputs, rowvar=False, dtype=np.float32)
     weights = np.vstack([start.weights * units[:, None], start.intercept])
     weights /= np.sqrt(np.maximum((weights * (covariance @ weights)).sum(axis=0), 1e-24))
+    rates = np.full((len(weights), 1), rate * weights[:-1].std(), np.float32)
+    rates[-1] *= OFFSET_SPEED
 
     def gradient(weights: np.ndarray) -> np.ndarray:
         rows, loss = draw_batch()
         return plane_gradient(inputs[rows], weights, covariance, loss)
 
-    weights = adam(gradient, weights, rate * float(weights[:-1].std()), STEPS)
+    weights = adam(gradient, weights, rates, STEPS)
     return LinearHash(weights[:-1] / units[:, None], weights[-1])
 
 

@@ -12,7 +12,8 @@ from mgbo_hash.features.sampling import distinct_rows
 from mgbo_hash.hashers.encoding import HashFunction
 from mgbo_hash.hashers.linear.contrastive import tune_on_hard_negatives, tune_on_pairs
 from mgbo_hash.hashers.linear.ridge import LinearHash, plain_ridge
-from mgbo_hash.hashers.records import Inputs, Solution, Steps
+from mgbo_hash.hashers.records import Inputs, Solution
+from mgbo_hash.hashers.steps import Steps
 from mgbo_hash.metrics import neighbor_recall
 from mgbo_hash.optimize import LowRank
 from mgbo_hash.optimize.result import signs

@@ -25,6 +25,7 @@ from mgbo_hash.hashers.reconstructive.pursuit import PursuitHash, refine
 from mgbo_hash.hashers.reconstructive.score import decoded_map
 from mgbo_hash.hashers.reconstructive.transform import fit_transform_code
 from mgbo_hash.hashers.records import Inputs, Learned
+from mgbo_hash.hashers.steps import Steps
 from mgbo_hash.optimize import LowRank
 
 # With max_samples="auto", the decoder sees this many rows, beyond which it hardly improves.
@@ -194,7 +195,8 @@ class ReconstructiveHashing(BaseHashing):
         metric = "cosine" if self.scaler_.cosine else "euclidean"
         return decoded_map(self.decoder_, metric, packed, X, y, sample_weight)
 
-    def _learn(self, inputs: Inputs, rng: np.random.Generator) -> Learned:
+    def _learn(self, inputs: Inputs, steps: Steps) -> Learned:
+        rng = steps.rng
         scaled = inputs.scaled
         n_more_bits = self.n_bits - self._n_solved_bits
         fitted, held_out = _split(len(scaled), holds_out=n_more_bits > 0, rng=rng)
@@ -204,9 +206,9 @@ class ReconstructiveHashing(BaseHashing):
 
         width = self._n_solved_bits + SPARE_DIMENSIONS
         dimensions = Dimensions(least=width, most=width)
-        _, points = self._reduce(scaled.subset(fitted[chosen]), dimensions, rng, for_anchors=False)
+        _, points = steps.reduce(scaled.subset(fitted[chosen]), dimensions, for_anchors=False)
         _, copies = distinct_rows(points, rng)
-        solution = self._solve(LowRank(linear_factor(points, copies)), len(points), rng)
+        solution = steps.solve(LowRank(linear_factor(points, copies)), len(points))
 
         with stage("encoder and decoder", self.verbose):
             fit, codes = refine(rows, sample_weight, chosen, solution.training_codes_)

@@ -38,7 +38,7 @@ from mgbo_hash.codes.packing import float_bits
 from mgbo_hash.features.exact import DOUBLE_BITS, grid_steps, rounded_rows, row_lengths
 from mgbo_hash.features.rows import unit_rows
 from mgbo_hash.features.sampling import block_rows
-from mgbo_hash.hashers.reconstructive.basis import Basis
+from mgbo_hash.hashers.reconstructive.decoder import Basis
 from mgbo_hash.neighbors.compressed.cells import Cells, Residuals, as_points
 
 # A scale is stored as the 16 bits after the sign of its float32, and so to within 0.2%.

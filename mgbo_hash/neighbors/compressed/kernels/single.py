@@ -7,12 +7,6 @@ from mgbo_hash._support.jit import array, kernel
 from mgbo_hash.neighbors.best import NO_ROW, Best
 from mgbo_hash.neighbors.compressed.centroids import CellRanking
 from mgbo_hash.neighbors.compressed.distance import Queries, ShiftSteps
-from mgbo_hash.neighbors.compressed.kernels.lists import (
-    SEGMENT,
-    STEPS,
-    scan_segment,
-    with_shift_bytes,
-)
 from mgbo_hash.neighbors.compressed.kernels.queries import (
     COUNTS,
     ENCODER,
@@ -22,6 +16,12 @@ from mgbo_hash.neighbors.compressed.kernels.queries import (
     prepared,
 )
 from mgbo_hash.neighbors.compressed.kernels.rerank import FLOATS, write_nearest
+from mgbo_hash.neighbors.compressed.kernels.scan import (
+    SEGMENT,
+    STEPS,
+    scan_segment,
+    with_shift_bytes,
+)
 from mgbo_hash.neighbors.compressed.lists import PLACE_BITS, Segment
 from mgbo_hash.neighbors.compressed.scan import AsymmetricScanner
 from mgbo_hash.neighbors.driver import Neighbors
