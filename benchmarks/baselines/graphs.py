@@ -10,7 +10,7 @@ from benchmarks.baselines.relaxed import (
     itq_rotation,
     leading_eigenvectors,
 )
-from mgbo_hash.optimize.manifold import Geometry
+from mgbo_hash.optimize.manifold import Manifold
 from mgbo_hash.optimize.objectives import Objective, Quadratic
 from mgbo_hash.optimize.rounding.repair import repair_codes
 
@@ -122,5 +122,5 @@ def box_method(
         velocity *= np.abs(X) <= 1
         X.clip(-1, 1, out=X)
 
-    manifold = Geometry(n_rows, n_bits, balance=True)
+    manifold = Manifold(n_rows, n_bits, balance=True)
     return repair_codes(sign(X).astype(np.int8), objective, manifold, X.dtype, rng, exact=False)

@@ -52,11 +52,6 @@ class Kernels:
                 _lock.release()
         return self._module
 
-    def expect_job(self, seconds: float) -> None:
-        """As `for_job`, for a caller that does not need the module yet."""
-        if not self._was_tried:
-            self.for_job(seconds)
-
     def if_loaded(self) -> ModuleType | None:
         """The same for a part of a job that was announced before. Only "numba" makes it compile."""
         return self.for_job(0)

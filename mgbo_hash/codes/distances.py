@@ -89,10 +89,11 @@ def _numpy_distances(queries: np.ndarray, items: np.ndarray) -> np.ndarray:
     n_queries, n_words = queries.shape
     max_distance = 8 * items.itemsize * n_words
     distances = np.zeros((n_queries, len(items)), np.min_scalar_type(max_distance))
-    for tile in row_blocks(len(items), TILE_WORDS // max(n_queries, n_words)):
-        for word in range(n_words):
-            item_words = np.ascontiguousarray(items[tile, word])
-            distances[:, tile] += np.bitwise_count(queries[:, word, None] ^ item_words)
+    for tile in row_blocks(len(items), TILE_WORDS // n_words):
+        by_word = np.ascontiguousarray(items[tile].T)
+        for rows in row_blocks(n_queries, TILE_WORDS // by_word.shape[1]):
+            for word in range(n_words):
+                distances[rows, tile] += np.bitwise_count(queries[rows, word, None] ^ by_word[word])
     return distances
 
 

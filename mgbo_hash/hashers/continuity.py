@@ -57,7 +57,7 @@ def fit_landmarks(scaled: ScaledRows) -> Landmarks:
     return Landmarks(centers[used], sizes / len(held_out), radii)
 
 
-def are_covered(landmarks: Landmarks, scaled: ScaledRows) -> bool:
+def _are_covered(landmarks: Landmarks, scaled: ScaledRows) -> bool:
     """Whether rows, under the scaler of the training rows, lie wherever the training rows did.
 
     They may lie in other places too.
@@ -81,9 +81,9 @@ def _sketch(scaled: ScaledRows) -> np.ndarray:
     rows = rows[rng.permutation(distinct)]
 
     width = rows.shape[1]
-    signs = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (width, 1))
+    factors = np.random.default_rng(0).choice(np.array([-1, 1], np.float32), (width, 1))
     buckets = np.arange(width)[:, None] % MAX_COLUMNS
-    hashing = csr_from_rows(signs, buckets, min(width, MAX_COLUMNS))
+    hashing = csr_from_rows(factors, buckets, min(width, MAX_COLUMNS))
     return np.ascontiguousarray(as_dense(rows @ hashing))
 
 
@@ -118,4 +118,4 @@ def has_the_old_features(inputs: Inputs) -> bool:
     if inputs.scaled.X.shape[1] != previous.n_features_in_:
         return False
     landmarks = previous.landmarks_
-    return landmarks is None or are_covered(landmarks, inputs.as_before())
+    return landmarks is None or _are_covered(landmarks, inputs.as_before())

@@ -24,9 +24,9 @@ from mgbo_hash.hashers.extension import (
     rbf_anchor_count,
 )
 from mgbo_hash.hashers.labels.centers import start_from_centers
+from mgbo_hash.hashers.labels.class_scores import fit_class_hash
 from mgbo_hash.hashers.labels.detail import Description
 from mgbo_hash.hashers.labels.prototypes import label_prototypes
-from mgbo_hash.hashers.labels.rbf import fit_class_hash
 from mgbo_hash.hashers.labels.spreading import predicted_labels, spread_labels
 from mgbo_hash.hashers.labels.training import (
     Codebook,
@@ -212,7 +212,7 @@ class SupervisedDiscreteHashing(BaseHashing):
         if self.detail:
             description = Description.fit(data.points, data.labels, float(self.detail))
 
-        solution = self._solve(data, description, steps)
+        solution = self._solve_for_labels(data, description, steps)
         codes = solution.training_codes_
         if old_places is None:
             codebook = self._new_codebook(data, description, codes, rng)
@@ -247,7 +247,9 @@ class SupervisedDiscreteHashing(BaseHashing):
         weights = sample_weights(self.class_weight, inputs.labels.keys(), labels, rates)
         return TrainingSet(rows.weighted(weights), labels, probabilities)
 
-    def _solve(self, data: TrainingSet, description: Description | None, steps: Steps) -> Solution:
+    def _solve_for_labels(
+        self, data: TrainingSet, description: Description | None, steps: Steps
+    ) -> Solution:
         """Codes from which a linear map best recovers the labels, or else the descriptions."""
         n_rows, n_classes = data.labels.shape
         if description is not None:

@@ -24,10 +24,8 @@ class Best(NamedTuple):
     @classmethod
     def empty(cls, n_queries: int, k: int, row_filter: RowFilter) -> "Best":
         """Before any row is seen."""
-        keys = np.empty((n_queries, k))
-        rows = np.empty((n_queries, k), np.int64)
-        keys.fill(np.inf)
-        rows.fill(NO_ROW)
+        keys = np.full((n_queries, k), np.inf)
+        rows = np.full((n_queries, k), NO_ROW, np.int64)
         return cls(keys, rows, row_filter)
 
     def of_queries(self, queries: slice) -> "Best":

@@ -55,7 +55,7 @@ class Scanner(Protocol):
         """The scan for a block of queries."""
 
     def resolve(self, queries: Matrix, found: Neighbors) -> Neighbors:
-        """The keys and the row numbers that a scan's own keys and tags stand for."""
+        """The distances and row numbers of the candidates, from a scan's own keys and tags."""
 
 
 def search(
@@ -69,8 +69,8 @@ def search(
 ) -> Neighbors:
     """The float64 distances and int64 numbers of each query's k nearest allowed rows.
 
-    The scan finds ``n_candidates`` rows for each query. ``rerank`` orders those, or else their keys
-    do, and are the distances. The filter must leave each query k rows.
+    The scan finds ``n_candidates`` rows for each query. They are ordered by ``rerank``, or else by
+    the distances of `Scanner.resolve`. The filter must leave each query k rows.
     """
     n_queries = queries.shape[0]
     n_listed = min(n_candidates or k, row_filter.n_allowed)

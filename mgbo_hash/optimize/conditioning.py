@@ -6,7 +6,7 @@ from functools import partial
 import numpy as np
 from scipy import linalg
 
-from mgbo_hash.optimize.manifold import Geometry
+from mgbo_hash.optimize.manifold import Manifold
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate
 
 # Enough steps of power iteration to find the norm within a small factor.
@@ -53,7 +53,7 @@ class Conditioned:
 
 
 def condition(
-    objective: Objective, manifold: Geometry, rng: np.random.Generator, dtype: np.dtype
+    objective: Objective, manifold: Manifold, rng: np.random.Generator, dtype: np.dtype
 ) -> Conditioned:
     """The same problem without an extreme scale, or a multiple of I that hides its true scale."""
     unit = 1.0
@@ -63,7 +63,7 @@ def condition(
             objective = LowRank(objective.F * (1 / factor_unit))
             unit = factor_unit**2
     if isinstance(objective, LowRank | Quadratic):
-        manifold = Geometry(manifold.n, 1, manifold.normal)  # All columns see the same matrix.
+        manifold = Manifold(manifold.n, 1, manifold.normal)  # All columns see the same matrix.
     norm, mean_eigenvalue = _spectrum(objective, manifold, rng, dtype)
     scale = _safe_divisor(norm, SAFE_RANGE)
 
@@ -95,7 +95,7 @@ def _safe_divisor(size: float, safe_range: float) -> float:
 
 
 def _spectrum(
-    objective: Objective, manifold: Geometry, rng: np.random.Generator, dtype: np.dtype
+    objective: Objective, manifold: Manifold, rng: np.random.Generator, dtype: np.dtype
 ) -> tuple[float, float]:
     """The spectral norm, by power iteration on the gradient; and about the mean eigenvalue."""
     point = manifold.random_point(rng, dtype)
@@ -121,7 +121,7 @@ def _spectrum(
     return norm, float(np.vdot(gradient, point)) / (2 * manifold.r)
 
 
-def check_gradient(objective: Objective, manifold: Geometry, dtype: np.dtype) -> None:
+def check_gradient(objective: Objective, manifold: Manifold, dtype: np.dtype) -> None:
     """Refuse a gradient that a central difference along the manifold belies.
 
     The point is random, because a start such as binary codes may lie on a kink of the objective.

@@ -10,7 +10,7 @@ from mgbo_hash._support.blas import serial_blas
 from mgbo_hash._support.checks import check_integer, check_option, check_real
 from mgbo_hash._support.containers import as_matrix, widen
 from mgbo_hash.optimize.conditioning import check_gradient
-from mgbo_hash.optimize.manifold import RETRACTIONS, Geometry
+from mgbo_hash.optimize.manifold import RETRACTIONS, Manifold
 from mgbo_hash.optimize.objectives import Objective, working_dtype
 from mgbo_hash.optimize.problem import PenalizedProblem
 from mgbo_hash.optimize.result import Result, StopReason, signs, summarize
@@ -87,7 +87,7 @@ def mgbo(
     if callback is not None and not callable(callback):
         raise TypeError(f"callback must be callable or None; got {callback!r}.")
     x = copy_start(x0)
-    manifold = Geometry(x.shape[0], x.shape[1], balance)
+    manifold = Manifold(x.shape[0], x.shape[1], balance)
     problem = PenalizedProblem(objective, manifold, float(rho), float(gamma), retraction)
     x = manifold.orthonormalize(x)
     check_gradient(objective, manifold, x.dtype)

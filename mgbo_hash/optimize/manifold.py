@@ -1,6 +1,6 @@
 """The restricted Stiefel manifold: orthonormal columns that are also orthogonal to a vector.
 
-`RestrictedStiefel` checks its arguments for users. `Geometry` does the work, in row blocks.
+`RestrictedStiefel` checks its arguments for users. `Manifold` does the work, in row blocks.
 """
 
 from typing import Any
@@ -46,7 +46,7 @@ class RestrictedStiefel:
         check_integer("r", r, 1)
         self.n = n
         self.r = r
-        self._geometry = Geometry(n, r, balance)
+        self._manifold = Manifold(n, r, balance)
 
     def random_point(self, random_state: Seed = None, dtype: DTypeLike = np.float64) -> np.ndarray:
         """Draw a point uniformly.
@@ -60,7 +60,7 @@ class RestrictedStiefel:
         -------
         ndarray of shape (n, r)
         """
-        return self._geometry.random_point(as_generator(random_state), dtype)
+        return self._manifold.random_point(as_generator(random_state), dtype)
 
     def projection(self, point: np.ndarray, vector: np.ndarray) -> np.ndarray:
         """Project a matrix onto the tangent space at a point.
@@ -73,7 +73,7 @@ class RestrictedStiefel:
         -------
         ndarray of shape (n, r)
         """
-        return self._geometry.projection(*self._check_pair(point, vector, "vector"))
+        return self._manifold.projection(*self._check_pair(point, vector, "vector"))
 
     def retraction(
         self, point: np.ndarray, tangent_vector: np.ndarray, method: str = "qr"
@@ -92,7 +92,7 @@ class RestrictedStiefel:
         """
         check_option("method", method, RETRACTIONS)
         point, tangent_vector = self._check_pair(point, tangent_vector, "tangent_vector")
-        return self._geometry.retract_step(point, tangent_vector, 1.0, method)
+        return self._manifold.retract_step(point, tangent_vector, 1.0, method)
 
     def _check_pair(self, point: Any, other: Any, name: str) -> tuple[np.ndarray, np.ndarray]:
         point = np.asarray(point)
@@ -106,7 +106,7 @@ class RestrictedStiefel:
         return point, other
 
 
-class Geometry:
+class Manifold:
     """The n x r matrices X with ``X'X = I`` and ``X'v = 0``. Methods trust their arguments."""
 
     def __init__(self, n: int, r: int, balance: bool | ArrayLike) -> None:

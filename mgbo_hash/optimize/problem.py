@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
-from mgbo_hash.optimize.manifold import Geometry
+from mgbo_hash.optimize.manifold import Manifold
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic, check_finite, evaluate
 from mgbo_hash.optimize.penalty import envelope_and_pull
 
@@ -42,7 +42,7 @@ class PenalizedProblem:
     """``objective(X) + rho * envelope(X)`` on a restricted Stiefel manifold."""
 
     objective: Objective
-    manifold: Geometry
+    manifold: Manifold
     rho: float
     gamma: float
     retraction: str = "qr"

@@ -18,7 +18,7 @@ from mgbo_hash._support.progress import stage
 from mgbo_hash.optimize.conditioning import check_gradient, condition
 from mgbo_hash.optimize.continuation import descend_in_stages
 from mgbo_hash.optimize.descent import check_settings, copy_start, descend, tolerance
-from mgbo_hash.optimize.manifold import Geometry
+from mgbo_hash.optimize.manifold import Manifold
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic
 from mgbo_hash.optimize.problem import PenalizedProblem
 from mgbo_hash.optimize.result import Result, signs, summarize
@@ -56,7 +56,8 @@ def solve(
     rounds to signs, and flips cheap bits until the constraints hold as nearly as it can make them.
     The first stage is weak whatever rho is, and a very strong rho gets a short sixth stage.
     If a stage lets the iterate gather on a few rows, it is tried again with a stronger rho.
-    A `LowRank` problem of 4,096 rows or more takes steps with momentum until its last stage.
+    But under the QR retraction, a `LowRank` problem of 4,096 rows or more takes a few steps with
+    momentum in each stage, and only its last stage ends with Algorithm 1.
 
     Parameters
     ----------
@@ -120,7 +121,7 @@ def solve(
         if x0.shape != (n_samples, n_bits):
             raise ValueError(f"x0 must have shape {(n_samples, n_bits)}; got {x0.shape}.")
     check_size(n_samples, n_bits, dtype, "Lower n_samples or n_bits.")
-    manifold = Geometry(n_samples, n_bits, balance)
+    manifold = Manifold(n_samples, n_bits, balance)
 
     with stage("start", verbose):
         if x0 is None and init == "random":

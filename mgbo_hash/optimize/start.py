@@ -9,7 +9,7 @@ from scipy.sparse.linalg import LinearOperator
 from mgbo_hash._support.aliases import Matrix
 from mgbo_hash._support.blocks import BLOCK_ROWS, gram, row_blocks, stack_blocks, sum_blocks
 from mgbo_hash.optimize.descent import Callback, descend
-from mgbo_hash.optimize.manifold import Geometry
+from mgbo_hash.optimize.manifold import Manifold
 from mgbo_hash.optimize.objectives import LowRank, Objective, Quadratic
 from mgbo_hash.optimize.problem import PenalizedProblem
 from mgbo_hash.optimize.stopping import StartHasEnded
@@ -32,7 +32,7 @@ NOISE = 0.1
 
 
 def relaxed_start(
-    objective: Objective, manifold: Geometry, norm: float, rng: np.random.Generator, dtype: np.dtype
+    objective: Objective, manifold: Manifold, norm: float, rng: np.random.Generator, dtype: np.dtype
 ) -> np.ndarray:
     """The minimum on the manifold without any penalty, or a point on the way to it."""
     if isinstance(objective, LowRank):
@@ -43,7 +43,7 @@ def relaxed_start(
 
 def _descend_without_penalty(
     objective: Objective,
-    manifold: Geometry,
+    manifold: Manifold,
     x: np.ndarray,
     norm: float,
     callback: Callback | None = None,
@@ -54,7 +54,7 @@ def _descend_without_penalty(
 
 
 def _leading_directions(
-    F: Matrix, manifold: Geometry, norm: float, rng: np.random.Generator
+    F: Matrix, manifold: Manifold, norm: float, rng: np.random.Generator
 ) -> np.ndarray:
     """F's leading left singular vectors normal to v, and random ones where its rank is short."""
     n, m = F.shape
@@ -90,7 +90,7 @@ def _leading_eigenvectors(
 
     # `eigsh` misses most copies of a repeated eigenvalue, and `lobpcg` warns on ordinary graphs.
     operator = _negative_gram_operator(F, along_v.astype(F.dtype))
-    stiefel = Geometry(m, count, balance=False)
+    stiefel = Manifold(m, count, balance=False)
     start = stiefel.random_point(rng, F.dtype)
     subspace = _descend_without_penalty(Quadratic(operator), stiefel, start, norm)
     values, rotation = linalg.eigh(-subspace.T @ (operator @ subspace))
@@ -113,7 +113,7 @@ def turn_toward_corners(x: np.ndarray, rng: np.random.Generator) -> np.ndarray:
     """Rotate the columns so that rounding to signs loses little, by ITQ on a sample."""
     n, r = x.shape
     sample = x[rng.choice(n, min(n, ROTATION_ROWS), replace=False)]
-    rotation = Geometry(r, r, balance=False).random_point(rng, x.dtype)
+    rotation = Manifold(r, r, balance=False).random_point(rng, x.dtype)
     rotation = itq_rotation(sample, rotation, ROTATION_STEPS)
     return stack_blocks(lambda rows: x[rows] @ rotation, x.shape, x.dtype)
 
@@ -139,7 +139,7 @@ def rotated_onto(values: np.ndarray, targets: np.ndarray) -> np.ndarray:
     return values @ rotation.astype(np.float32)
 
 
-def add_noise(x: np.ndarray, manifold: Geometry, rng: np.random.Generator) -> np.ndarray:
+def add_noise(x: np.ndarray, manifold: Manifold, rng: np.random.Generator) -> np.ndarray:
     """A point of the manifold near ``x``, in which no two rows are equal."""
     noisy = rng.random(x.shape, dtype=x.dtype)
     noisy -= 0.5

@@ -24,7 +24,7 @@ from mgbo_hash.features.exact import grid_steps
 from mgbo_hash.neighbors.best import Best, least
 from mgbo_hash.neighbors.compressed import centroids, scan
 from mgbo_hash.neighbors.compressed.centroids import CellRanking, query_terms
-from mgbo_hash.neighbors.compressed.distance import Queries, Rows, ShiftSteps, narrowed_scales
+from mgbo_hash.neighbors.compressed.distance import QueryTerms, Rows, ShiftSteps, narrowed_scales
 from mgbo_hash.neighbors.compressed.lists import PLACE_BITS, InvertedLists, first_allowed
 from mgbo_hash.neighbors.compressed.pairs import METRICS, paired_distances
 from mgbo_hash.neighbors.filters import RowFilter
@@ -62,7 +62,7 @@ def test_the_scan_gives_numpys_keys_and_rows(n_queries, n_bits, n_rows, n_cells,
     tables = rng.standard_t(2, (n_queries, n_bits))
     tables = np.rint(tables / grid_steps(tables.T)[:, None]).astype(np.float32)
     cells = rng.random((n_queries, n_cells)).argsort()[:, :4].copy()
-    queries = Queries(
+    queries = QueryTerms(
         tables, rng.normal(0, 1e5, n_queries), cells, *rng.normal(0, 1e5, (2, *cells.shape))
     )
     bits = np.vstack([tables > 0, tables < 0, rng.random((n_rows // 2, n_bits)) < 0.5])

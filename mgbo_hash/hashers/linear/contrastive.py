@@ -4,7 +4,6 @@ from collections.abc import Callable
 from functools import partial
 
 import numpy as np
-from scipy.special import softmax
 
 from mgbo_hash.features.nearest import nearest_rows, negative_distances
 from mgbo_hash.hashers.adam import adam
@@ -87,7 +86,7 @@ def pair_gradient(soft_codes: np.ndarray) -> np.ndarray:
     """The gradient of InfoNCE, for matching row i of the first half to row i of the second."""
     first, second = np.split(soft_codes, 2)
     scale = CONTRAST / soft_codes.shape[1] ** 0.5
-    errors = softmax(scale * first @ second.T, axis=1)
+    errors = _softmax(scale * first @ second.T)
     errors[np.diag_indices_from(errors)] -= 1
     return scale * np.vstack([errors @ second, errors.T @ first])
 

@@ -39,7 +39,7 @@ STRAY_FRACTION = 0.01
 
 
 class Basis(NamedTuple):
-    """A code b decodes to ``gain * anchor + scale * (b @ weights + intercept)``.
+    """A code b decodes to ``gain * center + scale * (b @ weights + intercept)``.
 
     Sparse rows may use a million columns, and a decoded row has a value in every one. These few
     vectors give the lengths and products of decoded rows without decoding them in full.
@@ -47,7 +47,7 @@ class Basis(NamedTuple):
 
     weights: np.ndarray  # float32 (n_bits, d), whose products with codes are exact
     intercept: np.ndarray  # (d,)
-    anchor: np.ndarray  # (d,)
+    center: np.ndarray  # (d,)
 
     @property
     def is_wide(self) -> bool:
@@ -59,13 +59,13 @@ class Basis(NamedTuple):
         return float_bits(codes, len(self.weights)) @ self.weights + self.intercept
 
     def moments(self, codes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The (m,) lengths of the offsets of m packed codes, and their products with the anchor."""
+        """The (m,) lengths of the offsets of m packed codes, and their products with the centre."""
         offsets = self.offsets(codes)
-        return row_lengths(offsets), np.einsum("ij,j->i", offsets, self.anchor)
+        return row_lengths(offsets), np.einsum("ij,j->i", offsets, self.center)
 
     def in_columns(self, columns: np.ndarray | slice) -> "Basis":
         """The basis of some columns of the decoded rows."""
-        return Basis(self.weights[:, columns], self.intercept[columns], self.anchor[columns])
+        return Basis(self.weights[:, columns], self.intercept[columns], self.center[columns])
 
     @serial_blas
     def narrowed(self) -> "Basis":
@@ -86,7 +86,7 @@ class Basis(NamedTuple):
         lengths = np.sqrt(gram.diagonal()).clip(1e-150)
         values, vectors = linalg.eigh(gram / np.outer(lengths, lengths))
         factor = lengths[:, None] * vectors * np.sqrt(values.clip(0))
-        return Basis(on_exact_grid(factor[:-2]), intercept=factor[-2], anchor=factor[-1])
+        return Basis(on_exact_grid(factor[:-2]), intercept=factor[-2], center=factor[-1])
 
 
 @dataclass(frozen=True, eq=False)
@@ -119,7 +119,7 @@ class Decoder:
     @property
     def basis(self) -> Basis:
         """The vectors that span the decoded rows."""
-        return Basis(self.weights, self.intercept, anchor=self.center)
+        return Basis(self.weights, self.intercept, center=self.center)
 
     def scales(self, lengths: np.ndarray) -> np.ndarray:
         """What offsets of these lengths are multiplied by."""

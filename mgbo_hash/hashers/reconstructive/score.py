@@ -55,7 +55,7 @@ def _ranking(decoder: Decoder, codes: np.ndarray, metric: str) -> Callable[[Any]
     """
     is_cosine = metric == "cosine"
     center = decoder.center - decoder.frame.zero
-    narrow = decoder.basis._replace(anchor=center).narrowed()
+    narrow = decoder.basis._replace(center=center).narrowed()
     blocks = row_blocks(len(codes), block_rows(narrow.weights))
     lengths, with_center = np.hstack([narrow.moments(codes[block]) for block in blocks])
     scales = decoder.scales(lengths)

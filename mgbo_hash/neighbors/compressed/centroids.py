@@ -13,7 +13,7 @@ from mgbo_hash.features.exact import SINGLE_BITS, rounded_rows, row_lengths
 from mgbo_hash.features.nearest import largest_products, nearest_rows
 from mgbo_hash.features.rows import unit_rows
 from mgbo_hash.neighbors.compressed.cells import MAX_LENGTH, Cells
-from mgbo_hash.neighbors.compressed.distance import Quantizer, Queries, Tables, code_products
+from mgbo_hash.neighbors.compressed.distance import Quantizer, QueryTerms, Tables, code_products
 from mgbo_hash.neighbors.compressed.lists import BLOCK, as_blocks, from_blocks
 
 # Under inner product, a row may be this much better aligned with a query than its centroid is.
@@ -106,7 +106,7 @@ def query_terms(
     points: np.ndarray,
     ranking: CellRanking,
     n_probes: int,
-) -> Queries:
+) -> QueryTerms:
     """The terms of (n, d) points, for the cells that each one probes.
 
     numpy finds all products anyway. It shortlists only to probe the same cells as a kernel.

@@ -103,7 +103,7 @@ class ShiftSteps(NamedTuple):
         return scales * (self.linear[cells] + self.quadratic * scales)
 
 
-class Queries(NamedTuple):
+class QueryTerms(NamedTuple):
     """The terms of n queries for the p cells that each one probes, in units of its table."""
 
     tables: np.ndarray  # float32 (n, n_bits): whole numbers whose sums are exact
@@ -315,7 +315,7 @@ class Quantizer:
         """A block of rows as float64, in X's units. They are sparse if the frame has columns."""
         return self.cells.frame.leave(self.points(rows))
 
-    # Queries. All their products are exact, so the kernels can give the very same terms.
+    # QueryTerms. All their products are exact, so the kernels can give the very same terms.
 
     @cached_property
     def rounded_weights(self) -> np.ndarray:
@@ -345,7 +345,7 @@ class Quantizer:
         entries = np.rint(with_weights / units).astype(np.float32)
         return Tables(entries, units, *np.hsplit(products[:, -3:], 3))
 
-    def queries(self, tables: Tables, cells: np.ndarray, products: np.ndarray) -> Queries:
+    def queries(self, tables: Tables, cells: np.ndarray, products: np.ndarray) -> QueryTerms:
         """The terms of n queries, given their (n, p) cells and products ``q . c``."""
         biases = self.cell_terms[cells] - products
         if self.metric == "euclidean":
@@ -355,7 +355,7 @@ class Quantizer:
         else:
             weights, biases = biases, np.zeros(cells.shape)
         offsets = (tables.with_intercept / tables.units).ravel()
-        return Queries(
+        return QueryTerms(
             tables.entries, offsets, cells, weights / tables.units, biases / tables.units
         )
 

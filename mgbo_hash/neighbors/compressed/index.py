@@ -155,7 +155,7 @@ class CompressedNeighbors(BaseNeighbors[CompressedState]):
 
     @property
     def norms_(self) -> np.ndarray:
-        """The scales s of `distance`, as 16 bits of a float32."""
+        """The factor that scales each row's decoded residual, as 16 bits of a float32."""
         return self._fitted_state().lists.rows().scales
 
     @property

@@ -11,7 +11,7 @@ from mgbo_hash._support.blocks import row_blocks
 from mgbo_hash._support.ranges import concatenated_ranges
 from mgbo_hash.neighbors.best import NO_ROW, Best
 from mgbo_hash.neighbors.compressed.centroids import CellRanking, query_terms
-from mgbo_hash.neighbors.compressed.distance import Queries, ShiftSteps, code_products, keys_of
+from mgbo_hash.neighbors.compressed.distance import QueryTerms, ShiftSteps, code_products, keys_of
 from mgbo_hash.neighbors.compressed.lists import BLOCK, PLACE_BITS, InvertedLists, Segment
 from mgbo_hash.neighbors.compressed.model import Model
 from mgbo_hash.neighbors.compressed.pairs import distances_to_listed
@@ -65,13 +65,13 @@ class AsymmetricScanner(NamedTuple):
         n_cells = self.lists.n_cells
         scanned_bytes = self.n_rows * self.lists.n_bytes * self.n_probes / n_cells
         n_look_ups = (UNPACKING_COST + PRODUCT_COST * n_queries) * scanned_bytes
-        KERNELS.expect_job(1e-9 * n_look_ups + 1e-4 * n_queries * (1 + n_cells / 512))
+        KERNELS.for_job(1e-9 * n_look_ups + 1e-4 * n_queries * (1 + n_cells / 512))
         return min(MAX_QUERIES, BLOCK_VALUES // max(self.model.width, n_cells))
 
     def scan_for(self, queries: Matrix) -> Scan:
         return partial(self._scan, queries, self._terms(queries))
 
-    def _terms(self, queries: Matrix) -> Queries:
+    def _terms(self, queries: Matrix) -> QueryTerms:
         kernels = KERNELS.if_loaded()
         if kernels is not None:
             return kernels.terms(self.model, queries, self.ranking, self.n_probes)
@@ -81,6 +81,7 @@ class AsymmetricScanner(NamedTuple):
         return query_terms(quantizer, coded, points, self.ranking, self.n_probes)
 
     def resolve(self, queries: Matrix, found: Neighbors) -> Neighbors:
+        """Unpack the tags. With ``decodes``, also measure the distances to the decoded rows."""
         keys, tags = found
         is_found = tags != NO_ROW
         if self.decodes:
@@ -95,12 +96,12 @@ class AsymmetricScanner(NamedTuple):
     def _decode(self, places: np.ndarray) -> Matrix:
         return self.model.quantizer.decode(self.lists.rows_at(places))
 
-    def _scan(self, queries: Matrix, terms: Queries, part: slice, best: Best) -> None:
+    def _scan(self, queries: Matrix, terms: QueryTerms, part: slice, best: Best) -> None:
         """Fill ``best`` with tags, which sort as the rows' numbers do, and hold their places."""
         kernels = KERNELS.if_loaded()
         scan_segment = scan
         if kernels is not None and (
-            kernels.HAS_SHUFFLE or not _is_dense(terms, self.lists.n_cells)
+            kernels.HAS_SHUFFLE or not _prefers_products(terms, self.lists.n_cells)
         ):
             scan_segment = kernels.scan
         for segment in self.lists.segments:
@@ -119,37 +120,39 @@ class AsymmetricScanner(NamedTuple):
 
 
 def scan(
-    queries: Queries, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
+    terms: QueryTerms, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
 ) -> None:
     """Offer to ``best`` the rows of the probed cells that lie between two places of a segment."""
-    is_dense = _is_dense(queries, n_cells=len(segment.starts) - 1)
-    (_scan_by_products if is_dense else _scan_by_tables)(queries, steps, segment, start, stop, best)
+    if _prefers_products(terms, n_cells=len(segment.starts) - 1):
+        _scan_by_products(terms, steps, segment, start, stop, best)
+    else:
+        _scan_by_tables(terms, steps, segment, start, stop, best)
 
 
-def _is_dense(queries: Queries, n_cells: int) -> bool:
+def _prefers_products(terms: QueryTerms, n_cells: int) -> bool:
     """Whether so many queries want each row that a matrix product beats their look-ups."""
-    n_queries, n_probes = queries.cells.shape
+    n_queries, n_probes = terms.cells.shape
     return n_queries * n_probes / n_cells > UNPACKING_COST + PRODUCT_COST * n_queries
 
 
 def _scan_by_products(
-    queries: Queries, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
+    terms: QueryTerms, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
 ) -> None:
     """One product with all queries for each tile of rows. Cells not probed get an infinite bias."""
     n_cells = len(segment.starts) - 1
-    weights = np.zeros((len(queries.tables), n_cells))
+    weights = np.zeros((len(terms.tables), n_cells))
     biases = np.full(weights.shape, np.inf)
-    np.put_along_axis(weights, queries.cells, queries.weights, axis=1)
-    np.put_along_axis(biases, queries.cells, queries.biases, axis=1)
-    tile_size = max(TILE_BITS // max(queries.tables.shape), best.keys.shape[1])
+    np.put_along_axis(weights, terms.cells, terms.weights, axis=1)
+    np.put_along_axis(biases, terms.cells, terms.biases, axis=1)
+    tile_size = max(TILE_BITS // max(terms.tables.shape), best.keys.shape[1])
     for tile in row_blocks(stop - start, tile_size):
         places = np.arange(start + tile.start, start + tile.stop)
         rows = segment.rows_at(places)
         cells = rows.cells if n_cells > 1 else [0]
         keys = keys_of(
-            code_products(queries.tables, rows.codes),
+            code_products(terms.tables, rows.codes),
             *steps.terms(cells, rows.scales, rows.shifts),
-            offsets=queries.offsets[:, None],
+            offsets=terms.offsets[:, None],
             weights=weights[:, cells],
             biases=biases[:, cells],
         )
@@ -157,14 +160,14 @@ def _scan_by_products(
 
 
 def _scan_by_tables(
-    queries: Queries, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
+    terms: QueryTerms, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
 ) -> None:
     """Each query looks up the bytes of its own cells' blocks, in a table of 256 for each byte."""
     n_bytes = segment.blocks.shape[1]
-    padded = np.pad(queries.tables, [(0, 0), (0, 8 * n_bytes - queries.tables.shape[1])])
+    padded = np.pad(terms.tables, [(0, 0), (0, 8 * n_bytes - terms.tables.shape[1])])
     table_starts = np.arange(0, 256 * n_bytes, 256)[:, None]
-    lows = segment.starts[queries.cells].clip(start, stop)
-    highs = segment.starts[queries.cells + 1].clip(start, stop)
+    lows = segment.starts[terms.cells].clip(start, stop)
+    highs = segment.starts[terms.cells + 1].clip(start, stop)
     first_blocks = lows // BLOCK
     block_counts = np.where(highs > lows, -(-highs // BLOCK) - first_blocks, 0)
     scales = segment.scales.reshape(-1, BLOCK)
@@ -181,10 +184,10 @@ def _scan_by_tables(
             entries = byte_tables.take(segment.blocks[blocks] + table_starts, mode="clip")
             keys = keys_of(
                 entries.sum(axis=1),
-                *steps.terms(queries.cells[query, probes], scales[blocks], shifts[blocks]),
-                offsets=queries.offsets[query],
-                weights=queries.weights[query, probes],
-                biases=queries.biases[query, probes],
+                *steps.terms(terms.cells[query, probes], scales[blocks], shifts[blocks]),
+                offsets=terms.offsets[query],
+                weights=terms.weights[query, probes],
+                biases=terms.biases[query, probes],
             )
             # A block may hold rows of other cells at either end.
             places = BLOCK * blocks[:, None] + np.arange(BLOCK)

@@ -67,11 +67,14 @@ def fit_model(
     verbose: bool,
 ) -> Model:
     """Fit the cells, an unfitted or frozen hasher, and its decoder."""
-    if n_cells not in (None, 1, "auto"):
+    if n_cells in (None, 1, "auto"):
+        codes_residuals = isinstance(hasher, ReconstructiveHashing) and suits_cells(batch.X)
+    else:
         _check_suits_cells(hasher, batch.X)
-    elif not (isinstance(hasher, ReconstructiveHashing) and suits_cells(batch.X)):
-        return _fit_to_rows(hasher, batch, y, metric, rng)
-    return _fit_to_residuals(hasher, batch.X, y, metric, n_cells or 1, rng, verbose)
+        codes_residuals = True
+    if codes_residuals:
+        return _fit_to_residuals(hasher, batch.X, y, metric, n_cells or 1, rng, verbose)
+    return _fit_to_rows(hasher, batch, y, metric, rng)
 
 
 def _fit_to_residuals(

@@ -10,7 +10,7 @@ import numpy as np
 from scipy import linalg
 
 from mgbo_hash._support.blocks import row_blocks, sum_blocks
-from mgbo_hash.optimize.manifold import Geometry
+from mgbo_hash.optimize.manifold import Manifold
 from mgbo_hash.optimize.objectives import Objective, check_finite, evaluate
 
 # Moves look at a random pool of this many rows, so their cost does not grow with n.
@@ -35,7 +35,7 @@ def balance_weight(n_bits: int) -> float:
     return float(np.ceil(np.sqrt(BALANCE_WEIGHT * (n_bits + 1))))
 
 
-def tangent_gradient(objective: Objective, manifold: Geometry, x: np.ndarray) -> np.ndarray:
+def tangent_gradient(objective: Objective, manifold: Manifold, x: np.ndarray) -> np.ndarray:
     """The gradient along the manifold: its normal part cancels once the codes are feasible."""
     gradient = evaluate(objective, x)[1]
     check_finite("gradient", gradient)

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from mgbo_hash.optimize.manifold import Geometry
+from mgbo_hash.optimize.manifold import Manifold
 from mgbo_hash.optimize.objectives import Objective, evaluate
 from mgbo_hash.optimize.result import unit_scale
 from mgbo_hash.optimize.rounding.flips import Flips, balance_weight, tabu_search, tangent_gradient
@@ -18,7 +18,7 @@ EXCHANGES = 32
 def polish(
     codes: np.ndarray,
     objective: Objective,
-    manifold: Geometry,
+    manifold: Manifold,
     dtype: np.dtype,
     rng: np.random.Generator,
 ) -> np.ndarray:
@@ -32,7 +32,7 @@ def polish(
 def _iterated_local_search(
     codes: np.ndarray,
     objective: Objective,
-    manifold: Geometry,
+    manifold: Manifold,
     dtype: np.dtype,
     rng: np.random.Generator,
 ) -> np.ndarray:

@@ -4,7 +4,7 @@ import numpy as np
 from sklearn.exceptions import ConvergenceWarning
 
 from mgbo_hash._support.checks import warn
-from mgbo_hash.optimize.manifold import Geometry
+from mgbo_hash.optimize.manifold import Manifold
 from mgbo_hash.optimize.objectives import Objective
 from mgbo_hash.optimize.result import unit_scale
 from mgbo_hash.optimize.rounding.exact import orthogonalize
@@ -49,7 +49,7 @@ SMALL_ROWS = 64
 def repair_codes(
     codes: np.ndarray,
     objective: Objective,
-    manifold: Geometry,
+    manifold: Manifold,
     dtype: np.dtype,
     rng: np.random.Generator,
     *,
@@ -57,7 +57,7 @@ def repair_codes(
 ) -> np.ndarray:
     """Codes near the given (n, r) ones that are balanced, and nearly or fully orthogonal.
 
-    With ``exact``, the birthday search runs whatever it costs, and a failure is a warning.
+    With ``exact``, the birthday search is a last resort whatever it costs. If it fails, it warns.
     """
     n, r = codes.shape
     gradient = tangent_gradient(objective, manifold, unit_scale(codes, dtype))
@@ -73,9 +73,10 @@ def repair_codes(
     with_tabu = can_be_exact and _is_tabu_search_promising(n, r, exact)
     best = _descended(flips, with_tabu=with_tabu)
     for _ in range(RESTARTS):
-        if with_tabu and best.errors.any():
-            flips = _descended(_balanced(codes, v, gradient, rng), with_tabu=True)
-            best = min(best, flips, key=lambda one: one.energies().sum())
+        if not with_tabu or not best.errors.any():
+            break
+        flips = _descended(_balanced(codes, v, gradient, rng), with_tabu=True)
+        best = min(best, flips, key=lambda one: one.energies().sum())
     if not best.errors.any():
         # With no room to spare, all feasible codes span the same space.
         is_small = r + 1 < n <= SMALL_ROWS

@@ -14,7 +14,7 @@ from mgbo_hash.features.exact import DOUBLE_BITS, EXACT_SUM, SINGLE_BITS
 from mgbo_hash.features.frame import MAX_VALUE
 from mgbo_hash.neighbors.compressed.cells import MAX_LENGTH
 from mgbo_hash.neighbors.compressed.centroids import MAX_GAP, CellRanking
-from mgbo_hash.neighbors.compressed.distance import MIN_UNIT, Queries
+from mgbo_hash.neighbors.compressed.distance import MIN_UNIT, QueryTerms
 from mgbo_hash.neighbors.compressed.kernels.selection import (
     least_of,
     move_least_to_front,
@@ -74,8 +74,8 @@ ENCODER = bundle(
 RANKING = bundle(
     CellRanking, types.float32[::1], types.float32[::1], types.boolean[::1], types.int64
 )
-QUERIES = bundle(
-    Queries, types.float32[:, ::1], types.float64[::1], types.int64[:, ::1], MATRIX, MATRIX
+QUERY_TERMS = bundle(
+    QueryTerms, types.float32[:, ::1], types.float64[::1], types.int64[:, ::1], MATRIX, MATRIX
 )
 # The number of probes, and that of the cells which are shortlisted for them, or 0 for all.
 COUNTS = types.UniTuple(types.int64, 2)
@@ -84,10 +84,10 @@ COUNTS = types.UniTuple(types.int64, 2)
 _ENCODERS: WeakKeyDictionary[Model, Encoder] = WeakKeyDictionary()
 
 
-def terms(model: Model, X: Matrix, ranking: CellRanking, n_probes: int) -> Queries:
+def terms(model: Model, X: Matrix, ranking: CellRanking, n_probes: int) -> QueryTerms:
     """As `query_terms`, for queries in X's units."""
     counts = (n_probes, model.coded_centroids.shortlist_length(n_probes))
-    return Queries(*compute_terms(*prepared(model, X), ranking, counts))
+    return QueryTerms(*compute_terms(*prepared(model, X), ranking, counts))
 
 
 def prepared(model: Model, X: Matrix) -> tuple[Encoder, np.ndarray, bool]:
@@ -313,11 +313,11 @@ def compute_terms(
     ranking: CellRanking,
     counts: tuple[int, int],
 ) -> Any:
-    """The fields of `Queries`, as a plain tuple, which is quicker. It overwrites the rows."""
+    """The fields of `QueryTerms`, as a plain tuple, which is quicker. It overwrites the rows."""
     n_probes, n_shortlisted = counts
     n_queries = len(rows)
     shape = (n_queries, n_probes)
-    queries = Queries(
+    queries = QueryTerms(
         np.empty((n_queries, len(encoder.weights)), np.float32),
         np.empty(n_queries),
         np.empty(shape, np.int64),

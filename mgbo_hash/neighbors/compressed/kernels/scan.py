@@ -26,8 +26,8 @@ from mgbo_hash._support.jit import (
     vector_at,
 )
 from mgbo_hash.neighbors.best import Best
-from mgbo_hash.neighbors.compressed.distance import SCALE_SHIFT, Queries, ShiftSteps
-from mgbo_hash.neighbors.compressed.kernels.queries import QUERIES, terms
+from mgbo_hash.neighbors.compressed.distance import SCALE_SHIFT, QueryTerms, ShiftSteps
+from mgbo_hash.neighbors.compressed.kernels.queries import QUERY_TERMS, terms
 from mgbo_hash.neighbors.compressed.kernels.shuffle import (
     HAS_SHUFFLE,
     block_sums,
@@ -67,7 +67,7 @@ def with_shift_bytes(segment: Segment) -> Segment:
 
 
 def scan(
-    queries: Queries, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
+    queries: QueryTerms, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
 ) -> None:
     """Offer to ``best`` the rows of the probed cells that lie between two places of a segment."""
     scan_segment(queries, steps, with_shift_bytes(segment), start, stop, best)
@@ -99,7 +99,7 @@ class ShuffleTables(NamedTuple):
 
 
 @njit(nogil=True)
-def _tables_of(queries: Queries, n_bytes: int) -> ShuffleTables:
+def _tables_of(queries: QueryTerms, n_bytes: int) -> ShuffleTables:
     n_queries = len(queries.tables)
     tables = ShuffleTables(
         empty_shuffle_tables(n_queries, n_bytes), np.empty(n_queries), np.empty(n_queries)
@@ -249,7 +249,7 @@ def _promising_rows(
 
 @njit(nogil=True)
 def _scan_cells(
-    queries: Queries,
+    queries: QueryTerms,
     query: int,
     tables: ShuffleTables,
     scratch: tuple[np.ndarray, np.ndarray],
@@ -330,9 +330,9 @@ def _scan_cells(
                     push(keys, tags, query, key, (row << PLACE_BITS) + place, keys.shape[1])
 
 
-@kernel(QUERIES, STEPS, SEGMENT, types.int64, types.int64, BEST)
+@kernel(QUERY_TERMS, STEPS, SEGMENT, types.int64, types.int64, BEST)
 def scan_segment(
-    queries: Queries, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
+    queries: QueryTerms, steps: ShiftSteps, segment: Segment, start: int, stop: int, best: Best
 ) -> None:
     """`scan`, for a segment `with_shift_bytes`."""
     n_bytes = segment.blocks.shape[1]

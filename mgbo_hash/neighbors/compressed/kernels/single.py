@@ -6,7 +6,7 @@ from numba import types
 from mgbo_hash._support.jit import array, kernel
 from mgbo_hash.neighbors.best import NO_ROW, Best
 from mgbo_hash.neighbors.compressed.centroids import CellRanking
-from mgbo_hash.neighbors.compressed.distance import Queries, ShiftSteps
+from mgbo_hash.neighbors.compressed.distance import QueryTerms, ShiftSteps
 from mgbo_hash.neighbors.compressed.kernels.queries import (
     COUNTS,
     ENCODER,
@@ -93,7 +93,7 @@ def _search_one(
     indices: np.ndarray,
 ) -> bool:
     """Write the (1, k) results. False means that candidates were too few, or a sum was unsafe."""
-    terms = Queries(*compute_terms(encoder, scratch_query, is_point, ranking, counts))
+    terms = QueryTerms(*compute_terms(encoder, scratch_query, is_point, ranking, counts))
     best = Best(np.full((1, n_listed), np.inf), np.full((1, n_listed), NO_ROW), row_filter)
     scan_segment(terms, steps, segment, 0, len(segment.numbers), best)
     worst_key = best.keys[0, 0]  # The top of the heap.
