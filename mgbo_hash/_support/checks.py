@@ -22,6 +22,8 @@ def check_integer(
     name: str, value: object, low: int, high: int | None = None, *, also: Collection[object] = ()
 ) -> None:
     """Require an integer from ``low`` to ``high``, or one of the special values in ``also``."""
+    if type(value) is int and low <= value and high is None:
+        return  # The full checks would be a tenth of the time for one query.
     if isinstance(value, str | None) and value in also:
         return
     if isinstance(value, str) and also:
