@@ -16,7 +16,7 @@ from sklearn.neighbors import kneighbors_graph
 from sklearn.pipeline import Pipeline
 from sklearn.preprocessing import MaxAbsScaler
 
-from benchmarks.data.graphs import adjacency, class_pairs, incidence
+from benchmarks.data.graphs import adjacency, class_pairs, incidence, with_wrong_pairs
 from mgbo_hash import SpectralHashing
 from mgbo_hash.hashers.known_links import KnownLinks
 
@@ -73,10 +73,10 @@ def test_the_solver_hears_the_links(data, pairs):
 
 
 def test_light_links_count_for_little(data, pairs):
-    X, _, *held_out = data
-    random_pairs = np.random.default_rng(1).integers(400, size=(2700, 2))
+    X, y, *held_out = data
+    random_pairs = with_wrong_pairs(class_pairs(y, 900, seed=1), 1, 400, seed=1)
     links = incidence(np.vstack([pairs, random_pairs]), 400)
-    weights = np.where(np.arange(3000) < 300, 1, 0.001)
+    weights = np.where(np.arange(1200) < 300, 1, 0.01)
     even, weighted = (hasher().fit(X, links=one) for one in (links, links * weights))
     assert weighted.score(*held_out) > even.score(*held_out) + 0.1
 

@@ -315,7 +315,7 @@ class Quantizer:
         """A block of rows as float64, in X's units. They are sparse if the frame has columns."""
         return self.cells.frame.leave(self.points(rows))
 
-    # QueryTerms. All their products are exact, so the kernels can give the very same terms.
+    # Queries. All their products are exact, so the kernels can give the very same terms.
 
     @cached_property
     def rounded_weights(self) -> np.ndarray:
